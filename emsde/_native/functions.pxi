@@ -1,0 +1,58 @@
+# A tape as a plain function of points. Its rows are ALIVE, the inputs, then the outputs.
+
+ctypedef struct Mapping:
+    const Code *code
+    int64_t inputs
+    int64_t outputs
+
+
+cdef Status start_mapping(Machine *machine, const Mapping *mapping, int64_t count, Arena *arena) noexcept nogil:
+    cdef int64_t lane, most = 4096 if mapping.code.callback_count and mapping.code.rows < 1024 else BLOCK_LANES
+    if start_machine(machine, mapping.code, min(count, most), arena) != OK:
+        return OUT_OF_MEMORY
+    for lane in range(machine.lanes):
+        row(machine, ALIVE)[lane] = 1
+    run_section(machine, SETUP)
+    run_section(machine, LOAD)
+    return machine.status
+
+
+cdef Status map_points(const Mapping *mapping, int64_t count, const double *points, double *results) noexcept nogil:
+    cdef Arena arena = Arena(NULL, False)
+    cdef Machine machine
+    cdef int64_t lane, first = 0
+    machine.status = start_mapping(&machine, mapping, count, &arena) if count > 0 else OK
+    while first < count and machine.status == OK:
+        machine.lanes = min(machine.lanes, count - first)
+        for lane in range(machine.lanes):
+            scatter(&machine, 1, lane, points + (first + lane) * mapping.inputs, mapping.inputs)
+        run_section(&machine, STEP)
+        for lane in range(machine.lanes):
+            collect(&machine, 1 + mapping.inputs, lane, results + (first + lane) * mapping.outputs, mapping.outputs)
+        first += machine.lanes
+    release(&arena)
+    return machine.status
+
+
+cdef class Function:
+    """A tape that maps each row of one array to a row of another."""
+
+    cdef Mapping mapping
+    cdef readonly Tape tape
+
+    def __cinit__(self, Tape tape not None, int32_t inputs, int32_t outputs):
+        require(inputs > 0 and outputs > 0 and 1 + <int64_t>inputs + outputs <= tape.code.rows, "too few rows")
+        self.tape = tape
+        self.mapping = Mapping(&tape.code, inputs, outputs)
+
+    def __reduce__(self):
+        return Function, (self.tape, self.mapping.inputs, self.mapping.outputs)
+
+    def __call__(self, const double[:, ::1] points not None, double[:, ::1] results not None):
+        cdef Status status = OK
+        require(points.shape[1] == self.mapping.inputs, "points of the wrong shape")
+        require(results.shape[0] == points.shape[0] and results.shape[1] == self.mapping.outputs, "a wrong output")
+        if points.shape[0] > 0:
+            with nogil:
+                status = map_points(&self.mapping, points.shape[0], &points[0, 0], &results[0, 0])
+        raise_for(status)

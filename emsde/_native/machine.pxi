@@ -1,0 +1,199 @@
+# A machine runs a tape over a block of lanes: scalars first in its memory, then one row for each value.
+
+ctypedef int (*PointFunction)(double, const double *, double *, void *) noexcept nogil
+ctypedef void (*PointProcedure)(double, const double *, double *, void *) noexcept nogil
+ctypedef int (*BlockFunction)(int64_t, const double *, const double *, double *, void *) noexcept nogil
+ctypedef void (*BlockProcedure)(int64_t, const double *, const double *, double *, void *) noexcept nogil
+ctypedef double (*ScalarFunction)(double, double) noexcept nogil
+ctypedef int (*PythonBridge)(const Callback *, int64_t, double *, double *) noexcept nogil
+
+cdef enum:
+    ALIVE = 0  # row 0 of every tape: whether a lane holds real work
+
+ctypedef struct Machine:
+    const Code *code
+    Instruction *instructions  # with rows turned into offsets
+    double *memory
+    double *rows
+    int64_t stride
+    int64_t capacity
+    int64_t lanes  # how many are in use
+    uint64_t key
+    uint64_t *paths
+    uint64_t *nodes  # each lane's step, which names the tape's own random numbers
+    bint shares_node  # all lanes are at nodes[0]
+    double *packed
+    int64_t *packed_lanes
+    Status status
+
+
+cdef inline double *row(const Machine *machine, int64_t number) noexcept nogil:
+    return machine.rows + number * machine.stride
+
+
+cdef inline uint64_t stream_key(uint64_t key, uint64_t stream) noexcept nogil:
+    """Brownian component j is stream j. The tape's own streams start at 2^32."""
+    return key + stream * 0x9E3779B97F4A7C15ULL
+
+
+cdef void relocate(Machine *machine) noexcept nogil:
+    cdef int64_t at, first_row = machine.rows - machine.memory
+    cdef int k, segment = OP_end
+    cdef const char *kinds
+    cdef Instruction *instruction
+    for at in range(machine.code.length):
+        instruction = &machine.instructions[at]
+        instruction[0] = machine.code.instructions[at]
+        if instruction.opcode >= OP_end:
+            segment = instruction.opcode
+        kinds, k = emsde_signatures[instruction.opcode].operands, 0
+        while kinds[k] and segment != OP_on_scalars:
+            if kinds[k] == c"r" or kinds[k] == c"w":
+                instruction.operand[k] = <int32_t>(first_row + instruction.operand[k] * machine.stride)
+            k += 1
+
+
+cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Arena *arena) noexcept nogil:
+    cdef int64_t k, packed_rows = 0, first_row = round_up(code.scalar_count, VECTOR_LANES)
+    memset(machine, 0, sizeof(Machine))
+    machine.code = code
+    machine.capacity = VECTOR_LANES if lanes <= VECTOR_LANES else round_up(lanes, BLOCK_LANES)
+    machine.lanes = lanes
+    # The padding keeps a lane's values out of one cache set.
+    machine.stride = machine.capacity + (VECTOR_LANES if lanes > VECTOR_LANES else 0)
+    if first_row + code.rows * machine.stride > INT32_MAX:
+        return OUT_OF_MEMORY
+    for k in range(code.callback_count):
+        packed_rows = max(packed_rows, code.callbacks[k].inputs + code.callbacks[k].outputs)
+    machine.instructions = <Instruction *>take(arena, code.length, sizeof(Instruction))
+    machine.memory = <double *>take(arena, first_row + code.rows * machine.stride, sizeof(double))
+    machine.paths = <uint64_t *>take(arena, machine.capacity, sizeof(uint64_t))
+    machine.nodes = <uint64_t *>take(arena, machine.capacity, sizeof(uint64_t))
+    machine.packed = <double *>take(arena, packed_rows * machine.capacity, sizeof(double))
+    machine.packed_lanes = <int64_t *>take(arena, machine.capacity, sizeof(int64_t))
+    if arena.exhausted:
+        return OUT_OF_MEMORY
+    machine.rows = machine.memory + first_row
+    memcpy(machine.memory, code.scalars, code.scalar_count * sizeof(double))
+    relocate(machine)
+    return OK
+
+
+cdef int call_python(const Callback *callback, int64_t count, double *inputs, double *outputs) except -1 with gil:
+    (<object>callback.function)(
+        PyMemoryView_FromMemory(<char *>inputs, callback.inputs * count * sizeof(double), PyBUF_WRITE),
+        PyMemoryView_FromMemory(<char *>outputs, callback.outputs * count * sizeof(double), PyBUF_WRITE),
+    )
+    return 0
+
+
+cdef Status invoke(const Callback *callback, int64_t count, double *inputs, double *outputs) noexcept nogil:
+    """`inputs` holds `count` times, then the states coordinate by coordinate."""
+    cdef int failed = 0
+    if callback.style == PYTHON_BLOCK:
+        # The cast leaves an exception set on this thread, for `raise_for`.
+        return PYTHON_RAISED if (<PythonBridge>call_python)(callback, count, inputs, outputs) else OK
+    if callback.style == SCALAR:
+        outputs[0] = (<ScalarFunction>callback.function)(inputs[0], inputs[1])
+    elif callback.style == PER_POINT and callback.returns_status:
+        failed = (<PointFunction>callback.function)(inputs[0], inputs + 1, outputs, callback.data)
+    elif callback.style == PER_POINT:
+        (<PointProcedure>callback.function)(inputs[0], inputs + 1, outputs, callback.data)
+    elif callback.returns_status:
+        failed = (<BlockFunction>callback.function)(count, inputs, inputs + count, outputs, callback.data)
+    else:
+        (<BlockProcedure>callback.function)(count, inputs, inputs + count, outputs, callback.data)
+    return CALLBACK_FAILED if failed else OK
+
+
+cdef void call_lanes(
+    Machine *machine, const Callback *callback, const int64_t *lanes, int64_t count, double *inputs, double *outputs
+) noexcept nogil:
+    cdef double *results = machine.packed + callback.inputs * count
+    cdef int64_t k, i
+    for k in range(callback.inputs):
+        for i in range(count):
+            machine.packed[k * count + i] = inputs[k * machine.stride + lanes[i]]
+    memset(results, 0, callback.outputs * count * sizeof(double))
+    machine.status = invoke(callback, count, machine.packed, results)
+    for k in range(callback.outputs):
+        for i in range(count):
+            outputs[k * machine.stride + lanes[i]] = results[k * count + i]
+
+
+cdef void call(Machine *machine, const Callback *callback, double *inputs, double *outputs) noexcept nogil:
+    """Foreign code sees only live, finite states."""
+    cdef int64_t lane, k, count = 0
+    for lane in range(machine.lanes):
+        if row(machine, ALIVE)[lane] != 0 and all_finite(inputs + lane, callback.inputs, machine.stride):
+            machine.packed_lanes[count] = lane
+            count += 1
+        else:
+            for k in range(callback.outputs):
+                outputs[k * machine.stride + lane] = NAN
+    if callback.style == PER_POINT or callback.style == SCALAR:
+        for k in range(count):
+            if machine.status == OK:
+                call_lanes(machine, callback, machine.packed_lanes + k, 1, inputs, outputs)
+    elif count > 0:
+        call_lanes(machine, callback, machine.packed_lanes, count, inputs, outputs)
+
+
+cdef void draw(Machine *machine, const Instruction *instruction) noexcept nogil:
+    cdef uint64_t node = machine.nodes[0], key = stream_key(machine.key, (1ULL << 32) + instruction.operand[1])
+    cdef uint64_t *nodes = machine.nodes
+    cdef double *out = machine.memory + instruction.operand[0]
+    cdef int64_t lane, lanes = machine.lanes
+    if machine.shares_node:
+        for lane in range(lanes):
+            nodes[lane] = node
+    if instruction.opcode == OP_uniform:
+        simd.uniforms(key, machine.paths, nodes, lanes, out)
+    else:
+        simd.normals(key, machine.paths, nodes, lanes, out)
+
+
+cdef inline const Instruction *branch(const Machine *machine, const Instruction *at, bint jumps) noexcept nogil:
+    if jumps:
+        return machine.instructions + at.operand[1]
+    return at + 1
+
+
+cdef void run_section(Machine *machine, Section section) noexcept nogil:
+    """Does nothing once `machine.status` is set, so callers may check that late."""
+    if machine.code.entry[<int>section] < 0 or machine.status != OK:
+        return
+    cdef const Instruction *at = machine.instructions + machine.code.entry[<int>section]
+    cdef double *memory = machine.memory
+    while at.opcode != OP_end:
+        if at.opcode == OP_on_rows:
+            at = simd.run(at + 1, memory, machine.lanes)
+        elif at.opcode == OP_on_scalars:
+            at = simd.run(at + 1, memory, 1)
+        elif at.opcode == OP_skip_if_none:
+            at = branch(machine, at, not simd.any(memory + at.operand[0], machine.lanes))
+        elif at.opcode == OP_skip_if_zero:
+            at = branch(machine, at, memory[at.operand[0]] == 0)
+        elif at.opcode == OP_repeat:
+            memory[at.operand[0]] += 1
+            at = branch(machine, at, memory[at.operand[0]] < at.operand[2])
+        elif at.opcode == OP_call:
+            call(machine, &machine.code.callbacks[at.operand[2]], memory + at.operand[0], memory + at.operand[1])
+            if machine.status != OK:
+                return
+            at += 1
+        else:
+            draw(machine, at)
+            at += 1
+
+
+cdef inline void scatter(Machine *machine, int64_t first_row, int64_t lane, const double *values, int64_t count) noexcept nogil:
+    cdef int64_t k
+    for k in range(count):
+        row(machine, first_row + k)[lane] = values[k]
+
+
+cdef inline void collect(const Machine *machine, int64_t first_row, int64_t lane, double *values, int64_t count) noexcept nogil:
+    cdef int64_t k
+    for k in range(count):
+        values[k] = row(machine, first_row + k)[lane]

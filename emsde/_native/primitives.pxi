@@ -1,0 +1,55 @@
+# The vector primitives in vector/, and the choice of an instruction set at import.
+
+cdef extern from "primitives.h" nogil:
+    enum:
+        VECTOR_LANES, BLOCK_LANES, OPCODE_COUNT
+        OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
+        OP_end, OP_on_rows, OP_on_scalars
+        OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_call, OP_uniform, OP_normal
+
+    ctypedef struct Instruction:
+        int32_t opcode
+        int32_t operand[3]
+
+    ctypedef struct Signature:
+        const char *name
+        const char *operands
+
+    ctypedef struct Primitives:
+        const char *name
+        const Instruction *(*run)(const Instruction *, double *, int64_t) noexcept nogil
+        int (*any)(const double *, int64_t) noexcept nogil
+        void (*philox)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
+        void (*normal_pairs)(
+            uint64_t, const uint64_t *, uint64_t, const uint64_t *, int64_t, double, double *, double *
+        ) noexcept nogil
+        void (*normals)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*uniforms)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*halve)(const double *, const double *, double, int64_t, double *) noexcept nogil
+
+    const Signature *emsde_signatures
+    const Primitives *emsde_choose_primitives(int cap)
+    double emsde_seconds()
+    int trailing_zeros(uint64_t)
+
+
+cdef int instruction_set_cap() except -1:
+    names = ["baseline", "avx2", "avx512"]
+    cap = os.environ.get("EMSDE_SIMD", "").strip().lower() or names[2]
+    if cap not in names:
+        raise ValueError(f"EMSDE_SIMD is {cap!r}; set it to one of {', '.join(names)}, or unset it")
+    return names.index(cap)
+
+
+cdef const Primitives *simd = emsde_choose_primitives(instruction_set_cap())
+
+INSTRUCTION_SET = simd.name.decode()
+OPCODES = {emsde_signatures[code].name.decode(): code for code in range(OPCODE_COUNT)}
+SCALAR_ROOM = VECTOR_LANES
+
+
+def philox(uint64_t key, uint64_t low, uint64_t high):
+    """One block of Philox4x32-10, as two 64-bit words."""
+    cdef uint64_t words[2]
+    simd.philox(key, low, high, words)
+    return words[0], words[1]

@@ -1,0 +1,150 @@
+# Runs a job from start to finish, and checks the buffers that Python hands over for it.
+
+cdef enum:
+    BATCH_PATHS = 8192  # enough to refill lanes from, few enough to stay in cache
+
+
+cdef int64_t begin_paths(Worker *worker, int64_t first, int64_t count, int64_t *running) noexcept nogil:
+    """Lists in `running` the paths that do not stop at their start, and returns their number."""
+    cdef const Job *job = worker.job
+    cdef const Layout *layout = job.layout
+    cdef Machine *machine = &worker.machine
+    cdef int64_t path, lane, k, block = 0
+    for path in range(first, first + count):
+        running[path - first] = path
+        for k in range(layout.carried):
+            job.state[path * layout.carried + k] = job.x0[path * job.x0_stride + k] if k < layout.dim else 0
+        if job.stop_index != NULL:
+            job.stop_index[path], job.stop_time[path] = -1, job.grid.end
+    while block < count and layout.code.entry[<int>BEGIN] >= 0:
+        take_up_block(worker, running + block, min(count - block, machine.capacity))
+        machine.memory[SCALAR_NOW] = job.grid.start
+        for lane in range(machine.lanes):
+            row(machine, NOW)[lane] = job.grid.start
+        run_section(machine, BEGIN)
+        for lane in range(machine.lanes):
+            put_down(worker, lane, 0)
+        block += machine.lanes
+    return keep_running(job, running, count)
+
+
+cdef void save_ends(const Job *job, int64_t first, int64_t count) noexcept nogil:
+    """A path stays where it stopped, or ended."""
+    cdef int64_t path, save
+    cdef double end
+    for path in range(first, first + count):
+        save, end = job.saves - 1, job.stop_time[path] if job.layout.stops else job.grid.end
+        while save >= 0 and not time_at(&job.grid, job.positions[save]) < end:
+            memcpy(saved_state(job, path, save), job.state + path * job.layout.carried, job.layout.dim * sizeof(double))
+            save -= 1
+
+
+cdef Status run_job(const Job *job) noexcept nogil:
+    cdef Arena arena = Arena(NULL, False)
+    cdef Worker worker
+    cdef EvenLoop even
+    cdef AdaptiveLoop adaptive
+    cdef int64_t count, first = 0
+    cdef int64_t *running = <int64_t *>take(&arena, min(job.paths, BATCH_PATHS), sizeof(int64_t))
+    cdef Status status = start_worker(&worker, job, &arena)
+    memset(&even, 0, sizeof(even))
+    memset(&adaptive, 0, sizeof(adaptive))
+    if status == OK and job.halvings:
+        start_adaptive_loop(&adaptive, &worker, &arena)
+    elif status == OK:
+        start_even_loop(&even, &worker, &arena)
+    if arena.exhausted:
+        status = OUT_OF_MEMORY
+    while first < job.paths and status == OK:
+        count = min(job.paths - first, BATCH_PATHS)
+        worker.paths_done = first
+        if job.halvings:
+            run_adaptive(&adaptive, running, begin_paths(&worker, first, count, running))
+        else:
+            run_even(&even, running, begin_paths(&worker, first, count, running))
+        save_ends(job, first, count)
+        first, status = first + count, worker.machine.status
+    release(&arena)
+    return status
+
+
+cdef bint grid_fits(double start, double end, int64_t steps, int halvings) noexcept nogil:
+    return (
+        isfinite(end - start) and start < end
+        and 0 <= halvings <= INDEX_BITS and 0 < steps <= 1LL << INDEX_BITS - halvings
+    )
+
+
+cdef bint positions_fit(const double *positions, int64_t count, int64_t steps) noexcept nogil:
+    cdef int64_t i
+    for i in range(count):
+        if not (positions[i - 1] if i else 0) <= positions[i] <= steps:
+            return False
+    return True
+
+
+cdef class Stepper:
+    """A stepping tape, with the sizes that place its rows."""
+
+    cdef Layout layout
+    cdef int64_t[::1] components
+    cdef readonly Tape tape
+    cdef tuple arguments
+
+    def __cinit__(
+        self, Tape tape not None, int32_t dim, int32_t carried, int32_t varying, int32_t shared,
+        int32_t columns, components, int32_t lanes, bint stops,
+    ):
+        cdef int64_t noises = len(components)
+        self.arguments = (tape, dim, carried, varying, shared, columns, components, lanes, stops)
+        self.tape, self.components = tape, array("q", [*components, 0])
+        require(0 < dim <= carried and varying >= 0 and shared >= 0 and 0 < lanes <= BATCH_PATHS, "impossible sizes")
+        require(all([0 <= component < columns for component in components]), "an unknown Brownian component")
+        require(2 * noises + CARRIED + carried + varying + dim <= tape.code.rows, "too few rows")
+        require(SHARED + <int64_t>shared * VECTOR_LANES <= tape.code.scalar_count, "too few scalars")
+        self.layout = Layout(&tape.code, dim, carried, varying, shared, columns, noises, &self.components[0], lanes, stops)
+
+    def __reduce__(self):
+        return Stepper, self.arguments
+
+    def run(
+        self, *, double start, double end, int64_t steps, int halvings, uint64_t seed, uint64_t first_path,
+        bint mirrored, const double[:, ::1] x0 not None, const double[::1] shared not None,
+        const double[:, ::1] varying not None, const double[:, :, ::1] increments,
+        const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
+        int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
+        double[::1] last_finite=None, on_pulse=None,
+    ):
+        cdef const Layout *layout = &self.layout
+        cdef int64_t paths = state.shape[0], saves = positions.shape[0]
+        require(grid_fits(start, end, steps, halvings), "an impossible grid")
+        require(paths > 0 and state.shape[1] == layout.carried, "a state of the wrong shape")
+        require(x0.shape[0] in (1, paths) and x0.shape[1] == layout.dim, "x0 of the wrong shape")
+        require(shared.shape[0] == layout.shared, "the wrong number of parameters")
+        require(varying.shape[0] == paths and varying.shape[1] == layout.varying, "parameters of the wrong shape")
+        require(saved.shape[0] == paths and saved.shape[1] == saves and saved.shape[2] == layout.dim, "wrong saves")
+        require(positions_fit(&positions[0], saves, steps), "saves out of order")
+        require(stop_index.shape[0] == stop_time.shape[0] == steps_taken.shape[0] == paths, "outputs of the wrong size")
+        require(last_finite is None or (paths == 1 and last_finite.shape[0] == 1 + layout.dim), "a wrong last state")
+        require(
+            increments is None or (
+                halvings == 0 and increments.shape[0] == paths
+                and increments.shape[1] == steps and increments.shape[2] == layout.columns
+            ),
+            "increments of the wrong shape",
+        )
+        cdef Job job
+        make_grid(&job.grid, start, end, steps, -1 if mirrored else 1)
+        job.layout, job.halvings, job.seed, job.first_path, job.paths = layout, halvings, seed, first_path, paths
+        job.x0, job.x0_stride = &x0[0, 0], layout.dim if x0.shape[0] > 1 else 0
+        job.shared, job.varying = &shared[0], &varying[0, 0]
+        job.increments = NULL
+        if increments is not None:
+            job.increments = &increments[0, 0, 0]
+        job.positions, job.saves, job.state, job.saved = &positions[0], saves, &state[0, 0], &saved[0, 0, 0]
+        job.stop_index, job.stop_time, job.steps_taken = &stop_index[0], &stop_time[0], &steps_taken[0]
+        job.last_finite = NULL if last_finite is None else &last_finite[0]
+        job.on_pulse = NULL if on_pulse is None else <void *>on_pulse
+        with nogil:
+            status = run_job(&job)
+        raise_for(status)

@@ -1,0 +1,56 @@
+# Status codes, scratch memory and argument checks, shared by all routines.
+
+cdef enum Status:
+    OK, OUT_OF_MEMORY, CALLBACK_FAILED, PYTHON_RAISED
+
+
+cdef int raise_for(Status status) except -1:
+    if PyErr_Occurred():
+        return -1
+    if status == OUT_OF_MEMORY:
+        raise MemoryError("there is not enough memory for the core's workspace; use a smaller model or fewer threads")
+    if status != OK:
+        raise RuntimeError("a compiled coefficient returned a non-zero status, which stops the run")
+    return 0
+
+
+ctypedef struct Arena:
+    void *newest  # each allocation begins with a pointer to the one before
+    bint exhausted
+
+
+cdef void *take(Arena *arena, int64_t count, size_t size) noexcept nogil:
+    """Zeroed memory on a cache line. Check `exhausted` once, after the last call."""
+    cdef void **block = <void **>calloc(<size_t>count * size + 128, 1)
+    if block == NULL:
+        arena.exhausted = True
+        return NULL
+    block[0] = arena.newest
+    arena.newest = block
+    return <void *>((<uintptr_t>block + 64 + sizeof(void *)) // 64 * 64)
+
+
+cdef void release(Arena *arena) noexcept nogil:
+    cdef void *block
+    while arena.newest != NULL:
+        block = arena.newest
+        arena.newest = (<void **>block)[0]
+        free(block)
+
+
+cdef inline int64_t round_up(int64_t count, int64_t multiple) noexcept nogil:
+    return (count + multiple - 1) // multiple * multiple
+
+
+cdef inline bint all_finite(const double *values, int64_t count, int64_t stride) noexcept nogil:
+    cdef int64_t i
+    for i in range(count):
+        if not isfinite(values[i * stride]):
+            return False
+    return True
+
+
+cdef int require(bint holds, str what) except -1:
+    if not holds:
+        raise ValueError(f"the core was handed {what}")
+    return 0

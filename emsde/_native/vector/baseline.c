@@ -1,0 +1,10 @@
+#include "primitives.h"
+
+#if defined(__GNUC__) && !defined(EMSDE_PORTABLE)
+#define WIDTH 2
+#else
+#define WIDTH 1
+#endif
+#include "kernels.h"
+
+const Primitives emsde_baseline = PRIMITIVES("baseline");

@@ -1,0 +1,29 @@
+/* What depends on the machine: its best instruction set, and its clock. */
+#include <time.h>
+
+#include "primitives.h"
+#include "ziggurat.h"
+
+#define AS_SIGNATURE(name, operands) {#name, operands},
+const Signature emsde_signatures[OPCODE_COUNT] = {INSTRUCTIONS(AS_SIGNATURE)};
+
+const Primitives *emsde_choose_primitives(int cap) {
+    emsde_build_ziggurat();
+#ifdef EMSDE_X86
+    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (cap >= 2 && has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return &emsde_avx512;
+    if (cap >= 1 && has_avx2) return &emsde_avx2;
+#endif
+    (void)cap;
+    return &emsde_baseline;
+}
+
+double emsde_seconds(void) {
+#ifdef _WIN32
+    return (double)clock() / CLOCKS_PER_SEC; /* wall time there */
+#else
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+#endif
+}

@@ -1,0 +1,86 @@
+/* The tape's arithmetic. The running value stays in an accumulator of several vector registers,
+   so a chain of operations pays one dispatch each and no memory traffic. */
+
+enum { STRIP_VECTORS = 8 };
+
+#define EACH UNROLL for (int v = 0; v < vectors; v++)
+#define ROW(k) load(rows + at->operand[k] + v * WIDTH)
+#define SCALAR splat(memory[at->operand[0]])
+#define OPERATION(name, value) case OP_##name: EACH { vec x = accumulator[v]; (void)x; accumulator[v] = value; } break;
+
+INLINE const Instruction *run_strip(const Instruction *at, const double *memory, double *rows, const int vectors) {
+    vec accumulator[STRIP_VECTORS];
+    double spilled[STRIP_VECTORS * WIDTH];
+    EACH accumulator[v] = splat(0);
+    for (;; at++) {
+        switch (at->opcode) {
+            OPERATION(load, ROW(0))
+            OPERATION(load_scalar, SCALAR)
+            OPERATION(add, x + ROW(0))
+            OPERATION(add_scalar, x + SCALAR)
+            OPERATION(subtract, x - ROW(0))
+            OPERATION(subtract_scalar, x - SCALAR)
+            OPERATION(subtract_from, ROW(0) - x)
+            OPERATION(subtract_from_scalar, SCALAR - x)
+            OPERATION(multiply, x * ROW(0))
+            OPERATION(multiply_scalar, x * SCALAR)
+            OPERATION(divide, x / ROW(0))
+            OPERATION(divide_into, ROW(0) / x)
+            OPERATION(add_product, fused(ROW(0), ROW(1), x))
+            OPERATION(add_product_scalar, fused(SCALAR, ROW(1), x))
+            OPERATION(subtract_product, fused(-ROW(0), ROW(1), x))
+            OPERATION(subtract_product_scalar, fused(-SCALAR, ROW(1), x))
+            OPERATION(add_rounded_product, x + ROW(0) * ROW(1))
+            OPERATION(add_rounded_product_scalar, x + SCALAR * ROW(1))
+            OPERATION(multiply_add, fused(x, ROW(0), ROW(1)))
+            OPERATION(multiply_add_scalar, fused(x, SCALAR, ROW(1)))
+            OPERATION(less, truth(less(x, ROW(0))))
+            OPERATION(less_equal, truth(less_equal(x, ROW(0))))
+            OPERATION(greater, truth(less(ROW(0), x)))
+            OPERATION(greater_equal, truth(less_equal(ROW(0), x)))
+            OPERATION(equal, truth(equal(x, ROW(0))))
+            OPERATION(add_less, count_if(less(ROW(0), ROW(1)), x))
+            OPERATION(add_less_equal, count_if(less_equal(ROW(0), ROW(1)), x))
+            OPERATION(select, pick(equal(x, splat(0)), ROW(1), ROW(0)))
+            OPERATION(select_less, pick(less(x, ROW(0)), ROW(1), ROW(2)))
+            OPERATION(select_less_equal, pick(less_equal(x, ROW(0)), ROW(1), ROW(2)))
+            OPERATION(select_greater, pick(less(ROW(0), x), ROW(1), ROW(2)))
+            OPERATION(select_greater_equal, pick(less_equal(ROW(0), x), ROW(1), ROW(2)))
+            OPERATION(minimum, minimum(x, ROW(0)))
+            OPERATION(maximum, maximum(x, ROW(0)))
+            OPERATION(negative, -x)
+            OPERATION(absolute, absolute(x))
+            OPERATION(square, x * x)
+            OPERATION(sqrt, root(x))
+            OPERATION(logical_not, truth(equal(x, splat(0))))
+        case OP_store: {
+            double *row = rows + at->operand[0];
+            EACH store(row + v * WIDTH, accumulator[v]);
+            break;
+        }
+        default:
+            if (at->opcode >= OP_end) return at;
+            EACH store(spilled + v * WIDTH, accumulator[v]);
+            apply_function(at->opcode, spilled, rows + at->operand[0], vectors * WIDTH);
+            EACH accumulator[v] = load(spilled + v * WIDTH);
+        }
+    }
+}
+
+static const Instruction *run(const Instruction *code, double *memory, int64_t lanes) {
+    const Instruction *next = code;
+    if (lanes <= VECTOR_LANES)
+        for (int64_t i = 0; i < lanes; i += WIDTH) next = run_strip(code, memory, memory + i, 1);
+    else
+        for (int64_t i = 0; i < lanes; i += STRIP_VECTORS * WIDTH) next = run_strip(code, memory, memory + i, STRIP_VECTORS);
+    return next;
+}
+
+static int any(const double *row, int64_t count) {
+    bits found = splat_bits(0);
+    int64_t i = 0;
+    for (; i + WIDTH <= count; i += WIDTH) found |= as_bits(load(row + i));
+    for (; i < count; i++)
+        if (row[i] != 0) return 1;
+    return lanes_of(equal(as_vec(found), splat(0))) != ALL_LANES;
+}

@@ -1,0 +1,80 @@
+/* What the Cython loops ask of an instruction set. kernels.h implements it once for all. */
+#ifndef EMSDE_PRIMITIVES_H
+#define EMSDE_PRIMITIVES_H
+
+#include <stdint.h>
+
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(EMSDE_PORTABLE)
+#define EMSDE_X86 1
+#endif
+
+/* Rows are padded to whole vectors of the widest set; a wide run takes whole blocks. */
+enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
+
+/* The tape's instructions, with a letter for each operand:
+   r  a row that is read        w  a row that is written      s  one number for all lanes
+   j  a place in the tape       n  a plain integer
+   Those before OP_end act on the accumulator (interpreter.h); the rest steer (machine.pxi). */
+#define INSTRUCTIONS(X) \
+    X(load, "r") X(load_scalar, "s") X(store, "w") \
+    X(add, "r") X(add_scalar, "s") X(subtract, "r") X(subtract_scalar, "s") \
+    X(subtract_from, "r") X(subtract_from_scalar, "s") \
+    X(multiply, "r") X(multiply_scalar, "s") X(divide, "r") X(divide_into, "r") \
+    X(add_product, "rr") X(add_product_scalar, "sr") \
+    X(subtract_product, "rr") X(subtract_product_scalar, "sr") \
+    X(add_rounded_product, "rr") X(add_rounded_product_scalar, "sr") \
+    X(multiply_add, "rr") X(multiply_add_scalar, "sr") \
+    X(less, "r") X(less_equal, "r") X(greater, "r") X(greater_equal, "r") X(equal, "r") \
+    X(add_less, "rr") X(add_less_equal, "rr") \
+    X(select, "rr") X(select_less, "rrr") X(select_less_equal, "rrr") \
+    X(select_greater, "rrr") X(select_greater_equal, "rrr") \
+    X(minimum, "r") X(maximum, "r") \
+    X(negative, "") X(absolute, "") X(square, "") X(sqrt, "") X(floor, "") X(logical_not, "") \
+    X(exp, "") X(log, "") X(sin, "") X(cos, "") X(tanh, "") X(power, "r") \
+    X(tan, "") X(arcsin, "") X(arccos, "") X(arctan, "") X(sinh, "") X(cosh, "") X(arcsinh, "") \
+    X(expm1, "") X(log1p, "") X(cbrt, "") X(erf, "") X(erfc, "") X(arctan2, "r") X(fmod, "r") \
+    X(end, "") X(on_rows, "") X(on_scalars, "") \
+    X(skip_if_none, "rj") X(skip_if_zero, "sj") X(repeat, "sjn") \
+    X(call, "rwn") X(uniform, "wn") X(normal, "wn")
+
+#define AS_OPCODE(name, operands) OP_##name,
+enum { INSTRUCTIONS(AS_OPCODE) OPCODE_COUNT };
+
+typedef struct { int32_t opcode, operand[3]; } Instruction;
+typedef struct { const char *name, *operands; } Signature;
+
+/* A random number is named by (key, path, node). Nodes 2i and 2i + 1 share one Philox block.
+   Arrays hold `count` values, padded to a multiple of VECTOR_LANES. */
+typedef struct {
+    const char *name;
+    /* Runs up to the next steering instruction, and returns that. */
+    const Instruction *(*run)(const Instruction *code, double *memory, int64_t lanes);
+    int (*any)(const double *row, int64_t count);
+    void (*philox)(uint64_t key, uint64_t node_pair, uint64_t path, uint64_t words[2]);
+    /* The scaled normals of the nodes base + offsets[i], which are even, and of the next ones. */
+    void (*normal_pairs)(uint64_t key, const uint64_t *paths, uint64_t base, const uint64_t *offsets,
+                         int64_t count, double scale, double *even, double *odd);
+    void (*normals)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
+    void (*uniforms)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
+    /* out = parent / 2 + sign * shift */
+    void (*halve)(const double *parent, const double *shift, double sign, int64_t count, double *out);
+} Primitives;
+
+static inline int trailing_zeros(uint64_t nonzero) {
+#if defined(__GNUC__)
+    return __builtin_ctzll(nonzero);
+#else
+    int zeros = 0;
+    for (; !(nonzero & 1); nonzero >>= 1) zeros++;
+    return zeros;
+#endif
+}
+
+extern const Signature emsde_signatures[OPCODE_COUNT];
+extern const Primitives emsde_baseline, emsde_avx2, emsde_avx512;
+
+/* The best of baseline (0), AVX2 (1) and AVX-512 (2) that the CPU has, up to `cap`. */
+const Primitives *emsde_choose_primitives(int cap);
+double emsde_seconds(void);
+
+#endif

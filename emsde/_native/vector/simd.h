@@ -1,0 +1,114 @@
+/* One vector type and a few operations on it. The including file sets WIDTH, in doubles.
+   With WIDTH 1 this is plain C; wider vectors are the GCC and Clang extension. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__GNUC__)
+#define INLINE static inline __attribute__((always_inline))
+#define NOINLINE static __attribute__((noinline))
+#define UNROLL _Pragma("GCC unroll 16")
+#else
+#define INLINE static inline
+#define NOINLINE static
+#define UNROLL
+#endif
+
+#if WIDTH == 1
+typedef double vec;
+typedef uint64_t bits;
+#else
+typedef double vec __attribute__((vector_size(8 * WIDTH)));
+typedef uint64_t bits __attribute__((vector_size(8 * WIDTH)));
+#endif
+
+#define SIGN_BIT UINT64_C(0x8000000000000000)
+#define MANTISSA UINT64_C(0x000fffffffffffff)
+#define ONE_BITS UINT64_C(0x3ff0000000000000)
+#define LOW_HALF UINT64_C(0x00000000ffffffff)
+
+INLINE vec load(const double *from) { vec v; memcpy(&v, from, sizeof v); return v; }
+INLINE void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
+INLINE bits load_bits(const uint64_t *from) { bits v; memcpy(&v, from, sizeof v); return v; }
+INLINE bits as_bits(vec x) { bits v; memcpy(&v, &x, sizeof v); return v; }
+INLINE vec as_vec(bits x) { vec v; memcpy(&v, &x, sizeof v); return v; }
+INLINE vec splat(double x) { vec zero = {0}; return x - zero; }
+INLINE bits splat_bits(uint64_t x) { bits zero = {0}; return x + zero; }
+
+#if WIDTH == 8
+
+typedef __mmask8 mask;
+INLINE mask less(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+INLINE mask less_equal(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
+INLINE mask equal(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
+INLINE vec pick(mask m, vec yes, vec no) { return _mm512_mask_blend_pd(m, no, yes); }
+INLINE vec count_if(mask m, vec total) { return _mm512_mask_add_pd(total, m, total, splat(1)); }
+INLINE unsigned lanes_of(mask m) { return m; }
+INLINE vec fused(vec a, vec b, vec c) { return _mm512_fmadd_pd(a, b, c); }
+INLINE vec root(vec x) { return _mm512_sqrt_pd(x); }
+INLINE vec round_down(vec x) { return _mm512_floor_pd(x); }
+INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
+/* A shuffle, because Intel has one port for shifts and the multiplies want it too. */
+INLINE bits high_half(bits a) { return (bits)_mm512_shuffle_epi32((__m512i)a, (_MM_PERM_ENUM)0xb1); }
+INLINE bits gather(const uint64_t *table, bits at) { return (bits)_mm512_i64gather_epi64((__m512i)at, table, 8); }
+
+#else
+
+typedef bits mask;
+#if WIDTH == 1
+#define AS_MASK(test) (0 - (mask)(test))
+#else
+#define AS_MASK(test) ((mask)(test))
+#endif
+INLINE mask less(vec a, vec b) { return AS_MASK(a < b); }
+INLINE mask less_equal(vec a, vec b) { return AS_MASK(a <= b); }
+INLINE mask equal(vec a, vec b) { return AS_MASK(a == b); }
+INLINE vec count_if(mask m, vec total) { return total + as_vec(m & ONE_BITS); }
+INLINE bits high_half(bits a) { return a >> 32; }
+INLINE bits gather(const uint64_t *table, bits at) {
+#if WIDTH == 1
+    return table[at];
+#else
+    UNROLL for (int i = 0; i < WIDTH; i++) at[i] = table[at[i]];
+    return at;
+#endif
+}
+
+#if WIDTH == 4
+INLINE vec pick(mask m, vec yes, vec no) { return _mm256_blendv_pd(no, yes, as_vec(m)); }
+INLINE unsigned lanes_of(mask m) { return (unsigned)_mm256_movemask_pd(as_vec(m)); }
+INLINE vec fused(vec a, vec b, vec c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE vec root(vec x) { return _mm256_sqrt_pd(x); }
+INLINE vec round_down(vec x) { return _mm256_floor_pd(x); }
+INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm256_mul_epu32((__m256i)a, (__m256i)b); }
+#else
+#define NO_FUSED_MULTIPLY 1
+INLINE vec pick(mask m, vec yes, vec no) { return as_vec((m & as_bits(yes)) | (~m & as_bits(no))); }
+INLINE vec fused(vec a, vec b, vec c) { return a * b + c; }
+#if WIDTH == 2 && defined(__SSE2__)
+#include <emmintrin.h>
+INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm_mul_epu32((__m128i)a, (__m128i)b); }
+#else
+INLINE bits multiply_halves(bits a, bits b) { return (a & LOW_HALF) * (b & LOW_HALF); }
+#endif
+#if WIDTH == 2
+INLINE unsigned lanes_of(mask m) { return (unsigned)((m[0] & 1) | (m[1] & 2)); }
+INLINE vec root(vec x) { return (vec){sqrt(x[0]), sqrt(x[1])}; }
+INLINE vec round_down(vec x) { return (vec){floor(x[0]), floor(x[1])}; }
+#else
+INLINE unsigned lanes_of(mask m) { return (unsigned)(m & 1); }
+INLINE vec root(vec x) { return sqrt(x); }
+INLINE vec round_down(vec x) { return floor(x); }
+#endif
+#endif
+
+#endif
+
+enum { ALL_LANES = (1 << WIDTH) - 1 };
+
+INLINE vec absolute(vec x) { return as_vec(as_bits(x) & ~SIGN_BIT); }
+INLINE vec with_sign(vec magnitude, bits sign) { return as_vec(as_bits(magnitude) ^ (sign & SIGN_BIT)); }
+INLINE vec truth(mask m) { return pick(m, splat(1), splat(0)); }
+/* As in NumPy, a NaN on either side wins. */
+INLINE vec minimum(vec a, vec b) { return pick(equal(a, a), pick(less(a, b), a, b), a); }
+INLINE vec maximum(vec a, vec b) { return pick(equal(a, a), pick(less(b, a), a, b), a); }

@@ -1,0 +1,60 @@
+/* The ziggurat's table, and its rare slow case. All instruction sets share both. */
+#include "ziggurat.h"
+
+#include <math.h>
+#include <string.h>
+
+/* Where the tail begins: chosen so that the last layer just clears the top of the density. */
+#define TAIL_START 4.21701
+#define HIGH_HALF UINT64_C(0xffffffff00000000)
+
+uint64_t emsde_layers[LAYERS];
+static double floors[LAYERS + 1];
+
+static uint64_t to_bits(double x) { uint64_t u; memcpy(&u, &x, sizeof u); return u; }
+static double from_bits(uint64_t u) { double x; memcpy(&x, &u, sizeof x); return x; }
+static double widened(double x) { return from_bits((to_bits(x) | ~HIGH_HALF) + 1); }
+static double width_at(double height) { return height < 1 ? sqrt(-2 * log(height)) : 0; }
+static double above_zero(uint64_t word) { return (double)((word >> 11) + 1) * 0x1p-53; }
+
+/* Widths are rounded up and heights follow from them, so the areas are equal all the same. */
+void emsde_build_ziggurat(void) {
+    double width = widened(TAIL_START + 1 / TAIL_START), area = width * exp(-TAIL_START * TAIL_START / 2);
+    for (int i = 0; i < LAYERS; i++) {
+        floors[i + 1] = floors[i] + area / width;
+        double inner = width_at(floors[i + 1]);
+        emsde_layers[i] = to_bits(width) | to_bits(inner) >> 32;
+        width = widened(inner);
+    }
+}
+
+static void philox(uint64_t key, uint64_t low, uint64_t high, uint64_t words[2]) {
+    uint32_t c0 = (uint32_t)low, c1 = (uint32_t)(low >> 32), c2 = (uint32_t)high, c3 = (uint32_t)(high >> 32);
+    uint32_t k0 = (uint32_t)key, k1 = (uint32_t)(key >> 32);
+    for (int round = 0; round < PHILOX_ROUNDS; round++, k0 += PHILOX_W0, k1 += PHILOX_W1) {
+        uint64_t p = c0 * PHILOX_M0, q = c2 * PHILOX_M1;
+        c0 = (uint32_t)(q >> 32) ^ c1 ^ k0, c1 = (uint32_t)q;
+        c2 = (uint32_t)(p >> 32) ^ c3 ^ k1, c3 = (uint32_t)p;
+    }
+    words[0] = (uint64_t)c0 << 32 | c1, words[1] = (uint64_t)c2 << 32 | c3;
+}
+
+double emsde_rare_normal(uint64_t key, uint64_t path, uint64_t node, uint64_t word) {
+    for (;; key++) {
+        uint64_t layer = word >> (64 - LAYER_BITS), fresh[2];
+        double width = from_bits(emsde_layers[layer] & HIGH_HALF), sign = 1 - 2 * (double)(word >> 52 & 1);
+        double x = (double)(word << 12 >> 12) * 0x1p-52 * width;
+        if (x < from_bits(emsde_layers[layer] << 32)) return sign * x;
+        /* No first draw has the counter's top bit set. */
+        philox(key, node | UINT64_C(1) << 63, path, fresh);
+        if (layer > 0) {
+            if (floors[layer] + above_zero(fresh[0]) * (floors[layer + 1] - floors[layer]) < exp(-x * x / 2)) return sign * x;
+        } else {
+            if (x < TAIL_START) return sign * x;
+            /* The rest of the base layer stands for an exponential tail of the same area. */
+            double rest = width - TAIL_START, excess = -rest * log(above_zero(fresh[0]));
+            if (x - TAIL_START < rest * exp(excess * (1 / rest - TAIL_START - excess / 2))) return sign * (TAIL_START + excess);
+        }
+        word = fresh[1];
+    }
+}
