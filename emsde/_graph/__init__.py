@@ -1,0 +1,1 @@
+"""Expression graphs: their nodes, what each operation means, and calculus on them."""

@@ -1,0 +1,62 @@
+"""Each operation's value and derivative. Its vector code is in `_native/vector`, under the same name."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Operation(NamedTuple):
+    evaluate: Callable[..., Any]
+    # (f, y, x, ...) -> the partial derivatives, where y is the result and f(name, ...) applies an operation.
+    # None means piecewise constant, or a rule of its own in calculus.py.
+    slopes: Callable[..., tuple[Any, ...]] | None = None
+
+
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+
+OPERATIONS = {
+    "add": Operation(np.add, lambda f, y, a, b: (1, 1)),
+    "subtract": Operation(np.subtract, lambda f, y, a, b: (1, -1)),
+    "multiply": Operation(np.multiply, lambda f, y, a, b: (b, a)),
+    "divide": Operation(np.divide, lambda f, y, a, b: (1 / b, -y * (1 / b))),
+    "negative": Operation(np.negative, lambda f, y, x: (-1,)),
+    "square": Operation(np.square, lambda f, y, x: (2 * x,)),
+    "sqrt": Operation(np.sqrt, lambda f, y, x: (0.5 / y,)),
+    "cbrt": Operation(np.cbrt, lambda f, y, x: (1 / (3 * y * y),)),
+    "power": Operation(np.power, lambda f, y, a, b: (b * a ** (b - 1), y * f("log", a))),
+    "exp": Operation(np.exp, lambda f, y, x: (y,)),
+    "expm1": Operation(np.expm1, lambda f, y, x: (y + 1,)),
+    "log": Operation(np.log, lambda f, y, x: (1 / x,)),
+    "log1p": Operation(np.log1p, lambda f, y, x: (1 / (1 + x),)),
+    "sin": Operation(np.sin, lambda f, y, x: (f("cos", x),)),
+    "cos": Operation(np.cos, lambda f, y, x: (-f("sin", x),)),
+    "tan": Operation(np.tan, lambda f, y, x: (1 + y * y,)),
+    "arcsin": Operation(np.arcsin, lambda f, y, x: (1 / f("sqrt", 1 - x * x),)),
+    "arccos": Operation(np.arccos, lambda f, y, x: (-1 / f("sqrt", 1 - x * x),)),
+    "arctan": Operation(np.arctan, lambda f, y, x: (1 / (1 + x * x),)),
+    "arctan2": Operation(np.arctan2, lambda f, y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+    "sinh": Operation(np.sinh, lambda f, y, x: (f("cosh", x),)),
+    "cosh": Operation(np.cosh, lambda f, y, x: (f("sinh", x),)),
+    "tanh": Operation(np.tanh, lambda f, y, x: (1 - y * y,)),
+    "arcsinh": Operation(np.arcsinh, lambda f, y, x: (1 / f("sqrt", 1 + x * x),)),
+    "erf": Operation(math.erf, lambda f, y, x: (_ERF_SLOPE * f("exp", -x * x),)),
+    "erfc": Operation(math.erfc, lambda f, y, x: (-_ERF_SLOPE * f("exp", -x * x),)),
+    "absolute": Operation(np.absolute, lambda f, y, x: (f("select", x < 0, -1, 1),)),
+    "fmod": Operation(np.fmod, lambda f, y, a, b: (1, -f("floor", (a - y) / b + 0.5))),
+    "floor": Operation(np.floor),
+    "minimum": Operation(np.minimum),
+    "maximum": Operation(np.maximum),
+    "select": Operation(lambda condition, yes, no: yes if condition else no),
+    "less": Operation(np.less),
+    "less_equal": Operation(np.less_equal),
+    "equal": Operation(np.equal),
+    "logical_and": Operation(np.logical_and),
+    "logical_or": Operation(np.logical_or),
+    "logical_not": Operation(np.logical_not),
+}
+
+COMPARISONS = frozenset({"less", "less_equal", "equal"})
+LOGICAL = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
+COMMUTATIVE = frozenset({"add", "multiply", "equal", "logical_and", "logical_or"})

@@ -1,0 +1,73 @@
+"""Walks over graphs. None recurses, since a graph may be far deeper than Python's stack."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+from emsde._graph.nodes import Node, Term, Vector, apply, constant, make
+from emsde._graph.operations import OPERATIONS
+
+FlatGraph = tuple[list[tuple[str, tuple[int, ...], Any]], list[int]]
+
+
+def walk(roots: Iterable[Node], children: Callable[[Node], Sequence[Node]] = lambda node: node.args) -> list[Node]:
+    """Each node once, after its children."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend([(child, False) for child in reversed(children(node))])
+    return order
+
+
+def dependents(roots: Iterable[Node], leaves: Collection[Node]) -> set[Node]:
+    """The leaves, and the nodes under `roots` that depend on one."""
+    found = set(leaves)
+    for node in walk(roots):
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def depends(roots: Iterable[Node], leaves: Collection[Node]) -> bool:
+    return not set(leaves).isdisjoint(walk(roots))
+
+
+def parameter_names(roots: Iterable[Node]) -> list[str]:
+    return sorted(node.value[1] for node in walk(roots) if node.op == "variable" and node.value[0] == "parameter")
+
+
+def is_opaque(roots: Iterable[Node]) -> bool:
+    """Whether a callback hides part of the expression."""
+    return any(node.op == "call" for node in walk(roots))
+
+
+def substitute(roots: Vector, replacements: Mapping[Node, Term]) -> list[Node]:
+    new = {old: constant(replacement) for old, replacement in replacements.items()}
+    for node in walk(roots, lambda node: () if node in replacements else node.args):
+        if node not in new:
+            args = tuple([new[arg] for arg in node.args])
+            if args == node.args:
+                new[node] = node
+            else:
+                new[node] = apply(node.op, *args) if node.op in OPERATIONS else make(node.op, args, node.value)
+    return [new[root] for root in roots]
+
+
+def flatten(roots: Vector) -> FlatGraph:
+    """Plain lists, which pickle at any depth."""
+    places = {node: place for place, node in enumerate(walk(roots))}
+    table = [(node.op, tuple(places[arg] for arg in node.args), node.value) for node in places]
+    return table, [places[root] for root in roots]
+
+
+def unflatten(graph: FlatGraph) -> list[Node]:
+    nodes: list[Node] = []
+    for op, args, value in graph[0]:
+        nodes.append(make(op, tuple(nodes[place] for place in args), value))
+    return [nodes[place] for place in graph[1]]

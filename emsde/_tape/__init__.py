@@ -1,0 +1,1 @@
+"""From graphs to the instructions that the core runs."""

@@ -1,0 +1,1 @@
+"""From users' functions to graphs: by tracing where that is possible, and by callbacks where not."""

@@ -1,0 +1,160 @@
+"""NumPy's functions on arrays of nodes, for those whose own code would branch or convert to float."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from emsde._graph.nodes import (
+    NAN,
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    as_condition,
+    constant,
+    maximum,
+    minimum,
+    select,
+    sqrt,
+    total,
+)
+from emsde._tracing.branches import Nodes, refuse
+from emsde._tracing.ufuncs import UFUNCS
+
+
+def boxed(node: Node) -> Nodes:
+    return np.array(node, dtype=object)
+
+
+def each(rule: Callable[..., Node], *arrays: Nodes) -> Nodes:
+    with np.errstate(all="ignore"):
+        return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*arrays), dtype=object)
+
+
+def fold(rule: Callable[[list[Node]], Node], array: Nodes, axis: Any = None, keepdims: bool = False) -> Nodes:
+    axes = tuple(range(array.ndim)) if axis is None or not array.ndim else np.atleast_1d(axis) % array.ndim
+    kept = [k for k in range(array.ndim) if k not in axes]
+    moved = array.transpose([*kept, *axes])
+    shape = moved.shape[: len(kept)]
+    result = np.array([rule(list(moved[(*place, ...)].flat)) for place in np.ndindex(shape)]).reshape(shape)
+    return np.expand_dims(result, tuple(axes)) if keepdims else result
+
+
+def along_axis(rule: Callable[[list[Node]], list[Node]], array: Nodes, axis: int = -1) -> Nodes:
+    return np.apply_along_axis(lambda line: np.array(rule(list(line))), axis, array)
+
+
+def look_up(index: Node, table: list[Node]) -> Node:
+    return reduce(lambda rest, k: select(apply("equal", index, k), table[k], rest), range(len(table)), NAN)
+
+
+def ranks(values: list[Node]) -> list[Node]:
+    """Ties rank in order, as in a stable sort."""
+    return [total(b <= a if j < i else b < a for j, b in enumerate(values) if j != i) for i, a in enumerate(values)]
+
+
+def _order(values: list[Node]) -> list[Node]:
+    places = ranks(values)
+    return [total(i * apply("equal", rank, k) for i, rank in enumerate(places)) for k in range(len(values))]
+
+
+def _sorted(values: list[Node]) -> list[Node]:
+    for turn in range(len(values)):
+        for i in range(turn % 2, len(values) - 1, 2):
+            values[i : i + 2] = minimum(*values[i : i + 2]), maximum(*values[i : i + 2])
+    return values
+
+
+def _argmin(values: list[Node]) -> Node:
+    least, place = values[0], ZERO
+    for k, value in enumerate(values):
+        least, place = minimum(least, value), select(value < least, k, place)
+    return place
+
+
+def _where(condition: Nodes, yes: Nodes | None = None, no: Nodes | None = None) -> Nodes:
+    if yes is None or no is None:
+        refuse("asks np.where for indices", "np.where(condition, a, b)")
+    return each(lambda c, a, b: select(as_condition(c), a, b), condition, yes, no)
+
+
+def _select(condlist: Any, choicelist: Any, default: Nodes | None = None) -> Nodes:
+    result = boxed(ZERO) if default is None else default
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        result = _where(np.asarray(condition), np.asarray(choice), result)
+    return result
+
+
+def _clip(a: Nodes, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Nodes:
+    for bound, rule in ((a_min, maximum), (min, maximum), (a_max, minimum), (max, minimum)):
+        a = a if bound is None else each(rule, a, bound)
+    return a
+
+
+def _interp(x: Nodes, xp: Nodes, fp: Nodes, left: Nodes | None = None, right: Nodes | None = None) -> Nodes:
+    if xp.ndim != 1 or xp.shape != fp.shape or not xp.size:
+        raise ValueError(f"np.interp needs xp and fp of one length, but has shapes {xp.shape} and {fp.shape}")
+
+    def interpolate(point: Node) -> Node:
+        value = select(
+            point > xp[-1], fp[-1] if right is None else right.item(), select(point >= xp[-1], fp[-1], point)
+        )
+        for k in reversed(range(len(xp) - 1)):
+            slope = (fp[k + 1] - fp[k]) / (xp[k + 1] - xp[k])
+            value = select(point < xp[k + 1], slope * (point - xp[k]) + fp[k], value)
+        return select(point < xp[0], fp[0] if left is None else left.item(), value)
+
+    return each(interpolate, x)
+
+
+def _norm(x: Nodes, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Nodes:
+    if ord not in (None, "fro") and x.ndim > 1 and not isinstance(axis, int):
+        refuse("takes an operator norm", "the norm of a vector, or the Frobenius norm")
+
+    def norm(values: list[Node]) -> Node:
+        if ord in (None, 2, "fro"):
+            return sqrt(total(value * value for value in values))
+        if ord in (np.inf, -np.inf):
+            return (maximum if ord > 0 else minimum)(*map(abs, values))
+        return total(abs(value) ** ord for value in values) ** (1 / ord) if ord else total(map(as_condition, values))
+
+    return fold(norm, x, axis, keepdims)
+
+
+def _filled(like: Nodes, value: Nodes, shape: Any) -> Nodes:
+    return np.broadcast_to(value, like.shape if shape is None else shape).copy()
+
+
+def _round(a: Nodes, decimals: int = 0) -> Nodes:
+    return each(lambda x: UFUNCS["rint"](x * 10.0**decimals) / 10.0**decimals, a)
+
+
+# These arguments are passed on as they are. All others become arrays of nodes.
+OPTIONS = frozenset({"ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable"})
+
+ARRAY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Nodes]] = {
+    np.where: _where,
+    np.select: _select,
+    np.choose: lambda a, choices: each(lambda k, *table: look_up(k, list(table)), a, *map(np.asarray, choices)),
+    np.clip: _clip,
+    np.interp: _interp,
+    np.linalg.norm: _norm,
+    np.round: _round,
+    np.around: _round,
+    np.sort: lambda a, axis=-1, kind=None, stable=None: along_axis(_sorted, a, axis),
+    np.argsort: lambda a, axis=-1, kind=None, stable=None: along_axis(_order, a, axis),
+    np.argmin: lambda a, axis=None: fold(_argmin, a, axis),
+    np.argmax: lambda a, axis=None: fold(lambda values: _argmin([-value for value in values]), a, axis),
+    np.count_nonzero: lambda a, axis=None: fold(lambda values: total(map(as_condition, values)), a, axis),
+    np.empty_like: lambda prototype, dtype=None, shape=None: _filled(prototype, boxed(ZERO), shape),
+    np.zeros_like: lambda a, dtype=None, shape=None: _filled(a, boxed(ZERO), shape),
+    np.ones_like: lambda a, dtype=None, shape=None: _filled(a, boxed(ONE), shape),
+    np.full_like: lambda a, fill_value, dtype=None, shape=None: _filled(a, fill_value, shape),
+}
+
+
+def reduction(ufunc: np.ufunc) -> Callable[[list[Node]], Node]:
+    start = [] if ufunc.identity is None else [constant(ufunc.identity)]
+    return lambda values: reduce(UFUNCS[ufunc.__name__], [*start, *values])

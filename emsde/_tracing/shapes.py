@@ -1,0 +1,74 @@
+"""The shape that each kind of function must return, and the spellings that stand for it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from emsde._graph.nodes import ZERO
+from emsde._tracing.branches import Nodes
+
+MAX_NOISES = 10_000
+
+
+class ShapeError(ValueError):
+    pass
+
+
+class Role(NamedTuple):
+    name: str
+    conform: Callable[[Nodes], Nodes]
+    usual_shape: tuple[int, ...] | None  # assumed for a function that cannot be tried out
+
+
+def number(name: str) -> Role:
+    def conform(value: Nodes) -> Nodes:
+        if value.size != 1:
+            raise ShapeError(f"{name} must give one number, but gives shape {value.shape}; pick or combine its entries")
+        return value.reshape(())
+
+    return Role(name, conform, ())
+
+
+def any_shape(name: str) -> Role:
+    def conform(value: Nodes) -> Nodes:
+        if value.size == 0:
+            raise ShapeError(f"{name} gives no numbers; return a number or a vector")
+        return value
+
+    return Role(name, conform, ())
+
+
+def vector(name: str, dim: int) -> Role:
+    def conform(value: Nodes) -> Nodes:
+        if value.ndim == 0 and value.item().is_constant:
+            return np.full(dim, value.item())
+        if value.size != dim or dim not in (value.shape or (1,)):
+            raise ShapeError(
+                f"{name} has shape {value.shape}, but dim={dim} needs shape ({dim},); "
+                "give one number for each coordinate, or change dim"
+            )
+        return value.reshape(dim)
+
+    return Role(name, conform, (dim,))
+
+
+def diffusion_matrix(dim: int) -> Role:
+    def conform(value: Nodes) -> Nodes:
+        if value.ndim == 0:
+            return np.where(np.eye(dim, dtype=bool), value, np.array(ZERO))
+        if value.ndim == 1 and dim > 1:
+            raise ShapeError(
+                f"diffusion is a vector of length {len(value)}, which is ambiguous: write np.diag(v) for a noise of "
+                f"its own on each coordinate, or one column, np.reshape(v, ({dim}, 1)), for one noise on all"
+            )
+        if dim == 1 and value.size in value.shape:
+            value = value.reshape(1, -1)
+        if value.ndim != 2 or len(value) != dim or not 0 < value.shape[1] <= MAX_NOISES:
+            raise ShapeError(
+                f"diffusion has shape {value.shape}, but dim={dim} needs a number or shape ({dim}, m), "
+                f"with m from 1 to {MAX_NOISES:,}; give one row for each coordinate, or change dim"
+            )
+        return value
+
+    return Role("diffusion", conform, () if dim == 1 else None)

@@ -1,0 +1,245 @@
+"""What a traced function sees in place of numbers and arrays."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections.abc import Callable
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from emsde._graph.nodes import Node, as_condition, constant, total
+from emsde._graph.traversal import substitute, walk
+from emsde._tracing.array_functions import (
+    ARRAY_FUNCTIONS,
+    OPTIONS,
+    along_axis,
+    boxed,
+    each,
+    fold,
+    look_up,
+    ranks,
+    reduction,
+)
+from emsde._tracing.branches import Nodes, decide, refuse
+from emsde._tracing.ufuncs import UFUNCS
+from emsde._validation import brief
+
+_WITHOUT_FLOATS = (
+    "NumPy's functions in place of math's and SciPy's (np.sin, np.interp), and a list or np.zeros_like(x) "
+    "in place of a float array"
+)
+
+
+def _node(value: Any) -> Node:
+    if isinstance(value, Scalar):
+        return value.node
+    if isinstance(value, numbers.Real | np.bool_):
+        return constant(float(value))
+    if isinstance(value, np.ndarray) and value.size == 1:
+        return _node(value.item())
+    raise TypeError(f"expected real numbers, but got {brief(value)}")
+
+
+def to_nodes(value: Any) -> Nodes:
+    """A number, symbol, array or nested list as an array of nodes."""
+    if isinstance(value, list | tuple | range):
+        parts = [to_nodes(part) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            if any(part.size != 1 for part in parts):
+                raise ValueError(f"a list has entries of shapes {[part.shape for part in parts]}; give them one shape")
+            parts = [part.reshape(()) for part in parts]  # x beside a number, where dim is 1
+        return np.stack(parts) if parts else np.empty(0, object)
+    if isinstance(value, Scalar) or not hasattr(value, "__array__"):
+        return boxed(_node(value))
+    return each(_node, np.asarray(value))
+
+
+def to_symbols(nodes: Nodes) -> Any:
+    if nodes.ndim == 0:
+        return Scalar(nodes.item())
+    return np.frompyfunc(Scalar, 1, 1)(nodes).view(Tensor)
+
+
+def _matmul(a: Nodes, b: Nodes) -> Nodes:
+    if a.ndim == 0 or b.ndim == 0 or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
+        raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
+    if b.ndim == 1:
+        return fold(total, each(Node.__mul__, a, b), -1)
+    return np.stack([_matmul(a, b[..., k]) for k in range(b.shape[-1])], axis=-1)
+
+
+def _run_ufunc(ufunc: np.ufunc, method: str, inputs: list[Nodes], options: dict[str, Any]) -> Nodes:
+    name = ufunc.__name__
+    if name == "matmul" and inputs[1].ndim <= 2:
+        return _matmul(*inputs)
+    if name not in UFUNCS or options.get("where", True) is not True or "initial" in options:
+        refuse(f"calls {name} in a way that has no vector form here", "the functions that docs/models.md lists")
+    if method == "__call__":
+        return each(UFUNCS[name], *inputs)
+    if method == "outer":
+        return each(UFUNCS[name], inputs[0][(..., *[None] * inputs[1].ndim)], inputs[1])
+    if method == "reduce":
+        return fold(reduction(ufunc), inputs[0], options.get("axis", 0), options.get("keepdims", False))
+    if method == "accumulate":
+        return along_axis(lambda values: list(accumulate(values, UFUNCS[name])), inputs[0], options.get("axis", 0))
+    refuse(f"calls {name}.{method}", "a Python loop over the entries")
+
+
+def _as_tensors(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_as_tensors, value))
+    return np.array(value, dtype=object).view(Tensor) if isinstance(value, Scalar) else value
+
+
+def _as_symbols(result: Any) -> Any:
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(Tensor) if result.ndim else result.item()
+    return result
+
+
+class _Symbol:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        result = to_symbols(_run_ufunc(ufunc, method, [to_nodes(value) for value in inputs], options))
+        (out,) = options.get("out", (None,))
+        if out is None or isinstance(out, Scalar):
+            return result
+        if out.dtype != object:
+            refuse("updates a float array in place", "a = a + ..., or an array from np.zeros_like(x)")
+        out[...] = result
+        return out
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function not in ARRAY_FUNCTIONS:
+            return _as_symbols(function._implementation(*_as_tensors(args), **kwargs))
+        rule = ARRAY_FUNCTIONS[function]
+        given = inspect.signature(rule).bind(*args, **kwargs).arguments
+        for name, value in given.items():
+            if name in ("condlist", "choicelist", "choices"):
+                given[name] = [to_nodes(part) for part in value]
+            elif name not in OPTIONS and value is not None:
+                given[name] = to_nodes(value)
+        sorts_vector = function is np.argsort and given["a"].ndim == 1
+        if sorts_vector and getattr(self, "sorts", None) == list(given["a"]):
+            return to_symbols(np.array(ranks(self.sorted_values)))  # type: ignore[attr-defined]
+        result = rule(**given)
+        symbols = to_symbols(result)
+        if sorts_vector:
+            # The argsort of an argsort is the ranks, which need only the plain comparisons.
+            symbols.sorts, symbols.sorted_values = list(result), list(given["a"])
+        return symbols
+
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        kind = np.dtype(dtype).kind
+        rule = as_condition if kind == "b" else UFUNCS["trunc"] if kind in "iu" else UFUNCS["positive"]
+        return to_symbols(each(lambda node: node if node.is_boolean else rule(node), to_nodes(self)))
+
+
+class Scalar(_Symbol):
+    shape: tuple[int, ...] = ()
+    ndim, size = 0, 1
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+
+    def __repr__(self) -> str:
+        return "<traced number>"
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
+
+    def __hash__(self) -> int:
+        refuse("uses a traced number as a key, as a cache does", "the function without its cache")
+
+    def __bool__(self) -> bool:
+        return decide(as_condition(self.node))
+
+    def __float__(self) -> float:
+        """Possible where comparisons alone settle the value: each becomes a branch."""
+        node = self.node
+        while not node.is_constant:
+            frontier = walk([node], lambda inner: () if inner.is_boolean else inner.args)
+            if any(inner.op == "variable" for inner in frontier):
+                refuse("needs a plain number", _WITHOUT_FLOATS)
+            condition = next(inner for inner in reversed(frontier) if inner.is_boolean and not inner.is_constant)
+            (node,) = substitute([node], {condition: float(decide(condition))})
+        return float(node.value)
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    __index__ = __int__
+
+    def __round__(self, digits: int = 0) -> Any:
+        return np.round(self, digits)  # type: ignore[call-overload]
+
+    def __deepcopy__(self, memo: Any) -> Scalar:
+        return self
+
+    def item(self) -> Scalar:
+        return self
+
+    sum = min = max = mean = any = all = copy = item
+
+
+def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        operands = operands[::-1] if reflected else operands
+        if all(isinstance(operand, Scalar | float | int) for operand in operands):
+            return Scalar(UFUNCS[name](*map(_node, operands)))
+        return to_symbols(each(UFUNCS[name], *map(to_nodes, operands)))
+
+    return method
+
+
+_ARITHMETIC = {
+    "add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "floordiv": "floor_divide",
+    "mod": "remainder", "pow": "power", "and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor",
+}  # fmt: skip
+_OTHER_OPERATORS = {
+    "lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal", "ne": "not_equal",
+    "neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert",
+    "floor": "floor", "ceil": "ceil", "trunc": "trunc",
+}  # fmt: skip
+
+for _operator, _name in (_ARITHMETIC | _OTHER_OPERATORS).items():
+    setattr(Scalar, f"__{_operator}__", _method(_name))
+for _operator, _name in _ARITHMETIC.items():
+    setattr(Scalar, f"__r{_operator}__", _method(_name, reflected=True))
+for _name in UFUNCS:  # on an array of objects, np.sin calls each one's .sin()
+    setattr(Scalar, _name, _method(_name))
+
+
+class Tensor(_Symbol, np.ndarray):  # type: ignore[misc]
+    """An array of `Scalar`s and plain numbers. NumPy does the indexing and shaping."""
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, _Symbol):
+            return super().__getitem__(key)
+        index = to_nodes(key)
+        if self.ndim != 1 or (index.ndim and all(node.is_boolean for node in index.flat)):
+            refuse("picks a varying number of entries", "np.where(mask, x, 0)")
+        return to_symbols(each(lambda k: look_up(k, list(to_nodes(self))), index))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, Tensor):
+            if key.shape != self.shape or np.size(value) != 1 or not all(n.is_boolean for n in to_nodes(key).flat):
+                refuse("assigns to entries that depend on the state", "np.where(mask, new, old)")
+            key, value = ..., np.where(key, value, self)
+        elif isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        super().__setitem__(key, value)
+
+    def argmin(self, *args: Any, **kwargs: Any) -> Any:
+        return np.argmin(self, *args, **kwargs)
+
+    def argmax(self, *args: Any, **kwargs: Any) -> Any:
+        return np.argmax(self, *args, **kwargs)
+
+    def argsort(self, *args: Any, **kwargs: Any) -> Any:
+        return np.argsort(self, *args, **kwargs)

@@ -1,0 +1,84 @@
+"""What NumPy's and SciPy's ufuncs mean on single nodes, by name."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from emsde._graph.nodes import INFINITY, Node, apply, as_condition, maximum, minimum, select, sqrt
+from emsde._graph.operations import OPERATIONS
+from emsde._tracing.branches import refuse
+
+
+def _is_nan(x: Node) -> Node:
+    return ~apply("equal", x, x)
+
+
+def _sign(x: Node) -> Node:
+    return select(x > 0, 1, select(x < 0, -1, x))
+
+
+def _ceil(x: Node) -> Node:
+    return -apply("floor", -x)
+
+
+def _round_half_even(x: Node) -> Node:
+    below = apply("floor", x)
+    is_odd = apply("floor", below / 2) < below / 2
+    return below + select(is_odd, x - below >= 0.5, x - below > 0.5)
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    rest = apply("fmod", a, b)
+    return select(rest * _sign(b) < 0, rest + b, rest)
+
+
+def _bitwise(op: str, *operands: Node) -> Node:
+    if not all(operand.is_boolean for operand in operands):
+        refuse("applies &, | or ~ to a number", "brackets round each comparison, as in (x[0] > 0) & (x[1] < 1)")
+    return UFUNCS[op](*operands)
+
+
+UFUNCS: dict[str, Callable[..., Node]] = {
+    **{name: partial(apply, name) for name in OPERATIONS if name != "select"},
+    "positive": lambda x: x,
+    "conjugate": lambda x: x,
+    "fabs": abs,
+    "reciprocal": lambda x: 1 / x,
+    "float_power": lambda a, b: a**b,
+    "hypot": lambda a, b: sqrt(a * a + b * b),
+    "exp2": lambda x: apply("power", 2, x),
+    "log2": lambda x: apply("log", x) / math.log(2),
+    "log10": lambda x: apply("log", x) / math.log(10),
+    "logaddexp": lambda a, b: maximum(a, b) + apply("log1p", apply("exp", -abs(a - b))),
+    "arctanh": lambda x: 0.5 * (apply("log1p", x) - apply("log1p", -x)),
+    "arccosh": lambda x: apply("arcsinh", sqrt(x - 1) * sqrt(x + 1)),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    "expit": lambda x: 1 / (1 + apply("exp", -x)),
+    "ndtr": lambda x: 0.5 * apply("erfc", -x * math.sqrt(0.5)),
+    "greater": lambda a, b: a > b,
+    "greater_equal": lambda a, b: a >= b,
+    "not_equal": lambda a, b: ~apply("equal", a, b),
+    "isnan": _is_nan,
+    "isinf": lambda x: apply("equal", abs(x), INFINITY),
+    "isfinite": lambda x: abs(x) < INFINITY,
+    "logical_and": lambda a, b: as_condition(a) & as_condition(b),
+    "logical_or": lambda a, b: as_condition(a) | as_condition(b),
+    "logical_xor": lambda a, b: select(as_condition(a), ~as_condition(b), as_condition(b)),
+    "logical_not": lambda x: ~as_condition(x),
+    "bitwise_and": partial(_bitwise, "logical_and"),
+    "bitwise_or": partial(_bitwise, "logical_or"),
+    "bitwise_xor": partial(_bitwise, "logical_xor"),
+    "invert": partial(_bitwise, "logical_not"),
+    "sign": _sign,
+    "copysign": lambda a, b: select(b < 0, -abs(a), abs(a)),
+    "heaviside": lambda x, at_zero: select(x > 0, 1, select(x < 0, 0, at_zero + x)),
+    "clip": lambda x, low, high: minimum(maximum(x, low), high),
+    "fmax": lambda a, b: select((a < b) | _is_nan(a), b, a),
+    "fmin": lambda a, b: select((b < a) | _is_nan(a), b, a),
+    "ceil": _ceil,
+    "trunc": lambda x: select(x < 0, _ceil(x), apply("floor", x)),
+    "rint": _round_half_even,
+    "remainder": _remainder,
+    "floor_divide": lambda a, b: apply("floor", (a - _remainder(a, b)) / b + 0.5),
+}
