@@ -1,0 +1,125 @@
+"""How large alpha gets, and how little noise crosses a surface, over some region of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emsde._geometry.probing import Params, Probe, at_time, directions, lengths
+from emsde._geometry.surfaces import Foot
+from emsde._geometry.survey import Flaw, Wall
+from emsde._geometry.tubes import HIGHEST, STEEPEST, alpha, noise_across, squared_slope
+from emsde._graph.equation import Equation
+from emsde._graph.nodes import TIME, ZERO, dot, sqrt
+from emsde._tape.function import Array
+from emsde._tape.procedure import Procedure
+
+PARALLEL_NOISE = "the noise is parallel to the surface"
+
+_TIMES = (0.0, 0.013, 0.29, 0.71, 1.0, 3.7, 11.3, 101.0)
+
+
+class Bounds(NamedTuple):
+    size: float  # sup |alpha|
+    slope: float  # sup |alpha'|
+    least_noise: float  # inf |sigma' n|
+    reach: float
+    flaw: Flaw | None
+
+    def stretch(self, c: float) -> float:
+        """A bound on |G' - I|. G is invertible where it is below 1."""
+        return (
+            STEEPEST * c * self.size + HIGHEST * c**2 * self.slope / (1 - c / self.reach) if c < self.reach else np.inf
+        )
+
+    def widest(self, stretch: float) -> float:
+        """The c with the given stretch."""
+        if self.size == 0 and self.slope == 0:
+            return self.reach
+        low, high = (
+            0.0,
+            min(self.reach, stretch / (STEEPEST * self.size) if self.size else (stretch / HIGHEST / self.slope) ** 0.5),
+        )
+        for _ in range(60):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.stretch(middle) < stretch else (low, middle)
+        return low
+
+
+class Gauge:
+    """Measures one wall at one set of parameters."""
+
+    def __init__(self, equation: Equation, wall: Wall, params: Params) -> None:
+        self.surface, dim = wall.surface._bind(params), len(equation.x)
+        code = Procedure()
+        foot = wall.surface._foot(code, equation.x)
+        direction = alpha(equation, wall, TIME, foot)
+        self._probe = Probe([sqrt(squared_slope(direction, equation.x)), *direction], dim, params, code)
+        point, normal = wall.surface._dropped(equation.x)
+        self.alpha_nodes = alpha(equation, wall, TIME, Foot(point, ZERO, normal))
+        entries = equation.moved(equation.noise_entries, TIME, point)
+        self._noise = Probe(
+            [sqrt(noise_across(equation, TIME, point, normal)), sqrt(dot(entries, entries))], dim, params
+        )
+        self._level = Probe([wall.surface._level(equation.x)], dim, params)
+        self.home = self.over(at_time(0, self.surface._home()))
+
+    def alpha(self, samples: Array) -> Array:
+        """For samples on the surface."""
+        return self._probe(samples)[:, 1:]
+
+    def nearest(self, samples: Array) -> Array:
+        """The quarter of the samples that lie closest, moved onto the surface."""
+        order = np.argsort(np.abs(self._level(samples)[:, 0]))
+        return self.surface._drop(samples[order[: 1 + len(order) // 4]])[0]
+
+    def over(self, samples: Array) -> Bounds:
+        samples, _ = self.surface._drop(samples)
+        samples = samples[np.isfinite(self._noise(samples)).all(axis=1)]
+        if not len(samples):
+            return Bounds(np.inf, np.inf, 0.0, self.surface.reach, Flaw("the surface or the noise on it is undefined"))
+        weakest, least_noise, is_parallel = self._weakest_noise(samples)
+        samples = np.vstack([samples, weakest])
+        values = self._probe(samples)
+        sizes, flaw = lengths(values[:, 1:]), None
+        if is_parallel:
+            flaw = Flaw(f"{PARALLEL_NOISE} {self.surface}, so alpha is unbounded", weakest[1:])
+        elif not np.isfinite(values).all():
+            flaw = Flaw(
+                f"alpha or its slope is not finite on {self.surface}", samples[~np.isfinite(values).all(axis=1)][0, 1:]
+            )
+        elif not self.surface.reach > 1e-7 * lengths(weakest[1:]):
+            flaw = Flaw(f"{self.surface} has no positive reach")
+        return Bounds(sizes.max(), values[:, 0].max(), least_noise, self.surface.reach, flaw or self._moves(samples))
+
+    def _weakest_noise(self, samples: Array) -> tuple[Array, float, bool]:
+        """Descends from the weakest sample toward the others, since a zero would fall between them."""
+        across, whole = self._noise(samples).T
+        best, least = samples[np.argmin(across)], across.min()
+        random = np.random.default_rng(2)
+        for turn in range(60 if across.max() > 1.001 * least else 0):
+            pull = 2.0 ** (-turn / 2) * random.random((32, 1)) ** 4
+            trials, _ = self.surface._drop(best + pull * (samples[random.integers(len(samples), size=32)] - best))
+            values = np.nan_to_num(self._noise(trials)[:, 0], nan=np.inf)
+            if values.min(initial=np.inf) < least:
+                best, least = trials[np.argmin(values)], values.min()
+        return best, float(least), bool(least <= 1e-6 * np.median(across) + 1e-13 * np.median(whole))
+
+    def _moves(self, samples: Array) -> Flaw | None:
+        samples = samples[:: 1 + len(samples) // 64]
+        now = self.alpha(samples)
+        for t in (*_TIMES, *samples[::8, 0]):
+            change = lengths(self.alpha(at_time(t, samples[:, 1:])) - now) - 1e-9 * lengths(now)
+            if (change > 1e-13).any():
+                return Flaw(
+                    f"the jump across {self.surface}, or the noise there, moves with time",
+                    samples[change > 1e-13][0, 1:],
+                )
+        return None
+
+    def grows_without_bound(self) -> bool:
+        centre, ways = self.surface._home().mean(axis=0), directions(64, self.surface.dim)
+        near, far = (lengths(self.alpha(self.surface._drop(at_time(0, centre + r * ways))[0])) for r in (30, 1e4))
+        if not len(near) or not len(far):
+            return False
+        near, far = (np.sort(np.nan_to_num(sizes, nan=np.inf))[3 * len(sizes) // 4] for sizes in (near, far))
+        return bool(far > 1e-6 * self.home.size and far / 10 >= near)

@@ -1,0 +1,177 @@
+"""The surface x[axis] = f(y), with its closest points found by a safeguarded Newton method."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emsde import _core
+from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_of_all_scales
+from emsde._geometry.surfaces import Foot, Surface
+from emsde._graph.calculus import gradient
+from emsde._graph.nodes import ZERO, Node, Vector, dot, maximum, select, sqrt, state, total
+from emsde._graph.traversal import substitute
+from emsde._tape.function import Array
+from emsde._tape.procedure import Procedure
+from emsde._tracing import shapes
+from emsde._tracing.branches import Untraceable
+from emsde._tracing.tracer import trace
+from emsde._validation import as_count, as_number, brief
+
+_NEWTON_STEPS = 100
+_CURVATURE_RANGE = 100.0
+
+Matrix = list[list[Node]]
+
+
+def _solve_positive(matrix: Matrix, right: Vector) -> list[Node]:
+    """Gaussian elimination on a symmetric matrix. Pivots are made positive, so Newton always goes downhill."""
+    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
+    size = len(rows)
+    inverses = []
+    for k in range(size):
+        inverses.append(1 / maximum(abs(rows[k][k]), 1e-9))
+        for i in range(k + 1, size):
+            factor = rows[k][i] * inverses[k]
+            rows[i][i:] = [rows[i][j] - factor * rows[k][j] for j in range(i, size + 1)]
+    solution = [ZERO] * size
+    for k in reversed(range(size)):
+        solution[k] = (rows[k][size] - dot(rows[k][k + 1 : size], solution[k + 1 :])) * inverses[k]
+    return solution
+
+
+class Graph(Surface):
+    """The points with `x[axis] = f(y)`, where `y` holds the other coordinates in order.
+
+    Args:
+        f: A smooth, traceable function of a vector of length `dim - 1`.
+        dim: The dimension of the space.
+        axis: The coordinate that `f` gives.
+        reach: The reach, if known. The default is the least radius of curvature found for |y| up to about 100.
+    """
+
+    _searches = True
+
+    def __init__(self, f: Callable[[Any], Any], dim: int, axis: int = 0, *, reach: float | None = None) -> None:
+        dim = as_count("dim", dim, least=2)
+        axis = as_count("axis", axis, least=-dim, most=dim - 1) % dim
+        if not callable(f):
+            raise TypeError(
+                f"f must be a function of the other coordinates, as in `lambda y: y[0] ** 2`, but is {brief(f)}"
+            )
+        others = [k for k in range(dim) if k != axis]
+        try:
+            height = trace(lambda t, x: f(x[others]), f, shapes.number("f"), dim).item()
+        except Untraceable as error:
+            raise TypeError(f"a Graph needs the derivatives of f, but f cannot be traced: {error}") from None
+        if reach is not None and reach != math.inf:
+            reach = as_number("reach", reach, positive=True)
+        super().__init__(dim, [height], (axis, reach))
+
+    @property
+    def axis(self) -> int:
+        return int(self._options[0])
+
+    @cached_property
+    def reach(self) -> float:
+        return float(self._options[1] or self._least_radius())
+
+    def __repr__(self) -> str:
+        return f"Graph(f, dim={self._dim}, axis={self.axis})"
+
+    def _others(self, x: Vector) -> list[Node]:
+        return [*x[: self.axis], *x[self.axis + 1 :]]
+
+    def _with_axis(self, value: Node, others: Vector) -> list[Node]:
+        return [*others[: self.axis], value, *others[self.axis :]]
+
+    @cached_property
+    def _derivatives(self) -> list[Node]:
+        y = self._others(state(self._dim))
+        slope = gradient(self._nodes[0], y)
+        return [self._nodes[0], *slope, *[entry for part in slope for entry in gradient(part, y)]]
+
+    def _expand(self, y: Vector) -> tuple[Node, list[Node], Matrix]:
+        """f with its gradient and Hessian at y."""
+        height, *rest = substitute(self._derivatives, dict(zip(self._others(state(self._dim)), y, strict=True)))
+        slope, *hessian = [rest[k : k + len(y)] for k in range(0, len(rest), len(y))]
+        return height, slope, hessian
+
+    def _level(self, x: Vector) -> Node:
+        return x[self.axis] - self._expand(self._others(x))[0]
+
+    def _dropped(self, x: Vector) -> tuple[Vector, Vector]:
+        height, slope, _ = self._expand(self._others(x))
+        scale = 1 / sqrt(1 + dot(slope, slope))
+        return self._with_axis(height, self._others(x)), self._with_axis(scale, [-part * scale for part in slope])
+
+    def _squared_distance(self, x: Vector, y: Vector) -> Node:
+        return (self._expand(y)[0] - x[self.axis]) ** 2 + total(
+            (a - b) ** 2 for a, b in zip(y, self._others(x), strict=True)
+        )
+
+    def _newton_matrix(self, x: Vector, y: Vector) -> Matrix:
+        height, slope, hessian = self._expand(y)
+        indices = range(len(y))
+        return [
+            [float(i == j) + slope[i] * slope[j] + (height - x[self.axis]) * hessian[i][j] for j in indices]
+            for i in indices
+        ]
+
+    def _newton_step(self, x: Vector, y: Vector, matrix: Matrix) -> list[Node]:
+        height, slope, _ = self._expand(y)
+        uphill = [a - b + (height - x[self.axis]) * part for a, b, part in zip(y, self._others(x), slope, strict=True)]
+        return _solve_positive(matrix, uphill)
+
+    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
+        *y, damping, running = code.declare([*self._others(guess or x), 1, 1])
+        with code.loop(running, _NEWTON_STEPS):
+            step = self._newton_step(x, y, self._newton_matrix(x, y))
+            trial = [a - damping * b for a, b in zip(y, step, strict=True)]
+            squared = self._squared_distance(x, y)
+            size, scale = dot(step, step), dot(y, y) + squared
+            # Close to the minimum, rounding hides whether the distance falls.
+            accepted = (self._squared_distance(x, trial) <= squared) | (size < 1e-14 * scale)
+            moved = [select(accepted, a, b) for a, b in zip(trial, y, strict=True)]
+            code.assign([*y, damping, running], [*moved, select(accepted, 1, damping / 4), size > 1e-22 * scale])
+        # Two more steps, with the matrix held still, carry the exact first and second derivatives in x.
+        matrix = [code.let(row) for row in self._newton_matrix(x, y)]
+        for _ in range(2):
+            y = [a - b for a, b in zip(y, self._newton_step(x, y, matrix), strict=True)]
+        point, normal = self._dropped(self._with_axis(ZERO, y))
+        return Foot(point, dot(normal, [a - b for a, b in zip(x, point, strict=True)]), normal, ~running)
+
+    def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
+        """Within `distance` of the graph, the height above it is bounded by its slope and bend."""
+        _, slope, _ = self._expand(self._others(x))
+        return abs(self._level(x)) < distance * (2 * sqrt(1 + dot(slope, slope)) + distance * bend)
+
+    @cached_property
+    def _range(self) -> Array:
+        samples = samples_of_all_scales(self._dim, 4096)
+        return np.vstack([samples[lengths(samples[:, 1:]) < _CURVATURE_RANGE], np.zeros(1 + self._dim)])
+
+    @cached_property
+    def _bend(self) -> float:
+        sizes = lengths(Probe(self._derivatives[self._dim :], self._dim, {})(self._range))
+        return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+    def _least_radius(self) -> float:
+        probe, size = Probe(self._derivatives[1:], self._dim, {}), self._dim - 1
+
+        def radii_at(samples: Array) -> Array:
+            values, radii = probe(samples), np.empty(len(samples))
+            slope, hessian = values[:, :size], values[:, size:].reshape(-1, size, size)
+            with np.errstate(all="ignore"):
+                stretch = np.sqrt(1 + lengths(slope) ** 2)[:, None, None]
+                root_metric = np.eye(size) - slope[:, :, None] * slope[:, None, :] / (stretch * (1 + stretch))
+                _core.radii_of_curvature(np.ascontiguousarray(root_metric @ hessian @ root_metric / stretch), radii)
+            return np.where(radii > 0, radii, np.inf)
+
+        best = self._range[np.argsort(radii_at(self._range))[:8]]
+        for width in 0.5 ** np.arange(24):
+            trials = (best[:, None] + width * at_time(0, ball(32, self._dim))).reshape(-1, 1 + self._dim)
+            best = trials[radii_at(trials).reshape(len(best), -1).argmin(axis=1) + 32 * np.arange(len(best))]
+        return float(radii_at(best).min())

@@ -1,0 +1,62 @@
+"""Numerical questions about graphs, asked at repeatable points of every scale.
+
+A sample is a row (t, x).
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from emsde._graph.nodes import TIME, Node, Vector, parameter, state
+from emsde._graph.traversal import substitute
+from emsde._tape.function import Array, Function
+from emsde._tape.procedure import Procedure
+
+Params = Mapping[str, float]
+
+
+def bind(nodes: Vector, params: Params) -> list[Node]:
+    return substitute(nodes, {parameter(name): value for name, value in params.items()})
+
+
+class Probe:
+    """Evaluates graphs of the time and the state at samples."""
+
+    def __init__(self, nodes: Vector, dim: int, params: Params, code: Procedure | None = None) -> None:
+        self._values = list(params.values())
+        self._function = Function([TIME, *state(dim), *map(parameter, params)], nodes, code)
+
+    def __call__(self, samples: Array) -> Array:
+        return self._function(np.hstack([samples, np.broadcast_to(self._values, (len(samples), len(self._values)))]))
+
+
+def at_time(t: float | Array, points: Array) -> Array:
+    return np.column_stack([np.broadcast_to(t, len(points)), points])
+
+
+def lengths(vectors: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.sqrt(np.square(vectors).sum(axis=-1))
+
+
+def directions(count: int, dim: int) -> Array:
+    normals = np.random.default_rng(0).standard_normal((count, dim))
+    return normals / lengths(normals)[:, None]
+
+
+def ball(count: int, dim: int) -> Array:
+    """Points of the unit ball, as many near its centre as near its edge."""
+    return directions(count, dim) * np.linspace(0, 1, count)[:, None]
+
+
+def samples_of_all_scales(dim: int, count: int = 1024) -> Array:
+    """Ordered by size. Half of them lie in the positive orthant, where many models are defined."""
+    random = np.random.default_rng(1)
+    exponents = np.sort(np.r_[random.uniform(-1, 1, count // 2), random.uniform(-4, 5, count - count // 2)])
+    points = random.standard_normal((count, dim)) * 10 ** exponents[:, None]
+    points = np.where(np.arange(count)[:, None] // 8 % 2, np.abs(points), points)
+    return at_time(random.random(count) * 10.0 ** random.choice([0, 0, 1, 2, 3], count), points)
+
+
+def show(point: Array) -> str:
+    return "(" + ", ".join(f"{value + 0:.6g}" for value in point) + ")"

@@ -1,0 +1,166 @@
+"""Reads hyperplanes, spheres and graphs off a switch's level function.
+
+The answers are candidates: one may be spurious, as when both roots of a square are tried.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from emsde._geometry.graph_surface import Graph
+from emsde._geometry.probing import Params, Probe, at_time, bind, directions, lengths
+from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
+from emsde._geometry.switches import bisect
+from emsde._graph.calculus import gradient
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, constant, dot, is_zero, sqrt, state
+from emsde._graph.traversal import dependents, depends, parameter_names, substitute, walk
+
+_MOST_PIECES = 256
+_MOST_ROOTS = 16
+
+_INVERSES: dict[str, Callable[[Node], Node]] = {
+    "negative": lambda y: -y,
+    "sqrt": lambda y: y**2,
+    "cbrt": lambda y: y**3,
+    "exp": lambda y: apply("log", y),
+    "expm1": lambda y: apply("log1p", y),
+    "log": lambda y: apply("exp", y),
+    "log1p": lambda y: apply("expm1", y),
+    "tanh": lambda y: 0.5 * apply("log", (1 + y) / (1 - y)),
+    "arctan": lambda y: apply("tan", y),
+    "sinh": lambda y: apply("arcsinh", y),
+    "arcsinh": lambda y: apply("sinh", y),
+}
+
+
+class Recogniser:
+    """Finds the zeros of one level. `is_complete` says afterwards whether every part was understood."""
+
+    def __init__(self, level: Node, dim: int, params: Params) -> None:
+        self.x, self.dim, self.params = state(dim), dim, params
+        self.is_complete = True
+        self.surfaces: list[Surface] = []
+        waiting, seen = [(level, ZERO)], set()
+        while waiting:
+            equation = waiting.pop()
+            if equation not in seen and self._moves(equation[0]):
+                seen.add(equation)
+                if len(seen) > _MOST_PIECES:
+                    self.is_complete = False
+                    return
+                waiting += self._simplify(*equation)[::-1]
+
+    def _moves(self, node: Node) -> bool:
+        return depends([node], self.x)
+
+    def _number(self, node: Node) -> float:
+        return float(bind([node], self.params)[0].value)
+
+    def _simplify(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
+        """Simpler equations whose solutions cover those of left = right, where only `left` moves."""
+        simpler = self._peel(left, right) or self._split(left, right)
+        if not simpler:
+            self.surfaces += self._classify(left - right)
+        return simpler
+
+    def _peel(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
+        if left.op in _INVERSES:
+            return [(left.args[0], _INVERSES[left.op](right))]
+        if left.op == "square" or (left.op == "power" and not self._moves(left.args[1])):
+            root = sqrt(right) if left.op == "square" else abs(right) ** (1 / left.args[1])
+            return [(left.args[0], -root), (left.args[0], root)]
+        if left.op not in ("add", "subtract", "multiply", "divide"):
+            return []
+        a, b = left.args
+        if is_zero(right) and left.op in ("multiply", "divide"):
+            return [(a, ZERO), (b, ZERO)]
+        if left.op == "divide" and self._moves(b):
+            return [(a - right * b, ZERO), (b, ZERO)]
+        if not self._moves(b):
+            return [(a, {"add": right - b, "subtract": right + b, "multiply": right / b, "divide": right * b}[left.op])]
+        if not self._moves(a):
+            return [(b, {"add": right - a, "subtract": a - right, "multiply": right / a}[left.op])]
+        if is_zero(right) and left.op == "subtract" and a.op == b.op and a.op in _INVERSES:
+            return [(a.args[0] - b.args[0], ZERO)]
+        return []
+
+    def _split(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
+        """One equation for each piece of the outermost piecewise part."""
+        moving = dependents([left], self.x)
+        for node in reversed(walk([left])):
+            if node in moving and (node.is_boolean or node.op in ("select", "minimum", "maximum", "absolute")):
+                pieces = (
+                    (ZERO, ONE)
+                    if node.is_boolean
+                    else (-node.args[0], node.args[0])
+                    if node.op == "absolute"
+                    else node.args[-2:]
+                )
+                return [(substitute([left], {node: piece})[0], right) for piece in pieces]
+        return []
+
+    def _classify(self, level: Node) -> list[Surface]:
+        if not depends([level], [TIME]):
+            slope = gradient(level, self.x)
+            for reading in (self._as_quadric, self._as_graph, self._as_thresholds):
+                surfaces = reading(level, slope)
+                if surfaces is not None:
+                    return [surface for surface in surfaces if self._exists(surface)]
+        self.is_complete = False
+        return []
+
+    def _exists(self, surface: Surface) -> bool:
+        if isinstance(surface, Graph):
+            return True
+        numbers = [self._number(node) for node in surface._nodes]
+        return bool(np.isfinite(numbers).all()) and (isinstance(surface, Hyperplane) or numbers[-1] > 0)
+
+    def _slopes(self, slope: Vector) -> tuple[np.ndarray, np.ndarray]:
+        points = directions(48, self.dim) * np.geomspace(0.03, 30, 48)[:, None]
+        return points, Probe(slope, self.dim, self.params)(at_time(0, points))
+
+    def _plane(self, normal: Vector, offset: Node) -> Surface:
+        """Oriented so that the normal's first entry that is not zero is positive."""
+        lead = next((value for value in map(self._number, normal) if value), 1.0)
+        length = np.sign(lead) * sqrt(dot(normal, normal))
+        return Hyperplane._from_nodes(self.dim, [entry / length for entry in (*normal, offset)])
+
+    def _as_quadric(self, level: Node, slope: Vector) -> list[Surface] | None:
+        """level = value + tilt . x + bend |x|^2 / 2"""
+        value, bend, *tilt = substitute([level, gradient(slope[0], self.x[:1])[0], *slope], dict.fromkeys(self.x, 0.0))
+        points, slopes = self._slopes(slope)
+        with np.errstate(all="ignore"):
+            expected = np.array([self._number(entry) for entry in tilt]) + self._number(bend) * points
+            if not (lengths(slopes - expected) <= 1e-10 * lengths(expected)).all():
+                return None
+        if self._number(bend) == 0:
+            return [self._plane(tilt, -value)]
+        center = [-entry / bend for entry in tilt]
+        radius = sqrt(dot(center, center) - 2 * value / bend)
+        if self.dim == 1:
+            return [self._plane([ONE], center[0] - radius), self._plane([ONE], center[0] + radius)]
+        return [Sphere._from_nodes(self.dim, [*center, radius])]
+
+    def _as_graph(self, level: Node, slope: Vector) -> list[Surface] | None:
+        for axis, entry in enumerate(slope):
+            if not self._moves(entry) and self._number(entry) != 0 and not any(n.op == "floor" for n in walk([level])):
+                height = -substitute([level], {self.x[axis]: 0.0})[0] / entry
+                return [Graph._from_nodes(self.dim, [height], (axis, None))]
+        return None
+
+    def _as_thresholds(self, level: Node, slope: Vector) -> list[Surface] | None:
+        """A function of one linear form, whose few roots are found numerically."""
+        _, slopes = self._slopes(slope)
+        slopes = slopes[np.isfinite(lengths(slopes)) & (lengths(slopes) > 0)]
+        if parameter_names([level]) or not len(slopes):
+            return None
+        normal = slopes[0] / lengths(slopes[0])
+        if (lengths(slopes - np.outer(slopes @ normal, normal)) > 1e-10 * lengths(slopes)).any():
+            return None
+        heights = 1e-2 * np.sinh(np.linspace(-17, 17, 20_000))
+        line = at_time(0, np.outer(heights, normal))
+        roots = heights[:-1] + bisect(level, line[:-1], line[1:]) * np.diff(heights)
+        roots = roots[np.isfinite(roots)]
+        if len(roots) > _MOST_ROOTS:
+            return None
+        return [self._plane([constant(entry) for entry in normal], constant(root)) for root in roots]

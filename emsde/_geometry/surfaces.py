@@ -1,0 +1,261 @@
+"""What every surface offers, and the two with a projection in closed form.
+
+A surface is defined by graph nodes, so that one found in a drift can move with the model's parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emsde import _core
+from emsde._geometry.probing import Params, Probe, at_time, ball, bind, directions, lengths, show
+from emsde._graph.nodes import ONE, Node, Vector, constant, dot, sqrt, state, variables
+from emsde._graph.traversal import flatten, unflatten
+from emsde._tape.function import Array, Function
+from emsde._tape.procedure import Procedure
+from emsde._validation import as_array, as_number, as_points
+
+_HOME_POINTS = 512
+
+
+class Foot(NamedTuple):
+    """The closest point of a surface, as a differentiable function of x."""
+
+    point: Vector
+    distance: Node
+    normal: Vector
+    converged: Node = ONE
+
+
+class Surface(ABC):
+    """Methods take one point or an `(n, dim)` array. `Hyperplane`, `Sphere` and `Graph` are the only kinds."""
+
+    _searches = False
+
+    def __init__(self, dim: int, nodes: Vector, options: tuple[Any, ...] = ()) -> None:
+        self._dim, self._nodes, self._options = dim, tuple(nodes), options
+
+    @classmethod
+    def _from_nodes(cls, dim: int, nodes: Vector, options: tuple[Any, ...] = ()) -> Self:
+        surface = cls.__new__(cls)
+        Surface.__init__(surface, dim, nodes, options)
+        return surface
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the space that it lies in."""
+        return self._dim
+
+    @property
+    @abstractmethod
+    def reach(self) -> float:
+        """The distance within which every point has one closest point."""
+
+    def project(self, x: ArrayLike) -> Array:
+        """The closest point."""
+        return self._locate(x, 0)
+
+    def signed_distance(self, x: ArrayLike) -> Any:
+        """The distance: positive along the normal, outside a sphere and above a graph."""
+        return self._locate(x, 1)
+
+    def normal(self, x: ArrayLike) -> Array:
+        """The unit normal at the closest point, toward the positive side."""
+        return self._locate(x, 2)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (type(self), self._dim, flatten(self._nodes), self._options)
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        return self._dim, self._nodes, self._options
+
+    def _bind(self, params: Params) -> Self:
+        nodes = tuple(bind(self._nodes, params))
+        return self if nodes == self._nodes else self._from_nodes(self._dim, nodes, self._options)
+
+    @abstractmethod
+    def _level(self, x: Vector) -> Node:
+        """A cheap function with the sign of the signed distance."""
+
+    @abstractmethod
+    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot: ...
+
+    def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
+        """A cheap test that holds at least where |signed distance| < `distance`."""
+        return abs(self._foot(Procedure(), x).distance) < distance
+
+    @property
+    def _bend(self) -> float:
+        """The least value of `bend` that `_may_be_within` needs."""
+        return 0.0
+
+    def _dropped(self, x: Vector) -> tuple[Vector, Vector]:
+        """Some point of the surface near x, and the normal there."""
+        foot = self._foot(Procedure(), x)
+        return foot.point, foot.normal
+
+    @cached_property
+    def _dropper(self) -> Probe:
+        point, normal = self._dropped(state(self._dim))
+        return Probe([*point, *normal], self._dim, {})
+
+    def _drop(self, samples: Array) -> tuple[Array, Array]:
+        """The samples moved onto the surface, and the normals there, leaving out those that fail."""
+        values = self._dropper(samples)
+        kept = np.isfinite(values).all(axis=1)
+        return at_time(samples[kept, 0], values[kept, : self._dim]), values[kept, self._dim :]
+
+    def _home(self) -> Array:
+        """Points near the part of the surface that is used when nothing says where paths go."""
+        anchor, _ = self._drop(np.zeros((1, 1 + self._dim)))
+        return anchor[:, 1:].sum(axis=0) + ball(_HOME_POINTS, self._dim)
+
+    @cached_property
+    def _locator(self) -> _core.Locator:
+        code, x, guess = Procedure(), state(self._dim), variables("guess", self._dim)
+        foot = self._foot(code, x, guess)
+        function = Function([*x, *guess], [*foot.point, foot.distance, *foot.normal, foot.converged], code)
+        return _core.Locator(function.compiled, self._searches)
+
+    def _locate_all(self, points: Array) -> tuple[tuple[Array, Array, Array], Any]:
+        answers = np.empty_like(points), np.empty(len(points)), np.empty_like(points)
+        found = np.empty(len(points), np.int64)
+        for first in range(0, len(points), 4096):  # Ctrl-C gets a turn in between
+            part = slice(first, first + 4096)
+            self._locator(points[part], answers[0][part], answers[1][part], answers[2][part], found[part])
+        return answers, np.array(_core.OUTCOMES)[found]
+
+    def _locate(self, x: ArrayLike, wanted: int) -> Any:
+        points, is_single = as_points("x", x, self._dim)
+        answers, outcomes = self._locate_all(points)
+        if (outcomes == "lost").any():
+            point = show(points[outcomes == "lost"][0])
+            raise ValueError(
+                f"found no closest point to {point} on {self}; the surface must be smooth and defined near it"
+            )
+        if wanted != 1 and (outcomes == "ambiguous").any():
+            raise ValueError(
+                f"{show(points[outcomes == 'ambiguous'][0])} has no unique closest point on {self}; "
+                f"use points within the reach, {self.reach:.6g}"
+            )
+        return answers[wanted][0] if is_single else answers[wanted]
+
+
+def _restore(kind: type[Surface], dim: int, graph: Any, options: tuple[Any, ...]) -> Surface:
+    return kind._from_nodes(dim, unflatten(graph), options)
+
+
+def _as_vector(name: str, value: ArrayLike) -> Array:
+    vector = np.atleast_1d(as_array(name, value))
+    if vector.ndim != 1 or not vector.size:
+        raise ValueError(f"{name} must be a vector of length dim, but has shape {vector.shape}")
+    return vector
+
+
+class Hyperplane(Surface):
+    """The points with `normal . x = offset`. The normal need not have length 1."""
+
+    def __init__(self, normal: ArrayLike, offset: float = 0.0) -> None:
+        vector = _as_vector("normal", normal)
+        length = math.hypot(*vector)
+        if length == 0:
+            raise ValueError("normal is zero, which defines no hyperplane; give it a direction")
+        super().__init__(len(vector), [constant(value / length) for value in (*vector, as_number("offset", offset))])
+
+    @property
+    def unit_normal(self) -> Array:
+        return np.array([node.value for node in self._nodes[:-1]])
+
+    @property
+    def offset(self) -> float:
+        """The offset that goes with `unit_normal`."""
+        return float(self._nodes[-1].value)
+
+    @property
+    def reach(self) -> float:
+        return math.inf
+
+    def __repr__(self) -> str:
+        return f"Hyperplane(normal={show(self.unit_normal)}, offset={self.offset + 0:.6g})"
+
+    def _level(self, x: Vector) -> Node:
+        return dot(self._nodes[:-1], x) - self._nodes[-1]
+
+    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
+        *normal, offset = self._nodes
+        height = dot(normal, x)
+        # In this order a threshold in one coordinate is hit exactly.
+        return Foot([u - height * n + offset * n for u, n in zip(x, normal, strict=True)], height - offset, normal)
+
+
+class Sphere(Surface):
+    """The points at distance `radius` from `center`."""
+
+    def __init__(self, center: ArrayLike, radius: float) -> None:
+        vector = _as_vector("center", center)
+        super().__init__(
+            len(vector), [constant(value) for value in (*vector, as_number("radius", radius, positive=True))]
+        )
+
+    @property
+    def center(self) -> Array:
+        return np.array([node.value + 0 for node in self._nodes[:-1]])
+
+    @property
+    def radius(self) -> float:
+        return float(self._nodes[-1].value)
+
+    @property
+    def reach(self) -> float:
+        return self.radius
+
+    def __repr__(self) -> str:
+        return f"Sphere(center={show(self.center)}, radius={self.radius:.6g})"
+
+    def _arm(self, x: Vector) -> list[Node]:
+        return [u - centre for u, centre in zip(x, self._nodes, strict=False)]
+
+    def _level(self, x: Vector) -> Node:
+        return dot(self._arm(x), self._arm(x)) - self._nodes[-1] ** 2
+
+    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
+        *center, radius = self._nodes
+        length = sqrt(dot(self._arm(x), self._arm(x)))
+        normal = [u * (1 / length) for u in self._arm(x)]
+        return Foot([centre + radius * n for centre, n in zip(center, normal, strict=True)], length - radius, normal)
+
+    def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
+        squared, radius = dot(self._arm(x), self._arm(x)), self._nodes[-1]
+        return (squared < (radius + distance) ** 2) & (squared > (radius - distance) * abs(radius - distance))
+
+    def _home(self) -> Array:
+        return self.center + self.radius * directions(_HOME_POINTS, self._dim)
+
+
+def gap_between(first: Surface, second: Surface, samples: Array) -> tuple[float, Array]:
+    """The least distance between two surfaces, 0 if they cross, and a point where it is."""
+    on_first, _ = first._drop(np.vstack([samples, at_time(0, first._home()), at_time(0, second._home())]))
+    points = np.ascontiguousarray(on_first[:, 1:])
+    sides = Probe([second._level(state(first.dim))], first.dim, {})(on_first)[:, 0]
+    (_, distances, _), _ = second._locate_all(points)
+    points = points[np.argsort(np.abs(distances))[:4]]
+    for _ in range(50):
+        (feet, _, _), _ = second._locate_all(points)
+        (points, distances, _), _ = first._locate_all(feet)
+    best = np.argmin(np.nan_to_num(np.abs(distances), nan=np.inf))
+    crosses = (sides > 0).any() and (sides < 0).any()
+    touches = abs(distances[best]) <= 1e-9 * lengths(points[best])
+    return 0.0 if crosses or touches else float(abs(distances[best])), points[best]

@@ -1,0 +1,135 @@
+"""Which surfaces a coefficient jumps across, what it is on each side, and what is left unexplained."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from emsde._geometry.probing import Params, Probe, at_time, lengths, show
+from emsde._geometry.recognition import Recogniser
+from emsde._geometry.surfaces import Hyperplane, Sphere, Surface, gap_between
+from emsde._geometry.switches import JumpTest, Switch, find_jumps, switching_nodes
+from emsde._graph.nodes import TIME, Node, Vector, state
+from emsde._graph.traversal import depends, substitute
+from emsde._tape.function import Array
+
+
+class Flaw(NamedTuple):
+    """Something that the paper's theory does not cover, and a point where it shows, if one is known."""
+
+    what: str
+    witness: Array | None = None
+    is_doubt: bool = False  # the theory may cover it, but emsde cannot tell
+
+    def __str__(self) -> str:
+        return self.what if self.witness is None else f"{self.what}, at x = {show(self.witness)}"
+
+
+class Wall(NamedTuple):
+    """A surface, and the coefficient with its switches fixed to either side of it."""
+
+    surface: Surface
+    below: tuple[Node, ...]
+    above: tuple[Node, ...]
+
+
+class Survey:
+    """Of one coefficient, at one set of parameters. Surfaces keep their parameters as symbols."""
+
+    def __init__(self, values: Vector, dim: int, params: Params, given: Sequence[Surface] | None = None) -> None:
+        self.values, self.dim, self.params = values, dim, params
+        self.switches = find_jumps(values, dim, params)
+        self.test = JumpTest(values, dim, params)
+        self.surfaces: list[Surface] = list(given or ())
+        self._unread: list[Switch] = []
+        if given is None:
+            self._recognise()
+
+    def _recognise(self) -> None:
+        for switch in self.switches:
+            reading = Recogniser(switch.level, self.dim, self.params)
+            if not reading.is_complete:
+                self._unread.append(switch)
+            for surface in reading.surfaces:
+                samples, offsets = self._straddle(surface)
+                if (self.test(samples, offsets) == 1).any() and not self._on_surfaces(samples).all():
+                    self.surfaces.append(surface)
+        self.surfaces.sort(key=self._position)
+
+    def _position(self, surface: Surface) -> tuple[str, float]:
+        bound = surface._bind(self.params)
+        return type(surface).__name__, bound._nodes[-1].value if isinstance(bound, Hyperplane | Sphere) else 0.0
+
+    def _straddle(self, surface: Surface) -> tuple[Array, Array]:
+        """Samples on the surface, and short offsets along its normal."""
+        bound = surface._bind(self.params)
+        home = bound._home()
+        samples, _ = bound._drop(np.vstack([self.test.samples, at_time(self.test.samples[: len(home), 0], home)]))
+        return samples, self._offsets(surface, samples)
+
+    def _on_surfaces(self, samples: Array) -> Array:
+        near = np.zeros(len(samples), bool)
+        for surface in self.surfaces:
+            level = Probe([surface._level(state(self.dim))], self.dim, self.params)
+            offsets = self._offsets(surface, samples)
+            with np.errstate(all="ignore"):
+                near |= (level(samples - offsets) * level(samples + offsets) <= 0)[:, 0]
+        return near
+
+    def _offsets(self, surface: Surface, samples: Array) -> Array:
+        normals = surface._bind(self.params)._dropper(samples)[:, self.dim :]
+        return at_time(0, 1e-8 * (1e-2 + lengths(samples[:, 1:]))[:, None] * normals)
+
+    def unexplained(self) -> Flaw | None:
+        """A jump that lies on none of the surfaces."""
+        for switch in self.switches:
+            stray = switch.witnesses[~self._on_surfaces(switch.witnesses)]
+            if len(stray) or (not len(switch.witnesses) and any(switch is other for other in self._unread)):
+                witness = stray[np.argmin(np.abs(np.log(1e-9 + lengths(stray[:, 1:])))), 1:] if len(stray) else None
+                if depends([switch.level], [TIME]):
+                    return Flaw("the drift jumps across a surface that moves with time", witness)
+                return Flaw(
+                    "the drift jumps across an unrecognised surface: not a known hyperplane, sphere or graph",
+                    witness,
+                    is_doubt=True,
+                )
+        return None
+
+    def least_gap(self) -> tuple[float, Flaw | None]:
+        least, bound = np.inf, [surface._bind(self.params) for surface in self.surfaces]
+        for k, first in enumerate(bound):
+            for second in bound[:k]:
+                gap, point = gap_between(first, second, self.test.samples)
+                if gap == 0:
+                    return 0.0, Flaw(f"the surfaces {second} and {first} cross or touch", point)
+                least = min(least, gap)
+        return least, None
+
+    def wall(self, surface: Surface) -> Wall | Flaw:
+        samples, offsets = self._straddle(surface)
+        levels = {
+            node: level for node, level in switching_nodes(self.values, self.dim).items() if node.op != "absolute"
+        }
+        sides: list[dict[Node, float]] = [{}, {}]
+        if levels:
+            probe = Probe([*levels, *levels.values()], self.dim, self.params)
+            below, on, above = (probe(samples + k * offsets).reshape(len(samples), 2, -1) for k in (-1, 0, 1))
+            for k, node in enumerate(levels):
+                known = np.isfinite(below[:, 1, k]) & np.isfinite(above[:, 1, k])
+                beside = np.maximum(np.abs(below[known, 1, k]), np.abs(above[known, 1, k]))
+                vanishes = (np.abs(on[known, 1, k]) <= 0.1 * beside) | (below[known, 0, k] != above[known, 0, k])
+                if known.any() and vanishes.mean() > 0.9 and node.op != "fmod":
+                    sides[0][node], sides[1][node] = (float(np.median(side[known, 0, k])) for side in (below, above))
+        wall = Wall(surface, *[tuple(substitute(self.values, side)) for side in sides])
+        return self._check_limits(wall, samples, offsets) or wall
+
+    def _check_limits(self, wall: Wall, samples: Array, offsets: Array) -> Flaw | None:
+        """Each side must be the coefficient there, and carry on through the surface."""
+        for side, sign in ((wall.below, -1), (wall.above, 1)):
+            test, beside = JumpTest(side, self.dim, self.params), samples + sign * offsets
+            agrees = np.isclose(test.probe(beside), self.test.probe(beside), rtol=1e-9, atol=1e-12, equal_nan=True)
+            wrong = ~agrees.all(axis=1) | (test(samples, offsets) == 1)
+            if wrong.mean() > 0.1:
+                what = "the drift's limits on either side cannot be read off its comparisons (write x / abs(x) as np.sign(x))"
+                return Flaw(what, samples[wrong][wrong.sum() // 2, 1:], is_doubt=True)
+        return None

@@ -1,0 +1,1 @@
+"""Schemes: each turns a model into the code for one step."""

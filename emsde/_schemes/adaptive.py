@@ -1,0 +1,86 @@
+from dataclasses import dataclass, field, replace
+
+from emsde._geometry.switches import find_jumps
+from emsde._graph.calculus import derivative, second_along
+from emsde._graph.equation import Equation
+from emsde._graph.nodes import ONE, TIME, Node, dot, maximum, total
+from emsde._graph.traversal import dependents, is_opaque, walk
+from emsde._model import Model
+from emsde._schemes.euler import Euler
+from emsde._schemes.scheme import Method, Scheme, Setting, TaylorScheme
+from emsde._schemes.transformed import Transformed
+from emsde._validation import as_count, brief
+
+MAX_DEPTH = 40
+_DEVIATIONS = 3  # of a step's noise, that must fit between the state and a surface
+
+
+@dataclass(frozen=True)
+class Adaptive(Scheme):
+    """Halves the steps of `base` near the drift's jumps, on the same Brownian path.
+
+    Args:
+        base: `Euler()`, `Milstein()` or a `Transformed` scheme.
+        depth: How often a step may be halved. The default grows with the number of steps.
+    """
+
+    base: TaylorScheme | Transformed = field(default_factory=Euler)
+    depth: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.base, TaylorScheme | Transformed):
+            raise TypeError(f"base must be Euler(), Milstein() or Transformed(), but is {brief(self.base)}")
+        if self.depth is not None:
+            object.__setattr__(self, "depth", as_count("depth", self.depth, least=0, most=MAX_DEPTH))
+
+    def _fit(self, setting: Setting) -> Method:
+        method, model = self.base._fit(setting), setting.model
+        urgencies = [] if self.depth == 0 else model._remember("urgencies", lambda: _urgencies(model))
+        return replace(method, urgency=maximum(*urgencies), halvings=self._halvings) if urgencies else method
+
+    def _halvings(self, steps: int) -> int:
+        """It may depend only on the bit length of `steps`, by which the C API looks it up."""
+        return self.depth or 8
+
+
+def _levels(model: Model) -> list[Node]:
+    equation = model._equation
+    if model._given_surfaces is not None:
+        return [surface._level(equation.x) for surface in model._given_surfaces]
+    if is_opaque(equation.drift):
+        raise ValueError("Adaptive cannot see the jumps of a black-box drift; pass them as Model(..., surfaces=[...])")
+    # A jump may vanish at the default parameters and not at others.
+    shifted = {name: value * (1.07 + 0.01 * k) + 0.13 for k, (name, value) in enumerate(model._params.items())}
+    found = [find_jumps(equation.drift, model.dim, params) for params in (model._params, shifted)[: 1 + bool(shifted)]]
+    return list(
+        dict.fromkeys(part for jumps in found for jump in jumps for part in _proper_levels(jump.level, equation))
+    )
+
+
+def _proper_levels(level: Node, equation: Equation) -> list[Node]:
+    """x[i] - x.min() is zero on a whole region, so it gives no distance. The ties inside the minimum do."""
+    if level.op == "subtract":
+        for member, extreme in (level.args, level.args[::-1]):
+            chain = walk([extreme], lambda node: node.args if node.op in ("minimum", "maximum") else ())
+            if member in chain:
+                moving = dependents([extreme], equation.x)
+                return [
+                    node.args[0] - node.args[1]
+                    for node in chain
+                    if node.op in ("minimum", "maximum") and node in moving
+                ]
+    return [level]
+
+
+def _urgency(level: Node, equation: Equation) -> Node:
+    """The h with |level| = 3 noise sqrt(h) + speed h is a little above 1 / this."""
+    x = equation.x
+    (speed,) = derivative([level], {TIME: ONE, **dict(zip(x, equation.drift, strict=True))})
+    noise = [derivative([level], dict(zip(x, column, strict=True)))[0] for column in equation.columns.values()]
+    # Where the gradient vanishes, as at a circle's centre, the level moves by its second order.
+    bend = total(abs(second_along([level], x, column)[0]) for column in equation.columns.values())
+    return (_DEVIATIONS**2 * dot(noise, noise) + (2 * abs(speed) + _DEVIATIONS**2 * bend / 2) * abs(level)) / level**2
+
+
+def _urgencies(model: Model) -> list[Node]:
+    return [_urgency(level, model._equation) for level in _levels(model)]

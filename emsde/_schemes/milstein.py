@@ -1,0 +1,56 @@
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from emsde._geometry.probing import Params, Probe, samples_of_all_scales, show
+from emsde._graph.calculus import along
+from emsde._graph.equation import Equation
+from emsde._graph.nodes import ZERO, Node, Vector
+from emsde._schemes.euler import Euler, ito_columns
+from emsde._schemes.scheme import Increments, Method, Setting, TaylorScheme, require_derivatives
+
+
+@dataclass(frozen=True)
+class Milstein(TaylorScheme):
+    """The Milstein scheme, for scalar, diagonal and other commutative noise."""
+
+    def _fit(self, setting: Setting) -> Method:
+        model = setting.model
+        require_derivatives("Milstein", "diffusion", model._equation.noise_entries)
+        for params in setting.param_sets:
+            model._remember(("commutes", *params.items()), lambda p=params: _require_commuting(model._equation, p))  # type: ignore[misc]
+        return super()._fit(setting)
+
+    def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
+        result = Euler()._expand(equation, f, h, dw)
+        earlier = [ZERO] * len(equation.x)  # the move by the components before this one
+        for j, noise in ito_columns(equation, f).items():
+            column, own = equation.columns[j], 0.5 * (dw[j] ** 2 - h)
+            direction = [move * dw[j] + entry * own for move, entry in zip(earlier, column, strict=True)]
+            result = [a + b for a, b in zip(result, along(noise, equation.x, direction), strict=True)]
+            earlier = [move + entry * dw[j] for move, entry in zip(earlier, column, strict=True)]
+        return result
+
+
+def _require_commuting(equation: Equation, params: Params) -> bool:
+    dim, places = len(equation.x), {j: k for k, j in enumerate(equation.columns)}
+    slopes = {j: along(equation.noise_entries, equation.x, column) for j, column in equation.columns.items()}
+    samples = None
+    for j, k in combinations(equation.columns, 2):
+        first, second = slopes[j][places[k] * dim :][:dim], slopes[k][places[j] * dim :][:dim]
+        if first == second:
+            continue
+        samples = samples_of_all_scales(dim, 256) if samples is None else samples
+        a, b = np.hsplit(Probe([*first, *second], dim, params)(samples), 2)
+        with np.errstate(all="ignore"):
+            # Where both should vanish, rounding is relative to the size that such a product would have.
+            usual = np.abs(Probe([*equation.columns[j], *equation.columns[k]], dim, params)(samples)).max(axis=1) ** 2
+            rounding = 1e-8 * (np.abs(a) + np.abs(b)) + 1e-12 * (usual / np.abs(samples[:, 1:]).max(axis=1))[:, None]
+            differs = np.flatnonzero((np.abs(a - b) > rounding).any(axis=1))
+        if len(differs):
+            raise ValueError(
+                f"Milstein needs commutative noise, but columns {j} and {k} of the diffusion do not commute at "
+                f"x = {show(samples[differs[len(differs) // 2], 1:])}, so a step would need Levy areas; use Euler()"
+            )
+    return True
