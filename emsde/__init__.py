@@ -1,0 +1,64 @@
+"""Fast simulation of SDEs with discontinuous drift and degenerate noise."""
+
+try:
+    import emsde._core as _core  # noqa: F401
+except ModuleNotFoundError as _error:
+    raise ImportError(
+        f"{__path__[0]} holds emsde's sources but not its compiled core. "
+        "Run Python from another folder, or build here with `pip install -e .`"
+    ) from _error
+
+from emsde import examples
+from emsde._embedding import get_include
+from emsde._estimators.check import Report, check
+from emsde._estimators.expectation import Estimate, expectation
+from emsde._estimators.multilevel import MultilevelEstimate, multilevel
+from emsde._estimators.occupation import OccupationTime, occupation_time
+from emsde._estimators.sampling import PathError
+from emsde._estimators.strong_error import StrongError, strong_error
+from emsde._geometry.graph_surface import Graph
+from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
+from emsde._info import info
+from emsde._model import Model
+from emsde._run.result import Result
+from emsde._run.simulate import simulate
+from emsde._schemes.adaptive import Adaptive
+from emsde._schemes.euler import Euler
+from emsde._schemes.milstein import Milstein
+from emsde._schemes.scheme import Scheme
+from emsde._schemes.transform import Transform
+from emsde._schemes.transformed import Transformed
+from emsde._tracing.callbacks import BlackBox
+from emsde._version import __version__
+
+__all__ = [
+    "Adaptive",
+    "BlackBox",
+    "Estimate",
+    "Euler",
+    "Graph",
+    "Hyperplane",
+    "Milstein",
+    "Model",
+    "MultilevelEstimate",
+    "OccupationTime",
+    "PathError",
+    "Report",
+    "Result",
+    "Scheme",
+    "Sphere",
+    "StrongError",
+    "Surface",
+    "Transform",
+    "Transformed",
+    "__version__",
+    "check",
+    "examples",
+    "expectation",
+    "get_include",
+    "info",
+    "multilevel",
+    "occupation_time",
+    "simulate",
+    "strong_error",
+]

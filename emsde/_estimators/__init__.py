@@ -1,0 +1,1 @@
+"""Statistics of paths, reduced chunk by chunk so that no path is kept."""

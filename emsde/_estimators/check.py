@@ -1,0 +1,220 @@
+"""The paper's five assumptions, probed where paths go."""
+
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emsde._estimators.tables import Printable, Table
+from emsde._geometry.bounds import PARALLEL_NOISE, Gauge
+from emsde._geometry.probing import Params, Probe, directions, lengths, show
+from emsde._geometry.survey import Flaw
+from emsde._geometry.switches import switching_nodes
+from emsde._graph.nodes import ZERO, Node, parameter, total
+from emsde._graph.traversal import is_opaque
+from emsde._model import Model, as_model, from_entries, read_overrides
+from emsde._run.problem import PILOT_PATHS, Problem
+from emsde._schemes.design import diffusion_jump, geometry_of
+from emsde._tape.function import Array
+
+Status = Literal["holds", "fails", "cannot tell"]
+
+_PUSHES = 12, 48  # in standard deviations of W at the end
+_GROWTH = 1.7  # from the first push to the second, beyond which a size counts as unbounded
+
+_NO_PROOF = "they run, but the paper's proof of order 1/4 does not apply"
+_MEANING = {
+    "bounded coefficients": f"All schemes: {_NO_PROOF}. Linear growth is usually harmless; faster growth can make paths blow up.",
+    "Lipschitz diffusion": f"Euler, Milstein, Adaptive: {_NO_PROOF}, and convergence may be slow. Transformed: refuses a diffusion that jumps.",
+    "regular surface": f"Euler, Milstein, Adaptive: {_NO_PROOF}. Transformed: refuses the model.",
+    "non-parallelity": "Euler, Milstein, Adaptive: they run, but the equation may have no solution. Transformed: refuses the model.",
+    "regular alpha": f"Euler, Milstein, Adaptive: {_NO_PROOF}. Transformed: refuses, warns or fails the paths that G does not cover.",
+}
+_ALL_HOLD = (
+    "Euler: the paper proves strong order 1/4 - eps. Transformed: it proves order 1/2. "
+    "Milstein, Adaptive: they apply, with orders that are only measured."
+)
+
+
+class Finding(NamedTuple):
+    """The verdict on one assumption. `witness` is a point where it fails."""
+
+    name: str
+    status: Status
+    detail: str
+    witness: Array | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Printable):
+    """`findings` holds a `Finding` for each assumption. `c0` is the least noise seen across a surface."""
+
+    findings: tuple[Finding, ...]
+    c0: float | None
+
+    @property
+    def ok(self) -> bool:
+        """Whether all five hold."""
+        return all(finding.status == "holds" for finding in self.findings)
+
+    def _table(self) -> Table:
+        rows = [
+            [name, status, detail + ("" if at is None else f"; witness x = {show(at)}")]
+            for name, status, detail, at in self.findings
+        ]
+        notes = [
+            f"Without {finding.name}. {_MEANING[finding.name]}"
+            for finding in self.findings
+            if finding.status != "holds"
+        ]
+        notes = [*(notes or [_ALL_HOLD]), "This is numerical evidence from where paths go, not proof."]
+        return Table("The assumptions of Leobacher and Szölgyenyi", ["assumption", "status", "evidence"], rows, notes)
+
+    def __repr__(self) -> str:
+        title, _, rows, notes = self._table()
+        lines = [
+            textwrap.fill(f"{name:<22}{status:<13}{detail}", 110, subsequent_indent=" " * 35)
+            for name, status, detail in rows
+        ]
+        return "\n".join([title.replace("ö", "oe"), *lines, *[textwrap.fill(note, 110) for note in notes]])
+
+
+class _Region(NamedTuple):
+    """Samples of where paths go, and of where ever rarer ones do."""
+
+    usual: Array
+    rare: Array
+    rarest: Array
+
+    def grows(self, size: Callable[[Array], Array]) -> tuple[float, Array | None]:
+        """The largest size on usual paths, and a point where it is far larger, if it keeps growing."""
+        usual, rare, rarest = (np.nan_to_num(size(samples), nan=np.inf, posinf=np.inf) for samples in self)
+        for samples, sizes in ((self.usual, usual), (self.rarest, rarest)):
+            if np.isinf(sizes).any() or sizes.max() > _GROWTH * max(usual.max(), rare.max()):
+                return usual.max(), samples[sizes.argmax(), 1:]
+        return usual.max(), None
+
+
+def check(
+    model: Model, x0: ArrayLike, t_span: float | Sequence[float], *, params: Mapping[str, float] | None = None
+) -> Report:
+    """Probes the paper's assumptions on a model, along paths from `x0`. The report is evidence, not proof."""
+    values = read_overrides(as_model(model), params)
+    region = _explore(Problem(model, x0, t_span, len(np.atleast_2d(x0)), 0, None, 0), values)
+    surface, gauges = _check_surface(model, values)
+    noise, alpha, c0 = _check_walls(model, values, gauges, region)
+    return Report(
+        (_check_bounded(model, values, region), _check_diffusion(model, values, region), surface, noise, alpha), c0
+    )
+
+
+def _explore(problem: Problem, params: Params) -> _Region:
+    """A drift added to W makes rare paths common, and keeps them where the equation can go."""
+    model, columns = problem.model, problem.model._equation.columns
+    names = {j: f"push {j}" for j in columns}
+    drift = [
+        mu + total(parameter(names[j]) * columns[j][i] for j in columns) for i, mu in enumerate(model._equation.drift)
+    ]
+    pushed = from_entries(
+        model.dim, [*drift, *model._entries[model.dim :]], {**params, **dict.fromkeys(names.values(), 0.0)}
+    )
+    driven = Problem(pushed, problem.x0, (problem.start, problem.end), problem.paths, 0, None, 0)
+    ways = directions(PILOT_PATHS, max(len(names), 1)).T / np.sqrt(problem.end - problem.start)
+    return _Region(*[driven.visit(dict(zip(names.values(), push * ways, strict=False))) for push in (0, *_PUSHES)])
+
+
+def _check_bounded(model: Model, params: Params, region: _Region) -> Finding:
+    name, sizes = "bounded coefficients", []
+    for what, nodes in (("drift", model._equation.drift), ("diffusion", model._equation.noise_entries or [ZERO])):
+        probe = Probe(nodes, model.dim, params)
+        size, witness = region.grows(lambda samples, probe=probe: lengths(probe(samples)))  # type: ignore[misc]
+        if witness is not None:
+            return Finding(name, "fails", f"the {what} keeps growing, or is undefined, as paths stray", witness)
+        sizes.append(f"|{what}| <= {size:.3g}")
+    return Finding(name, "holds", " and ".join(sizes) + " on usual paths, with no growth on rare ones")
+
+
+def _check_diffusion(model: Model, params: Params, region: _Region) -> Finding:
+    name, entries = "Lipschitz diffusion", model._equation.noise_entries
+    if not entries:
+        return Finding(name, "holds", "there is no noise")
+    if not is_opaque(entries) and (flaw := diffusion_jump(model, params)):
+        return Finding(name, "fails", flaw.what, flaw.witness)
+    probe = Probe(entries, model.dim, params)
+
+    def quotients(a: Array, b: Array) -> Array:
+        b = np.column_stack([a[:, 0], b[:, 1:]])
+        return lengths(probe(a) - probe(b)) / np.maximum(lengths(a - b), 1e-300)
+
+    a, b = region.usual, np.roll(region.usual, 1, axis=0)
+    with np.errstate(all="ignore"):
+        constant, witness = region.grows(lambda samples: quotients(samples, np.roll(samples, 1, axis=0)))
+        steepest = np.argsort(np.nan_to_num(quotients(a, b)))[-64:]
+        a, b, history = a[steepest], b[steepest], []
+        for _ in range(24):
+            middle = (a + b) / 2
+            goes_left = (quotients(a, middle) > quotients(middle, b))[:, None]
+            a, b = np.where(goes_left, a, middle), np.where(goes_left, middle, b)
+            history.append(np.nan_to_num(quotients(a, b)))
+    if history[-1].max() > 5 * history[11].max():
+        return Finding(name, "fails", "its slope is unbounded near a point", a[history[-1].argmax(), 1:])
+    if witness is not None:
+        return Finding(name, "fails", "its slope keeps growing, or is undefined, as paths stray", witness)
+    return Finding(name, "holds", f"with a constant of about {max(constant, history[11].max()):.3g}")
+
+
+def _check_surface(model: Model, params: Params) -> tuple[Finding, list[Gauge] | None]:
+    name = "regular surface"
+    if is_opaque(model._entries):
+        return Finding(name, "cannot tell", "a coefficient is a black box"), None
+    gauges, gap, flaw = geometry_of(model, params)
+    if flaw:
+        return Finding(name, "cannot tell" if flaw.is_doubt else "fails", flaw.what, flaw.witness), None
+    surfaces = [gauge.surface for gauge in gauges.values()]
+    reach = min([gap / 2, *[surface.reach for surface in surfaces]])
+    detail = f"{', '.join(map(repr, surfaces))}, with reach {reach:.3g}" if surfaces else "the drift does not jump"
+    return Finding(name, "holds" if reach > 1e-7 else "fails", detail), list(gauges.values())
+
+
+def _check_walls(
+    model: Model, params: Params, gauges: list[Gauge] | None, region: _Region
+) -> tuple[Finding, Finding, float | None]:
+    names = "non-parallelity", "regular alpha"
+    if not gauges:
+        status, detail = (
+            ("cannot tell", "this needs a regular surface") if gauges is None else ("holds", "there is no surface")
+        )
+        return Finding(names[0], status, detail), Finding(names[1], status, detail), None  # type: ignore[arg-type]
+    bounds = [gauge.over(gauge.nearest(region.usual)) for gauge in gauges]
+    c0, flaws = min(bound.least_noise for bound in bounds), [bound.flaw for bound in bounds if bound.flaw]
+    parallel = next((flaw for flaw in flaws if flaw.what.startswith(PARALLEL_NOISE)), None)
+    noise = (
+        Finding(names[0], "fails", f"c0 = 0: {parallel.what}", parallel.witness)
+        if parallel
+        else Finding(names[0], "holds", f"c0 = {c0:.4g}")
+    )
+    flaws += [flaw for gauge in gauges if (flaw := _irregularity(model, params, gauge, region))]
+    if flaws:
+        return noise, Finding(names[1], "fails", flaws[0].what, flaws[0].witness), c0
+    size, slope = max(bound.size for bound in bounds), max(bound.slope for bound in bounds)
+    return noise, Finding(names[1], "holds", f"|alpha| <= {size:.3g} and |alpha'| <= {slope:.3g}"), c0
+
+
+def _irregularity(model: Model, params: Params, gauge: Gauge, region: _Region) -> Flaw | None:
+    if gauge.grows_without_bound():
+        samples = gauge.surface._drop(region.rarest)[0]
+        return Flaw(
+            f"alpha is unbounded along {gauge.surface}",
+            samples[np.nan_to_num(lengths(gauge.alpha(samples))).argmax(), 1:],
+        )
+    samples = gauge.nearest(region.usual)
+    levels: list[Node] = list(switching_nodes(gauge.alpha_nodes, model.dim).values())
+    if levels:
+        values = Probe(levels, model.dim, params)(samples)
+        for column in values.T:
+            if column.min() < -1e-9 and column.max() > 1e-9:
+                return Flaw(f"alpha has a kink along {gauge.surface}", samples[np.abs(column).argmin(), 1:])
+    return None

@@ -1,0 +1,15 @@
+from typing import Any
+
+from emsde import _core
+from emsde._run.scheduler import available_cores
+from emsde._version import __version__
+
+
+class _Info(dict[str, Any]):
+    def __repr__(self) -> str:
+        return f"emsde {self['version']}, instruction set {self['simd']}, threads {self['threads']}"
+
+
+def info() -> dict[str, Any]:
+    """The "version", the instruction set in use ("simd") and the default number of "threads"."""
+    return _Info(version=__version__, simd=_core.INSTRUCTION_SET, threads=available_cores())

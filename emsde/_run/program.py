@@ -1,0 +1,149 @@
+"""Writes the sections of a stepping tape: a scheme's step, with the stops, map and integrals around it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+from emsde import _core
+from emsde._graph.equation import Equation
+from emsde._graph.nodes import INFINITY, NAN, TIME, Node, Vector, parameter, select, total, variable, variables
+from emsde._run.rows import FAULT, HALT, LENGTH, NEXT, PART, START, STOP_TIME, URGENCY, control_variables
+from emsde._run.stopping import Stopper, first_true
+from emsde._schemes.scheme import Increments, Move, Rule
+from emsde._tape.compiler import ALIVE, compile_tape
+from emsde._tape.procedure import Procedure
+
+_CACHE_BYTES = 32 * 1024
+_PYTHON_LANES = 4096
+
+
+class Observable(Protocol):
+    """Functions of the time and state to integrate along paths."""
+
+    @property
+    def size(self) -> int: ...
+
+    def values(self, code: Procedure, equation: Equation, t: Node, x: Vector) -> Vector: ...
+
+
+class Integrands(NamedTuple):
+    nodes: tuple[Node, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    def values(self, code: Procedure, equation: Equation, t: Node, x: Vector) -> Vector:
+        return equation.moved(self.nodes, t, x)
+
+
+class Program(NamedTuple):
+    """Sections, and what they carry from step to step after the state. The fault, if any, comes last."""
+
+    sections: Mapping[str, Procedure]
+    carried: Vector
+    stops: bool = False
+
+
+class Writer(Protocol):
+    def write(self, equation: Equation, dw: Increments) -> Program: ...
+
+
+def _part_increments(equation: Equation) -> Increments:
+    return {j: variable("part of dw", j) for j in equation.columns}
+
+
+class PathWriter(NamedTuple):
+    rule: Rule
+    has_faults: bool
+    urgency: Node | None
+    conditions: tuple[Node, ...]
+    after_step: tuple[Node, ...]
+    integrands: Observable
+    saves_off_grid: bool
+
+    def write(self, equation: Equation, dw: Increments) -> Program:
+        sums, heights = variables("integral", self.integrands.size), variables("integrand", self.integrands.size)
+        begin, choose, step, partial = Procedure(), Procedure(), Procedure(), Procedure()
+        if self.conditions:
+            begin.assign([HALT, STOP_TIME], [first_true(self.conditions), TIME])
+        begin.assign(heights, self._unless_halted(0, self.integrands.values(begin, equation, TIME, equation.x)))
+        if self.urgency is not None:
+            choose.assign([URGENCY], [self.urgency])
+        self._write_step(step, equation, dw, sums, heights)
+        if self.saves_off_grid:
+            move = Move(TIME, equation.x, PART, _part_increments(equation))
+            inside = self.rule.advance(partial, move, partial.scratch())
+            partial.assign(variables("saved", len(inside)), self._mapped(equation, TIME + PART, inside))
+        sections = {"begin": begin, "choose": choose, "step": step, "partial": partial}
+        return Program(sections, [*sums, *heights, *[FAULT] * self.has_faults], bool(self.conditions))
+
+    def _unless_halted(self, halted: Vector | float, running: Vector) -> Vector:
+        if not self.conditions:
+            return running
+        return [
+            select(HALT, halted if isinstance(halted, int | float) else halted[k], value)
+            for k, value in enumerate(running)
+        ]
+
+    def _mapped(self, equation: Equation, t: Node, x: Vector) -> Vector:
+        if not self.after_step:
+            return x
+        # A clip or a reset must not hide that a path has failed.
+        return [select(abs(total(x)) < INFINITY, value, NAN) for value in equation.moved(self.after_step, t, x)]
+
+    def _write_step(self, code: Procedure, equation: Equation, dw: Increments, sums: Vector, heights: Vector) -> None:
+        x = equation.x
+        end = self.rule.advance(code, Move(TIME, x, LENGTH, dw), FAULT)
+        if self.conditions:
+            end = code.declare(end)
+            Stopper(equation, self.conditions).write(code, end)
+        # The step is a statement of its own, so that what follows cannot change how it rounds.
+        code.assign(x, end)
+        if self.after_step:
+            code.assign(x, self._unless_halted(x, self._mapped(equation, NEXT, x)))
+        if self.after_step and self.conditions:
+            with code.when(ALIVE & ~HALT & (first_true(equation.moved(self.conditions, NEXT, x)) > 0)):
+                code.assign([HALT, STOP_TIME], [first_true(equation.moved(self.conditions, NEXT, x)), NEXT])
+        # The trapezoidal rule. The piece that ends in a stop takes its left end: f may be singular on the boundary.
+        new = self._unless_halted(0, self.integrands.values(code, equation, NEXT, x))
+        whole = [(old + value) * (LENGTH / 2) for old, value in zip(heights, new, strict=True)]
+        pieces = self._unless_halted([old * (STOP_TIME - TIME) for old in heights], whole)
+        code.assign([*sums, *heights], [*[a + b for a, b in zip(sums, pieces, strict=True)], *new])
+
+
+class Compiled(NamedTuple):
+    stepper: _core.Stepper
+    carried: int
+
+
+def compile_stepper(
+    writer: Writer,
+    equation: Equation,
+    columns: int,
+    shared: tuple[str, ...],
+    varying: tuple[str, ...],
+    is_adaptive: bool,
+) -> Compiled:
+    dim, dw = len(equation.x), {j: variable("dw", j) for j in equation.columns}
+    program = writer.write(equation, dw)
+    rows, scalars = control_variables(is_adaptive)
+    rows += [
+        *equation.x,
+        *program.carried,
+        *map(parameter, varying),
+        *dw.values(),
+        *_part_increments(equation).values(),
+    ]
+    fixed = [START, *map(parameter, (*shared, *varying)), *([] if is_adaptive else [LENGTH])]
+    tape = compile_tape(program.sections, [*rows, *variables("saved", dim)], [*scalars, *map(parameter, shared)], fixed)
+    carried = dim + len(program.carried)
+    sizes = dim, carried, len(varying), len(shared), columns
+    return Compiled(_core.Stepper(tape, *sizes, tuple(dw), _lanes(tape, len(dw)), program.stops), carried)
+
+
+def _lanes(tape: _core.Tape, noises: int) -> int:
+    import os
+
+    if tape.calls_python:
+        return max(64, min(_PYTHON_LANES, 2**22 // (tape.rows + 64 * noises)))
+    return int(os.environ.get("LANES", 64))

@@ -1,0 +1,162 @@
+"""Spreads a task's paths over threads, or over an executor's workers, in chunks. Results come back in order."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+from emsde._run.job import OnPulse
+from emsde._run.progress import Progress, read_progress
+from emsde._validation import as_count, brief
+
+Value = TypeVar("Value", covariant=True)
+
+MAX_THREADS = 1024
+
+_BLOCK = 64
+_WORTH_A_THREAD = 2**23  # in the units of `cost`: about half a millisecond
+_WORTH_A_MESSAGE = 2**32
+_WAIT_SECONDS = 0.1
+
+
+class Task(Protocol[Value]):
+    @property
+    def paths(self) -> int: ...
+
+    @property
+    def cost(self) -> int: ...
+
+    @property
+    def calls_python(self) -> bool: ...
+
+    def part(self, first: int, last: int) -> Self: ...
+
+    def run(self, on_pulse: OnPulse) -> Value: ...
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chunk_size(task: Task[Any]) -> int:
+    """It depends on the task alone, so sums over chunks do not depend on who runs them."""
+    if task.calls_python:
+        return 8192
+    even_share = -(-task.paths // (16 * _BLOCK)) * _BLOCK
+    worthwhile = max(_WORTH_A_THREAD // (task.cost * _BLOCK), 1) * _BLOCK
+    return min(max(min(even_share, max(1024, 8 * worthwhile)), worthwhile), 16384)
+
+
+def _parts(task: Task[Value], size: int) -> Iterator[Task[Value]]:
+    return (task.part(first, min(first + size, task.paths)) for first in range(0, task.paths, size))
+
+
+class _Cancelled(Exception):
+    pass
+
+
+class _Watch:
+    """How far the chunks under way have come, and whether they should go on. In another process it is a blank."""
+
+    def __init__(self) -> None:
+        self.under_way: dict[int, float] = {}
+        self.cancelled = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Watch, ()
+
+    def reporter(self, number: int) -> Callable[[float], None]:
+        def on_pulse(paths_done: float) -> None:
+            if self.cancelled:
+                raise _Cancelled
+            self.under_way[number] = paths_done
+
+        return on_pulse
+
+
+def _work(task: Task[Value], chunk: int, threads: int, watch: _Watch, number: int) -> list[Value]:
+    return list(_Run(task, chunk, watch.reporter(number)).locally(threads))
+
+
+class _Run(Generic[Value]):
+    def __init__(self, task: Task[Value], chunk: int, report: Callable[[float], None]) -> None:
+        self.task, self.chunk, self.report = task, chunk, report
+        self.paths_done = 0
+
+    def locally(self, threads: int) -> Iterator[Value]:
+        threads = min(threads, -(-self.task.paths // self.chunk))
+        # Python callbacks would only queue for the GIL, and Ctrl-C must reach them.
+        if threads == 1 or self.task.calls_python:
+            for part in _parts(self.task, self.chunk):
+                self.report(self.paths_done)
+                yield part.run(lambda done: self.report(self.paths_done + done))
+                self.paths_done += part.paths
+            return
+        from concurrent.futures import ThreadPoolExecutor
+
+        # A pool for each call: nothing outlives it, so a fork finds no dead threads.
+        with ThreadPoolExecutor(threads, "emsde") as pool:
+            yield from self.through(pool.submit, threads, 1, 1)
+
+    def through(self, submit: Callable[..., Any], workers: int, chunks_each: int, threads_each: int) -> Iterator[Value]:
+        watch, waiting = _Watch(), enumerate(_parts(self.task, self.chunk * chunks_each))
+        in_flight: deque[tuple[int, int, Any]] = deque()
+        try:
+            while True:
+                for number, part in waiting:
+                    in_flight.append((number, part.paths, submit(_work, part, self.chunk, threads_each, watch, number)))
+                    if len(in_flight) >= 4 * workers:
+                        break
+                if not in_flight:
+                    return
+                yield from self._wait(in_flight[0][2], watch)
+                number, paths, _ = in_flight.popleft()
+                watch.under_way.pop(number, None)
+                self.paths_done += paths
+        finally:
+            watch.cancelled = True
+            for *_, future in in_flight:
+                future.cancel()
+
+    def _wait(self, future: Any, watch: _Watch) -> list[Value]:
+        while True:
+            self.report(self.paths_done + sum(watch.under_way.copy().values()))
+            try:
+                return future.result(_WAIT_SECONDS)
+            except TimeoutError:
+                if future.done():
+                    return future.result()
+
+
+class Workers:
+    def __init__(self, threads: Any, executor: Any, progress: Any) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor or a Dask Client, but is {brief(executor)}"
+            )
+        default = available_cores() if executor is None else 1
+        self.threads = default if threads is None else as_count("threads", threads, most=MAX_THREADS)
+        self.executor, self.progress, self.started = executor, read_progress(progress), time.monotonic()
+
+    def each(self, task: Task[Value], consume: Callable[[Value], None], chunk: int | None = None) -> None:
+        """Hands the result of each chunk to `consume`, in order."""
+        with closing(Progress(self.progress, task.paths, self.started)) as progress:
+            run = _Run(task, chunk or chunk_size(task), progress.show)
+            results: Any = run.locally(self.threads) if self.executor is None else self._remotely(run)
+            with closing(results):
+                for result in results:
+                    consume(result)
+            progress.show(task.paths)
+
+    def _remotely(self, run: _Run[Value]) -> Iterator[Value]:
+        executor = self.executor
+        if hasattr(executor, "nthreads"):
+            # Dask would otherwise hash each task's arrays, and share results between equal tasks.
+            workers, submit = sum(executor.nthreads().values()) or 1, lambda *call: executor.submit(*call, pure=False)
+        else:
+            workers, submit = getattr(executor, "_max_workers", available_cores()), executor.submit
+        even_share = run.task.paths // (4 * workers * run.chunk)
+        chunks_each = max(1, min(even_share, _WORTH_A_MESSAGE // (run.task.cost * run.chunk), 64))
+        return run.through(submit, workers, chunks_each, self.threads)

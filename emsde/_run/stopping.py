@@ -1,0 +1,188 @@
+"""Code that finds whether, when and where a step first meets a stopping condition.
+
+Within a step each comparison's level is taken to be a Brownian bridge, with the noise that it has at
+the step's start. All comparisons share one set of random numbers, so their order does not matter.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from emsde._graph.calculus import along, gradient
+from emsde._graph.equation import Equation
+from emsde._graph.nodes import (
+    INFINITY,
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    Term,
+    Vector,
+    any_of,
+    apply,
+    dot,
+    make,
+    maximum,
+    minimum,
+    select,
+    sqrt,
+    total,
+)
+from emsde._graph.traversal import substitute
+from emsde._run.conditions import atoms, level, simplified
+from emsde._run.rows import HALT, LENGTH, NEXT, STOP_TIME
+from emsde._tape.compiler import ALIVE
+from emsde._tape.procedure import Procedure
+
+_TOUCH, _SPREAD, _ROOT = make("uniform", (), 0), make("normal", (), 1), make("uniform", (), 2)
+_LARGEST_EXPONENTIAL = 36.1  # -log of the least uniform
+_LANDING_STEPS = 30
+
+
+class _Barrier(NamedTuple):
+    """One comparison, at the step's start."""
+
+    holds: Node
+    level: Node | None
+    variance: Node  # of the level, over the step
+
+
+def first_true(conditions: Vector) -> Node:
+    """1 + the index of the first condition that holds, or 0."""
+    code = ZERO
+    for index in reversed(range(len(conditions))):
+        code = select(conditions[index], index + 1, code)
+    return code
+
+
+def _passage_fraction(a: Node, b: Node, variance: Node) -> Node:
+    """When a bridge that starts a from a barrier and ends b from it first meets it, given that it does.
+
+    The time before over the time after is inverse Gaussian, drawn by the method of Michael, Schucany and
+    Haas. Without noise this is linear interpolation.
+    """
+    spread = variance * _SPREAD**2 / 2
+    root = a * b + spread + sqrt(spread * (spread + 2 * a * b))
+    fraction = select(_ROOT * (root + a * b) <= root, a * a / (a * a + root), root / (root + b * b))
+    return select(root > 0, fraction, a > 0)
+
+
+def _picked(choice: Node, options: Sequence[Term]) -> Node:
+    result = ZERO + options[0]
+    for k in range(1, len(options)):
+        result = select(choice >= k, options[k], result)
+    return result
+
+
+def _mix(a: Vector, b: Vector, fraction: Node) -> list[Node]:
+    return [u + fraction * (v - u) for u, v in zip(a, b, strict=True)]
+
+
+class Stopper:
+    def __init__(self, equation: Equation, conditions: Vector) -> None:
+        self.equation, self.conditions = equation, simplified(conditions)
+        self.barriers = [self._barrier(atom) for atom in atoms(self.conditions)]
+
+    def _barrier(self, atom: Node) -> _Barrier:
+        height = level(atom)
+        return _Barrier(atom, height, ZERO if height is None else dot(*[self._noise_of(height)] * 2) * LENGTH)
+
+    def _noise_of(self, height: Node) -> list[Node]:
+        return [along([height], self.equation.x, column)[0] for column in self.equation.columns.values()]
+
+    def _at(self, node: Node, t: Node, x: Vector) -> Node:
+        return self.equation.moved([node], t, x)[0]
+
+    def _has_flipped(self, barrier: _Barrier, t: Node, x: Vector) -> Node:
+        later = self._at(barrier.holds, t, x)
+        return select(barrier.holds, ~later, later)
+
+    def _is_met(self, barrier: _Barrier, t: Node, x: Vector, exponential: Term) -> Node:
+        """A bridge with both ends on one side meets the barrier with chance exp(-2 a b / variance)."""
+        flipped = self._has_flipped(barrier, t, x)
+        if barrier.level is None:
+            return flipped
+        return flipped | (barrier.level * self._at(barrier.level, t, x) < barrier.variance * (exponential / 2))
+
+    def _may_be_met(self, barrier: _Barrier, x: Vector) -> Node:
+        if barrier.level is None:
+            return self._has_flipped(barrier, NEXT, x)
+        return barrier.level * self._at(barrier.level, NEXT, x) <= barrier.variance * (_LARGEST_EXPONENTIAL / 2)
+
+    def write(self, code: Procedure, end: Vector) -> None:
+        """Where the step to the variables `end` stops, moves them to the crossing, and sets HALT and STOP_TIME."""
+        with code.when(ALIVE & any_of(self._may_be_met(barrier, end) for barrier in self.barriers)):
+            (exponential,) = code.let([-apply("log", _TOUCH)])
+            with code.when(any_of(self._is_met(barrier, NEXT, end, exponential) for barrier in self.barriers)):
+                *point, t, is_first, searching = code.declare([*end, NEXT, 1, 1])
+                # A crossing that lies beyond another barrier is not the first: search again, up to it.
+                with code.loop(searching, len(self.barriers)):
+                    winner = self._cross(code, point, t, exponential, is_first)
+                    others = [
+                        self._has_flipped(b, t, point) & ~apply("equal", winner, k) for k, b in enumerate(self.barriers)
+                    ]
+                    code.assign([searching, is_first], [(winner >= 0) & any_of(others), 0])
+                # The end of the step has the last word, in case the crossing was not found.
+                found, at_end = (
+                    first_true(self.equation.moved(self.conditions, *place)) for place in ((t, point), (NEXT, end))
+                )
+                results = [found, t, *point], [at_end, NEXT, *end]
+                code.assign([HALT, STOP_TIME, *end], [select(found, a, b) for a, b in zip(*results, strict=True)])
+
+    def _cross(self, code: Procedure, point: Vector, t: Node, exponential: Node, is_noisy: Node) -> Node:
+        """Moves (t, point) back to the earliest crossing that makes a condition hold. Returns its barrier, or -1."""
+        fractions = code.let(self._fraction(barrier, t, point, exponential, is_noisy) for barrier in self.barriers)
+        flips = code.let(self._has_flipped(barrier, t, point) for barrier in self.barriers)
+        earliest, winner = INFINITY, -ONE
+        for k, fraction in enumerate(fractions):
+            changed = [ONE if j == k else flips[j] & (fractions[j] <= fraction) for j in range(len(fractions))]
+            then = {
+                b.holds: select(change, ~b.holds, b.holds) for b, change in zip(self.barriers, changed, strict=True)
+            }
+            wins = substitute([any_of(self.conditions)], then)[0] & (fraction < earliest)
+            earliest, winner = select(wins, fraction, earliest), select(wins, k, winner)
+        earliest, winner = code.let([earliest, winner])
+        with code.when(winner >= 0):
+            self._land(code, point, t, earliest, winner, is_noisy)
+        return winner
+
+    def _fraction(self, barrier: _Barrier, t: Node, point: Vector, exponential: Node, is_noisy: Node) -> Node:
+        fraction = ONE
+        if barrier.level is not None:
+            fraction = _passage_fraction(
+                abs(barrier.level), abs(self._at(barrier.level, t, point)), barrier.variance * is_noisy
+            )
+        return select(self._is_met(barrier, t, point, exponential * is_noisy), fraction, INFINITY)
+
+    def _land(self, code: Procedure, point: Vector, t: Node, fraction: Node, winner: Node, is_noisy: Node) -> None:
+        x, columns = self.equation.x, list(self.equation.columns.values())
+        # Signed so that it is negative at the start.
+        side = code.let([_picked(winner, [select(barrier.holds, -1, 1) for barrier in self.barriers])])[0]
+        height = side * _picked(winner, [ZERO if b.level is None else b.level for b in self.barriers])
+        start, end, noise = height, self._at(height, t, point), self._noise_of(height)
+        # Given that the level is zero, the state leaves the chord in the direction of the level's noise.
+        is_pulled = is_noisy & (dot(noise, noise) * LENGTH > 1e-16 * (start**2 + end**2))
+        pull = select(is_pulled, _mix([start], [end], fraction)[0] / dot(noise, noise), 0)
+        landed = [
+            u - pull * dot([column[i] for column in columns], noise) for i, u in enumerate(_mix(x, point, fraction))
+        ]
+        (scale,) = code.let([abs(start) + abs(end)])
+        keeps_end = apply("equal", fraction, 1) & ~is_pulled
+        moved = [minimum(_mix([TIME], [t], fraction)[0], t), *landed]
+        code.assign([t, *point], [select(keeps_end, old, new) for old, new in zip([t, *point], moved, strict=True)])
+        self._polish(code, point, t, self._at(height, t, point), scale, winner)
+
+    def _polish(self, code: Procedure, point: Vector, t: Node, height: Node, scale: Node, winner: Node) -> None:
+        """Newton's method onto a curved barrier, ending on the side where its comparison has flipped."""
+        *slope, time_slope = gradient(height, [*point, t])
+        slope.append(select(dot(slope, slope) > 0, 0, time_slope))
+        place, steepness = [*point, t], dot(slope, slope)
+        rounding = 2e-16 * total(abs(u * entry) for u, entry in zip(place, slope, strict=True))
+        running, overshoot = code.declare([steepness > 0, 0])
+        with code.loop(running, _LANDING_STEPS):
+            step = (overshoot - height) / steepness
+            code.assign(place, [u + step * entry for u, entry in zip(place, slope, strict=True)])
+            has_flipped = _picked(winner, [self._has_flipped(barrier, t, point) for barrier in self.barriers])
+            is_close = abs(height) <= 64 * rounding + 1e-14 * scale
+            nudge = maximum(2 * overshoot, rounding, 1e-17 * scale)
+            code.assign([running, overshoot], [~(has_flipped & is_close), select(is_close, nudge, 0)])
+        code.assign([t], [minimum(maximum(t, TIME), NEXT)])
