@@ -3,7 +3,6 @@
 # (rank d + 1, i) splits interval i at depth d: its halves get dW / 2 +- normal * sqrt(length) / 2.
 
 cdef enum:
-    RANK_SHIFT = 57
     RANKS = 64
     INDEX_BITS = 52  # so that a double holds any index
 
@@ -16,10 +15,19 @@ ctypedef struct Grid:
     int64_t steps
     int depth
     double scale[<int>RANKS]  # of each rank's normals; negative on the mirrored path
+    double inherited[<int>RANKS]  # the share of a parent's increment: a half, or none at rank 0
 
 
 cdef inline uint64_t node_name(uint64_t rank, uint64_t index) noexcept nogil:
     return rank << RANK_SHIFT | index
+
+
+cdef inline int rank_of(uint64_t node) noexcept nogil:
+    return <int>(node >> RANK_SHIFT)
+
+
+cdef inline int64_t index_of(uint64_t node) noexcept nogil:
+    return node & (node_name(1, 0) - 1)
 
 
 cdef uint64_t key_for(uint64_t seed) noexcept nogil:
@@ -35,9 +43,9 @@ cdef void make_grid(Grid *grid, double start, double end, int64_t steps, double 
     grid.start, grid.end, grid.steps = start, end, steps
     grid.step, grid.depth = (end - start) / steps, trailing_zeros(steps)
     cdef double length = ldexp(grid.step, grid.depth)
-    grid.scale[0] = sign * sqrt(length)
+    grid.scale[0], grid.inherited[0] = sign * sqrt(length), 0
     for rank in range(1, RANKS):
-        grid.scale[rank] = sign * sqrt(length) / 2
+        grid.scale[rank], grid.inherited[rank] = sign * sqrt(length) / 2, 0.5
         length /= 2
 
 
@@ -53,14 +61,14 @@ ctypedef struct Bridge:
     double weights[<int>RANKS]
 
 
-cdef void plan_bridge(Bridge *bridge, const Grid *grid, int depth, uint64_t index, double fraction) noexcept nogil:
+cdef void plan_bridge(Bridge *bridge, const Grid *grid, uint64_t node, double fraction) noexcept nogil:
+    """`node` is the one that splits the interval."""
     bridge.fraction, bridge.count = fraction, 0
-    while fraction > 0 and depth + 1 < RANKS and index >> RANK_SHIFT == 0:
-        depth += 1
-        bridge.nodes[bridge.count] = node_name(depth, index)
-        bridge.weights[bridge.count] = grid.scale[depth] * 2 * fmin(fraction, 1 - fraction)
+    while fraction > 0 and rank_of(node) < RANKS - 1 and index_of(node) < 1LL << RANK_SHIFT - 1:
+        bridge.nodes[bridge.count] = node
+        bridge.weights[bridge.count] = grid.scale[rank_of(node)] * 2 * fmin(fraction, 1 - fraction)
         bridge.count += 1
-        index = 2 * index + (fraction >= 0.5)
+        node = node_name(rank_of(node) + 1, 2 * index_of(node) + (fraction >= 0.5))
         fraction = 2 * fraction - (fraction >= 0.5)
     memset(&bridge.nodes[0] + bridge.count, 0, (RANKS - bridge.count) * sizeof(uint64_t))
 
@@ -89,11 +97,9 @@ ctypedef struct Tree:
     double *rows
     double *zeros
     uint64_t *paths
-    uint64_t *offsets
+    uint64_t *mixed
     int64_t lanes
-    int64_t drawn  # values in a row of normals
-    int64_t spacing  # between one lane's values there
-    uint64_t ahead  # normals per lane in a draw
+    int spacing_bits  # of the distance between a lane's normals, where it draws ahead
 
 
 cdef void plant_tree(
@@ -104,53 +110,60 @@ cdef void plant_tree(
     tree.rows = <double *>take(arena, 3 * components * (grid.depth + 1) * tree.stride, sizeof(double))
     tree.zeros = <double *>take(arena, tree.stride, sizeof(double))
     tree.paths = <uint64_t *>take(arena, tree.stride, sizeof(uint64_t))
-    tree.offsets = <uint64_t *>take(arena, tree.stride, sizeof(uint64_t))
+    tree.mixed = <uint64_t *>take(arena, 3 * components * tree.stride, sizeof(uint64_t))
 
 
 cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcept nogil:
     cdef int64_t i
-    tree.lanes, tree.drawn = lanes, round_up(lanes, BLOCK_LANES)
+    tree.lanes, tree.spacing_bits = lanes, 0
     if lanes > VECTOR_LANES:
-        tree.spacing, tree.ahead = 0, 2
         memcpy(tree.paths, paths, lanes * sizeof(uint64_t))
-        memset(tree.offsets, 0, tree.drawn * sizeof(uint64_t))
+        for i in range(tree.components):
+            simd.mix_paths(tree.keys[i], tree.paths, round_up(lanes, BLOCK_LANES), tree.mixed + 3 * i * tree.stride)
         return
-    tree.spacing = 1
-    while tree.spacing < lanes:
-        tree.spacing *= 2
-    tree.ahead = 2 * BLOCK_LANES // tree.spacing
+    while 1 << tree.spacing_bits < lanes:
+        tree.spacing_bits += 1
     for i in range(BLOCK_LANES):
-        tree.paths[i], tree.offsets[i] = paths[i % tree.spacing], 2 * (i // tree.spacing)
+        tree.paths[i] = paths[i % (1 << tree.spacing_bits)]
+
+
+cdef void draw_ahead(const Tree *tree, int64_t component, uint64_t first_node, double *normals) noexcept nogil:
+    cdef uint64_t nodes[<int>BLOCK_LANES]
+    cdef int i
+    for i in range(BLOCK_LANES):
+        nodes[i] = first_node + (i >> tree.spacing_bits)
+    simd.normals(tree.keys[component], tree.paths, nodes, BLOCK_LANES, normals)
 
 
 cdef inline void grow_increments(Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride) noexcept nogil:
     """Writes the increments of `step`. Unless `afresh`, the last call was for the step before."""
     cdef int rank, depth = tree.grid.depth
     cdef int highest = 0 if afresh else depth - trailing_zeros(step | 1ULL << depth)
-    cdef int64_t component, lane, stride = tree.stride
-    cdef uint64_t interval, index, place
-    cdef bint is_right
-    cdef double sign
+    cdef int64_t component, lane, stride = tree.stride, padded = round_up(tree.lanes, BLOCK_LANES)
+    cdef bint is_right, is_due, is_wide = tree.lanes > VECTOR_LANES
+    cdef uint64_t interval, index, place, per_draw = 2 if is_wide else BLOCK_LANES >> tree.spacing_bits
+    cdef double scale
     cdef double *rows
     cdef double *parent
-    cdef double *shift
     cdef double *child
     for rank in range(highest, depth + 1):
         interval = step >> (depth - rank)
         index, is_right = interval >> (rank > 0), interval & (rank > 0)
-        place, sign = index & (tree.ahead - 1), 1 - 2 * is_right
+        place, scale = index & (per_draw - 1), (1 - 2 * is_right) * tree.grid.scale[rank]
+        is_due = afresh | ((place == 0) & (not is_right))
         for component in range(tree.components):
             rows = tree.rows + 3 * (component * (depth + 1) + rank) * stride
-            if afresh or (place == 0 and not is_right):
-                simd.normal_pairs(
-                    tree.keys[component], tree.paths, node_name(rank, index - place), tree.offsets,
-                    tree.drawn, tree.grid.scale[rank], rows + stride, rows + 2 * stride,
-                )
             parent = rows - 3 * stride if rank > 0 else tree.zeros
-            shift = rows + (1 + (place & 1)) * stride + (place >> 1) * tree.spacing
             child = rows if rank < depth else out + component * out_stride
-            if tree.lanes > VECTOR_LANES:
-                simd.halve(parent, shift, sign, tree.drawn, child)
+            if is_wide:
+                if is_due:
+                    simd.normal_pairs(
+                        tree.keys[component], tree.paths, tree.mixed + 3 * component * stride,
+                        node_name(rank, index - place), padded, rows + stride, rows + 2 * stride,
+                    )
+                simd.halve(parent, rows + (1 + place) * stride, scale, padded, child)
             else:
+                if is_due:
+                    draw_ahead(tree, component, node_name(rank, index - place), rows + stride)
                 for lane in range(tree.lanes):
-                    child[lane] = 0.5 * parent[lane] + sign * shift[lane]
+                    child[lane] = 0.5 * parent[lane] + scale * rows[stride + (place << tree.spacing_bits) + lane]

@@ -44,7 +44,7 @@ cdef void save_within(EvenLoop *loop, int64_t step) noexcept nogil:
     while loop.next_save < job.saves and job.positions[loop.next_save] < step + 1 and may_continue(worker):
         source = CARRIED
         if job.positions[loop.next_save] > step:
-            plan_bridge(&bridge, &job.grid, job.grid.depth, step, job.positions[loop.next_save] - step)
+            plan_bridge(&bridge, &job.grid, worker.machine.nodes[0], job.positions[loop.next_save] - step)
             for lane in range(worker.machine.lanes):
                 prepare_partial(worker, lane, &bridge, job.grid.step)
             run_section(&worker.machine, PARTIAL)

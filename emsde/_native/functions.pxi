@@ -14,6 +14,7 @@ cdef Status start_mapping(Machine *machine, const Mapping *mapping, int64_t coun
         row(machine, ALIVE)[lane] = 1
     run_section(machine, SETUP)
     run_section(machine, LOAD)
+    machine.lanes = min(count, most)
     return machine.status
 
 

@@ -24,6 +24,7 @@ ctypedef struct Machine:
     bint shares_node  # all lanes are at nodes[0]
     double *packed
     int64_t *packed_lanes
+    int64_t *chosen_lanes
     Status status
 
 
@@ -58,7 +59,7 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
     memset(machine, 0, sizeof(Machine))
     machine.code = code
     machine.capacity = VECTOR_LANES if lanes <= VECTOR_LANES else round_up(lanes, BLOCK_LANES)
-    machine.lanes = lanes
+    machine.lanes = machine.capacity
     # The padding keeps a lane's values out of one cache set.
     machine.stride = machine.capacity + (VECTOR_LANES if lanes > VECTOR_LANES else 0)
     if first_row + code.rows * machine.stride > INT32_MAX:
@@ -71,6 +72,7 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
     machine.nodes = <uint64_t *>take(arena, machine.capacity, sizeof(uint64_t))
     machine.packed = <double *>take(arena, packed_rows * machine.capacity, sizeof(double))
     machine.packed_lanes = <int64_t *>take(arena, machine.capacity, sizeof(int64_t))
+    machine.chosen_lanes = <int64_t *>take(arena, machine.capacity, sizeof(int64_t))
     if arena.exhausted:
         return OUT_OF_MEMORY
     machine.rows = machine.memory + first_row
@@ -159,12 +161,21 @@ cdef inline const Instruction *branch(const Machine *machine, const Instruction 
     return at + 1
 
 
+cdef inline void swap_lanes(double *values, const int64_t *chosen, int64_t count, bint back) noexcept nogil:
+    """Brings the chosen lanes to the front of a row, or undoes that."""
+    cdef int64_t i, k
+    for i in range(count):
+        k = count - 1 - i if back else i
+        values[k], values[chosen[k]] = values[chosen[k]], values[k]
+
+
 cdef void run_section(Machine *machine, Section section) noexcept nogil:
     """Does nothing once `machine.status` is set, so callers may check that late."""
     if machine.code.entry[<int>section] < 0 or machine.status != OK:
         return
     cdef const Instruction *at = machine.instructions + machine.code.entry[<int>section]
     cdef double *memory = machine.memory
+    cdef int64_t chosen, all_lanes = machine.lanes
     while at.opcode != OP_end:
         if at.opcode == OP_on_rows:
             at = simd.run(at + 1, memory, machine.lanes)
@@ -177,14 +188,26 @@ cdef void run_section(Machine *machine, Section section) noexcept nogil:
         elif at.opcode == OP_repeat:
             memory[at.operand[0]] += 1
             at = branch(machine, at, memory[at.operand[0]] < at.operand[2])
+        elif at.opcode == OP_pack:
+            chosen = simd.nonzero(memory + at.operand[0], machine.lanes, machine.chosen_lanes)
+            machine.lanes, at = chosen or machine.lanes, branch(machine, at, chosen == 0)
+        elif at.opcode == OP_swap_in:
+            swap_lanes(memory + at.operand[0], machine.chosen_lanes, machine.lanes, False)
+            at += 1
+        elif at.opcode == OP_swap_back:
+            swap_lanes(memory + at.operand[0], machine.chosen_lanes, machine.lanes, True)
+            at += 1
+        elif at.opcode == OP_unpack:
+            machine.lanes, at = all_lanes, at + 1
         elif at.opcode == OP_call:
             call(machine, &machine.code.callbacks[at.operand[2]], memory + at.operand[0], memory + at.operand[1])
             if machine.status != OK:
-                return
+                break
             at += 1
         else:
             draw(machine, at)
             at += 1
+    machine.lanes = all_lanes
 
 
 cdef inline void scatter(Machine *machine, int64_t first_row, int64_t lane, const double *values, int64_t count) noexcept nogil:

@@ -2,10 +2,11 @@
 
 cdef extern from "primitives.h" nogil:
     enum:
-        VECTOR_LANES, BLOCK_LANES, OPCODE_COUNT
+        VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, OPCODE_COUNT
         OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
         OP_end, OP_on_rows, OP_on_scalars
-        OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_call, OP_uniform, OP_normal
+        OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
+        OP_call, OP_uniform, OP_normal
 
     ctypedef struct Instruction:
         int32_t opcode
@@ -15,17 +16,33 @@ cdef extern from "primitives.h" nogil:
         const char *name
         const char *operands
 
+    ctypedef struct Walk:
+        int64_t lanes
+        double start, end, step, steps
+        int64_t coarse_rank, halvings
+        const double *urgency
+        double *lengths
+        double *ends
+        uint64_t *nodes
+        uint64_t *ancestors
+        int64_t *splits
+        int64_t *tops
+
     ctypedef struct Primitives:
         const char *name
         const Instruction *(*run)(const Instruction *, double *, int64_t) noexcept nogil
         int (*any)(const double *, int64_t) noexcept nogil
+        int64_t (*nonzero)(const double *, int64_t, int64_t *) noexcept nogil
         void (*philox)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
+        void (*mix_paths)(uint64_t, const uint64_t *, int64_t, uint64_t *) noexcept nogil
         void (*normal_pairs)(
-            uint64_t, const uint64_t *, uint64_t, const uint64_t *, int64_t, double, double *, double *
+            uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
         ) noexcept nogil
         void (*normals)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
         void (*uniforms)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
         void (*halve)(const double *, const double *, double, int64_t, double *) noexcept nogil
+        void (*deepen)(const Walk *) noexcept nogil
+        int (*move_on)(const Walk *) noexcept nogil
 
     const Signature *emsde_signatures
     const Primitives *emsde_choose_primitives(int cap)
@@ -48,8 +65,8 @@ OPCODES = {emsde_signatures[code].name.decode(): code for code in range(OPCODE_C
 SCALAR_ROOM = VECTOR_LANES
 
 
-def philox(uint64_t key, uint64_t low, uint64_t high):
-    """One block of Philox4x32-10, as two 64-bit words."""
+def philox(uint64_t key, uint64_t node_pair, uint64_t path):
+    """One block of Philox4x32-10, as two 64-bit words. vector/random.h has the order of the counter."""
     cdef uint64_t words[2]
-    simd.philox(key, low, high, words)
+    simd.philox(key, node_pair, path, words)
     return words[0], words[1]

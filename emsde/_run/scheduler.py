@@ -44,9 +44,10 @@ def chunk_size(task: Task[Any]) -> int:
     """It depends on the task alone, so sums over chunks do not depend on who runs them."""
     if task.calls_python:
         return 8192
-    even_share = -(-task.paths // (16 * _BLOCK)) * _BLOCK
-    worthwhile = max(_WORTH_A_THREAD // (task.cost * _BLOCK), 1) * _BLOCK
-    return min(max(min(even_share, max(1024, 8 * worthwhile)), worthwhile), 16384)
+    worthwhile = _WORTH_A_THREAD // task.cost
+    # Lanes are refilled from within a chunk, so it should be large; but few paths must still spread over the cores.
+    size = max(worthwhile, min(task.paths // 4, max(task.paths // 16, 1024), 2048))
+    return min(_BLOCK << (max(size - 1, 0) // _BLOCK).bit_length(), 16384)
 
 
 def _parts(task: Task[Value], size: int) -> Iterator[Task[Value]]:

@@ -19,6 +19,8 @@ MAX_INSTRUCTIONS = 2_000_000
 # this long they would all be alive at once.
 _LONG_CHAIN = 80
 
+_JUMPS = ("skip_if_none", "skip_if_zero", "repeat")
+
 Instruction = list[Any]
 
 
@@ -55,6 +57,7 @@ class _Compiler:
         self.rates = dict.fromkeys(rows, int(Rate.FREE)) | dict.fromkeys(scalars, int(Rate.IN_TIME))
         self.rates |= {name: self.rates[name] & int(Rate.IN_LANES) for name in fixed}
         self.hoisted: dict[int, dict[Node, Node]] = {Rate.FIXED: {}, Rate.IN_TIME: {}, Rate.IN_LANES: {}}
+        self.touched: dict[Node, None] = {}
         self.callbacks: list[Any] = []
         self.code: list[Instruction] = []
 
@@ -78,6 +81,7 @@ class _Compiler:
 
     def place(self, node: Node) -> int:
         """The lasting place of a leaf, or of a value that some slower section computes."""
+        self.touched[node] = None
         if node not in self.places:
             memory = self.scalars if self.is_shared(node) else self.rows
             self.places[node] = memory.reserve(1 if node.is_constant else None)
@@ -89,6 +93,8 @@ class _Compiler:
         for statement in statements:
             if isinstance(statement, Assign):
                 self._append_with_time_terms(_Segment(self, statement.values, Rate.FREE).code)
+            elif isinstance(statement, Guard) and statement.own_variables is not None:
+                self._append_packed(statement.condition, statement.body, statement.own_variables)
             elif isinstance(statement, Guard):
                 self._append_guarded(statement.condition, statement.body)
             else:
@@ -104,6 +110,21 @@ class _Compiler:
         self.append(body)
         self.code += closing
         skip.append(len(self.code))
+
+    def _append_packed(self, condition: Node, body: list[Statement], own_variables: frozenset[Node]) -> None:
+        pack, self.touched = ["pack", self.place(condition)], {}
+        self.code.append(pack)
+        start = len(self.code)
+        self.append(body)
+        outer = [node for node in self.touched if node not in own_variables]
+        rows = [self.places[node] for node in outer if node.op != "spread" and not self.is_shared(node)]
+        # The swaps go before the body, which moves its jump targets.
+        for instruction in self.code[start:]:
+            if instruction[0] in _JUMPS:
+                instruction[2] += len(rows)
+        self.code[start:start] = [["swap_in", row] for row in rows]
+        self.code += [*[["swap_back", row] for row in rows], ["unpack"]]
+        pack.append(len(self.code))
 
     def _append_with_time_terms(self, code: list[Instruction]) -> None:
         terms = self.hoisted[Rate.IN_TIME]

@@ -20,6 +20,7 @@ class Assign(NamedTuple):
 class Guard(NamedTuple):
     condition: Node
     body: list["Statement"]
+    own_variables: frozenset[Node] | None = None  # given where the lanes that need the body are to be packed
 
 
 class Loop(NamedTuple):
@@ -62,11 +63,14 @@ class Procedure:
 
     @contextmanager
     def when(self, condition: Node, rarely: bool = False) -> Iterator[None]:
-        (mask,) = self.let([self._mask & condition])
+        """If `rarely`, the lanes that need the body move together first. Such a body may not draw or call back."""
+        packs = rarely and self._mask is ONE
+        (mask,), first = self.let([self._mask & condition]), self._locals
         with self._nested(mask) as body:
             yield
+        own = frozenset(variable("local", k) for k in range(first, self._locals)) if packs else None
         if not is_zero(mask):
-            self.statements += body if mask is ONE else [Guard(mask, body)]
+            self.statements += body if mask is ONE else [Guard(mask, body, own)]
 
     @contextmanager
     def when_shared(self, condition: Node) -> Iterator[None]:

@@ -1,7 +1,8 @@
 /* The tape's arithmetic. The running value stays in an accumulator of several vector registers,
    so a chain of operations pays one dispatch each and no memory traffic. */
 
-enum { STRIP_VECTORS = 8 };
+/* Half of the registers: AVX-512 has 32, the others 16. */
+enum { STRIP_VECTORS = WIDTH == 8 ? 16 : 8, STRIP_LANES = STRIP_VECTORS * WIDTH };
 
 #define EACH UNROLL for (int v = 0; v < vectors; v++)
 #define ROW(k) load(rows + at->operand[k] + v * WIDTH)
@@ -69,10 +70,11 @@ INLINE const Instruction *run_strip(const Instruction *at, const double *memory,
 
 static const Instruction *run(const Instruction *code, double *memory, int64_t lanes) {
     const Instruction *next = code;
-    if (lanes <= VECTOR_LANES)
-        for (int64_t i = 0; i < lanes; i += WIDTH) next = run_strip(code, memory, memory + i, 1);
-    else
-        for (int64_t i = 0; i < lanes; i += STRIP_VECTORS * WIDTH) next = run_strip(code, memory, memory + i, STRIP_VECTORS);
+    for (int64_t i = 0; i < lanes;) {
+        if (lanes - i <= VECTOR_LANES) next = run_strip(code, memory, memory + i, 1), i += WIDTH;
+        else if (2 * (lanes - i) <= STRIP_LANES) next = run_strip(code, memory, memory + i, STRIP_VECTORS / 2), i += STRIP_LANES / 2;
+        else next = run_strip(code, memory, memory + i, STRIP_VECTORS), i += STRIP_LANES;
+    }
     return next;
 }
 
@@ -83,4 +85,15 @@ static int any(const double *row, int64_t count) {
     for (; i < count; i++)
         if (row[i] != 0) return 1;
     return lanes_of(equal(as_vec(found), splat(0))) != ALL_LANES;
+}
+
+static int64_t nonzero(const double *row, int64_t count, int64_t *lanes) {
+    int64_t found = 0;
+    for (int64_t block = 0; block < count; block += BLOCK_LANES) {
+        int64_t size = count - block < BLOCK_LANES ? count - block : BLOCK_LANES;
+        uint64_t zeros = size < BLOCK_LANES ? UINT64_MAX << size : 0;
+        for (int i = 0; i < size; i += WIDTH) zeros |= (uint64_t)lanes_of(equal(load(row + block + i), splat(0))) << i;
+        for (uint64_t set = ~zeros; set; set &= set - 1) lanes[found++] = block + trailing_zeros(set);
+    }
+    return found;
 }

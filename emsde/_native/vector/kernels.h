@@ -3,5 +3,7 @@
 #include "elementary.h"
 #include "interpreter.h"
 #include "random.h"
+#include "tree.h"
 
-#define PRIMITIVES(name) {name, run, any, philox, normal_pairs, normals, uniforms, halve}
+#define PRIMITIVES(name) \
+    {name, run, any, nonzero, philox, mix_paths, normal_pairs, normals, uniforms, halve, deepen, move_on}

@@ -35,6 +35,7 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(expm1, "") X(log1p, "") X(cbrt, "") X(erf, "") X(erfc, "") X(arctan2, "r") X(fmod, "r") \
     X(end, "") X(on_rows, "") X(on_scalars, "") \
     X(skip_if_none, "rj") X(skip_if_zero, "sj") X(repeat, "sjn") \
+    X(pack, "rj") X(swap_in, "w") X(swap_back, "w") X(unpack, "") \
     X(call, "rwn") X(uniform, "wn") X(normal, "wn")
 
 #define AS_OPCODE(name, operands) OP_##name,
@@ -43,6 +44,22 @@ enum { INSTRUCTIONS(AS_OPCODE) OPCODE_COUNT };
 typedef struct { int32_t opcode, operand[3]; } Instruction;
 typedef struct { const char *name, *operands; } Signature;
 
+/* A node of the Brownian tree is its rank above its index. brownian.pxi says what they mean. */
+enum { RANK_SHIFT = 57 };
+
+/* Lanes that each walk the tree at their own pace. Each array has an entry for each lane. */
+typedef struct {
+    int64_t lanes;
+    double start, end, step, steps; /* the coarse grid */
+    int64_t coarse_rank, halvings;
+    const double *urgency;
+    double *lengths, *ends; /* of the next step */
+    uint64_t *nodes;        /* the one that would split the lane's interval */
+    uint64_t *ancestors;    /* `nodes` before the last deepening */
+    int64_t *splits;        /* how many that took */
+    int64_t *tops;          /* where the interval's increment is on the stack */
+} Walk;
+
 /* A random number is named by (key, path, node). Nodes 2i and 2i + 1 share one Philox block.
    Arrays hold `count` values, padded to a multiple of VECTOR_LANES. */
 typedef struct {
@@ -50,14 +67,19 @@ typedef struct {
     /* Runs up to the next steering instruction, and returns that. */
     const Instruction *(*run)(const Instruction *code, double *memory, int64_t lanes);
     int (*any)(const double *row, int64_t count);
+    /* Lists the lanes that are not zero, and returns their number. */
+    int64_t (*nonzero)(const double *row, int64_t count, int64_t *lanes);
     void (*philox)(uint64_t key, uint64_t node_pair, uint64_t path, uint64_t words[2]);
-    /* The scaled normals of the nodes base + offsets[i], which are even, and of the next ones. */
-    void (*normal_pairs)(uint64_t key, const uint64_t *paths, uint64_t base, const uint64_t *offsets,
-                         int64_t count, double scale, double *even, double *odd);
+    /* Whole blocks of paths at one even node and the next. `mixed` holds three words for each path. */
+    void (*mix_paths)(uint64_t key, const uint64_t *paths, int64_t count, uint64_t *mixed);
+    void (*normal_pairs)(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node, int64_t count,
+                         double *even, double *odd);
     void (*normals)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
     void (*uniforms)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
-    /* out = parent / 2 + sign * shift */
-    void (*halve)(const double *parent, const double *shift, double sign, int64_t count, double *out);
+    /* out = parent / 2 + scale * normal, for whole blocks */
+    void (*halve)(const double *parent, const double *normal, double scale, int64_t count, double *out);
+    void (*deepen)(const Walk *walk);
+    int (*move_on)(const Walk *walk);
 } Primitives;
 
 static inline int trailing_zeros(uint64_t nonzero) {

@@ -1,9 +1,13 @@
-/* Philox4x32-10 across lanes, and the normals and uniforms made from it. */
+/* Philox4x32-10 across lanes, and the normals and uniforms made from it.
+   The counter's words are: node pair (low), path (high), path (low), node pair (high). In that
+   order the first two rounds split into a part for the path and a part for the node. */
 #include "ziggurat.h"
 
 /* Enough independent blocks to hide the multiplier's latency, and few enough for the registers. */
 enum { CHAINS = WIDTH == 8 ? 4 : 2, GROUP = CHAINS * WIDTH };
 
+/* Each 32-bit word sits in the low half of a lane. The high half is ignored. */
+typedef struct { bits c0, c1, c2, c3; } Counter;
 typedef struct { bits low[PHILOX_ROUNDS], high[PHILOX_ROUNDS]; } RoundKeys;
 
 INLINE void expand_key(uint64_t key, RoundKeys *keys) {
@@ -12,20 +16,23 @@ INLINE void expand_key(uint64_t key, RoundKeys *keys) {
         keys->low[round] = low, keys->high[round] = high;
 }
 
-/* Turns counters (first: node pair, second: path) into random words, in place.
-   Each 32-bit word of the state sits in the low half of a lane; the high half is ignored. */
-INLINE void philox_rounds(const RoundKeys *keys, bits *first, bits *second, const int chains) {
-    bits c1[CHAINS], c3[CHAINS];
-    UNROLL for (int c = 0; c < chains; c++) c1[c] = high_half(first[c]), c3[c] = high_half(second[c]);
-    UNROLL for (int round = 0; round < PHILOX_ROUNDS; round++) {
-        UNROLL for (int c = 0; c < chains; c++) {
-            bits p = multiply_halves(first[c], splat_bits(PHILOX_M0)), q = multiply_halves(second[c], splat_bits(PHILOX_M1));
+INLINE Counter counter_of(bits node_pair, bits path) {
+    Counter counter = {node_pair, high_half(path), path, high_half(node_pair)};
+    return counter;
+}
+
+/* Leaves the block's two 64-bit words in c0 and c2. */
+INLINE void philox_rounds(const RoundKeys *keys, Counter *counters, const int chains, const int first_round) {
+    UNROLL for (int round = first_round; round < PHILOX_ROUNDS; round++) {
+        UNROLL for (int chain = 0; chain < chains; chain++) {
+            Counter *c = counters + chain;
+            bits p = multiply_halves(c->c0, splat_bits(PHILOX_M0)), q = multiply_halves(c->c2, splat_bits(PHILOX_M1));
             if (round < PHILOX_ROUNDS - 1) {
-                first[c] = high_half(q) ^ c1[c] ^ keys->low[round], c1[c] = q;
-                second[c] = high_half(p) ^ c3[c] ^ keys->high[round], c3[c] = p;
+                c->c0 = high_half(q) ^ c->c1 ^ keys->low[round], c->c1 = q;
+                c->c2 = high_half(p) ^ c->c3 ^ keys->high[round], c->c3 = p;
             } else {
-                first[c] = q ^ (c1[c] ^ keys->low[round]) << 32;
-                second[c] = p ^ (c3[c] ^ keys->high[round]) << 32;
+                c->c0 = q ^ (c->c1 ^ keys->low[round]) << 32;
+                c->c2 = p ^ (c->c3 ^ keys->high[round]) << 32;
             }
         }
     }
@@ -33,90 +40,97 @@ INLINE void philox_rounds(const RoundKeys *keys, bits *first, bits *second, cons
 
 static void philox(uint64_t key, uint64_t node_pair, uint64_t path, uint64_t words[2]) {
     RoundKeys keys;
-    bits first = splat_bits(node_pair), second = splat_bits(path);
+    Counter counter = counter_of(splat_bits(node_pair), splat_bits(path));
     expand_key(key, &keys);
-    philox_rounds(&keys, &first, &second, 1);
-    memcpy(words, &first, 8), memcpy(words + 1, &second, 8);
+    philox_rounds(&keys, &counter, 1, 0);
+    memcpy(words, &counter.c0, 8), memcpy(words + 1, &counter.c2, 8);
 }
 
-/* Stores the common case. Other lanes keep their word for `finish_rare`, and are returned as bits. */
-INLINE uint64_t store_normals(bits words, double scale, double *out) {
-    bits layer = gather(emsde_layers, words >> (64 - LAYER_BITS));
-    vec x = (as_vec((words & MANTISSA) | ONE_BITS) - 1) * as_vec(layer & ~LOW_HALF);
-    mask common = less(x, as_vec(layer << 32));
-    store(out, pick(common, with_sign(x * scale, words << 11), as_vec(words)));
-    return lanes_of(common) ^ ALL_LANES;
-}
-
-INLINE void finish_rare(uint64_t rare, uint64_t key, const uint64_t *paths, uint64_t base, const uint64_t *offsets,
-                        double scale, double *out) {
-    for (; rare; rare &= rare - 1) {
+/* Up to a block of normals from their words. Lane i is at node `base`, plus nodes[i] if that is given. */
+INLINE void ziggurat(const uint64_t *words, const int count, uint64_t key, const uint64_t *paths, uint64_t base,
+                     const uint64_t *nodes, double *out) {
+    uint64_t common = count < BLOCK_LANES ? UINT64_MAX << count : 0;
+    UNROLL for (int i = 0; i < count; i += WIDTH) {
+        bits word = load_bits(words + i), layer = gather(emsde_layers, word & (LAYERS - 1));
+        vec x = signed_value(word) * as_vec(layer);
+        store(out + i, x);
+        common |= (uint64_t)lanes_of(less(absolute(x), as_vec(layer << 32))) << i;
+    }
+    for (uint64_t rare = ~common; rare; rare &= rare - 1) {
         int i = trailing_zeros(rare);
-        uint64_t word;
-        memcpy(&word, out + i, sizeof word);
-        out[i] = scale * emsde_rare_normal(key, paths[i], base + offsets[i], word);
+        out[i] = emsde_rare_normal(key, paths[i], base + (nodes ? nodes[i] : 0), words[i]);
     }
 }
 
-/* `count` is a multiple of BLOCK_LANES here. */
-static void normal_pairs(uint64_t key, const uint64_t *paths, uint64_t base, const uint64_t *offsets, int64_t count,
-                         double scale, double *even, double *odd) {
+static void mix_paths(uint64_t key, const uint64_t *paths, int64_t count, uint64_t *mixed) {
+    for (int64_t i = 0; i < count; i += WIDTH, mixed += 3 * WIDTH) {
+        bits path = load_bits(paths + i), q = multiply_halves(path, splat_bits(PHILOX_M1));
+        bits p = multiply_halves(high_half(q) ^ high_half(path) ^ key, splat_bits(PHILOX_M0));
+        store_bits(mixed, q ^ (key + PHILOX_W0));
+        store_bits(mixed + WIDTH, high_half(p) ^ ((key >> 32) + PHILOX_W1));
+        store_bits(mixed + 2 * WIDTH, p);
+    }
+}
+
+static void normal_pairs(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node, int64_t count,
+                         double *even, double *odd) {
+    uint64_t p = (node >> 1 & LOW_HALF) * PHILOX_M0, q = ((p ^ node >> 1 ^ key) >> 32) * PHILOX_M1;
+    ALIGNED uint64_t words[2][BLOCK_LANES];
     RoundKeys keys;
     expand_key(key, &keys);
     for (int64_t block = 0; block < count; block += BLOCK_LANES) {
-        uint64_t rare_even = 0, rare_odd = 0;
         for (int group = 0; group < BLOCK_LANES; group += GROUP) {
-            bits first[CHAINS], second[CHAINS];
-            int64_t at = block + group;
-            UNROLL for (int c = 0; c < CHAINS; c++)
-                first[c] = (load_bits(offsets + at + c * WIDTH) + base) >> 1, second[c] = load_bits(paths + at + c * WIDTH);
-            philox_rounds(&keys, first, second, CHAINS);
+            Counter counters[CHAINS];
+            UNROLL for (int c = 0; c < CHAINS; c++, mixed += 3 * WIDTH) {
+                Counter after_two_rounds = {load_bits(mixed) ^ q >> 32, splat_bits(q), load_bits(mixed + WIDTH) ^ p,
+                                            load_bits(mixed + 2 * WIDTH)};
+                counters[c] = after_two_rounds;
+            }
+            philox_rounds(&keys, counters, CHAINS, 2);
             UNROLL for (int c = 0; c < CHAINS; c++) {
-                rare_even |= store_normals(first[c], scale, even + at + c * WIDTH) << (group + c * WIDTH);
-                rare_odd |= store_normals(second[c], scale, odd + at + c * WIDTH) << (group + c * WIDTH);
+                store_bits(words[0] + group + c * WIDTH, counters[c].c0);
+                store_bits(words[1] + group + c * WIDTH, counters[c].c2);
             }
         }
-        finish_rare(rare_even, key, paths + block, base, offsets + block, scale, even + block);
-        finish_rare(rare_odd, key, paths + block, base + 1, offsets + block, scale, odd + block);
+        ziggurat(words[0], BLOCK_LANES, key, paths + block, node, NULL, even + block);
+        ziggurat(words[1], BLOCK_LANES, key, paths + block, node + 1, NULL, odd + block);
     }
 }
 
-INLINE void draw_group(const RoundKeys *keys, uint64_t key, const uint64_t *paths, const uint64_t *nodes, double *out,
-                       const int chains, const int normal) {
-    bits first[CHAINS], second[CHAINS];
-    uint64_t rare = 0;
-    UNROLL for (int c = 0; c < chains; c++)
-        first[c] = load_bits(nodes + c * WIDTH) >> 1, second[c] = load_bits(paths + c * WIDTH);
-    philox_rounds(keys, first, second, chains);
+INLINE void draw_group(const RoundKeys *keys, const uint64_t *paths, const uint64_t *nodes, uint64_t *words, const int chains) {
+    Counter counters[CHAINS];
+    UNROLL for (int c = 0; c < chains; c++) counters[c] = counter_of(load_bits(nodes + c * WIDTH) >> 1, load_bits(paths + c * WIDTH));
+    philox_rounds(keys, counters, chains, 0);
     UNROLL for (int c = 0; c < chains; c++) {
-        bits is_odd = 0 - (load_bits(nodes + c * WIDTH) & 1), words = (second[c] & is_odd) | (first[c] & ~is_odd);
-        if (normal) rare |= store_normals(words, 1, out + c * WIDTH) << c * WIDTH;
-        else store(out + c * WIDTH, 2 - as_vec((words & MANTISSA) | ONE_BITS));
+        bits is_odd = 0 - (load_bits(nodes + c * WIDTH) & 1);
+        store_bits(words + c * WIDTH, (counters[c].c2 & is_odd) | (counters[c].c0 & ~is_odd));
     }
-    finish_rare(rare, key, paths, 0, nodes, 1, out);
 }
 
-INLINE void draw(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out, const int normal) {
+/* The words of up to a block of lanes. Returns their number, rounded up to whole vectors. */
+NOINLINE int draw_words(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, uint64_t *words) {
     RoundKeys keys;
-    int64_t i = 0;
+    int i = 0, size = count < BLOCK_LANES ? (int)count : BLOCK_LANES;
     expand_key(key, &keys);
-    for (; i + GROUP <= count; i += GROUP) draw_group(&keys, key, paths + i, nodes + i, out + i, CHAINS, normal);
-    for (; i < count; i += WIDTH) draw_group(&keys, key, paths + i, nodes + i, out + i, 1, normal);
+    for (; i + GROUP - WIDTH < size; i += GROUP) draw_group(&keys, paths + i, nodes + i, words + i, CHAINS);
+    for (; i < size; i += WIDTH) draw_group(&keys, paths + i, nodes + i, words + i, 1);
+    return i;
 }
 
 static void normals(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out) {
-    draw(key, paths, nodes, count, out, 1);
+    ALIGNED uint64_t words[BLOCK_LANES];
+    for (int64_t block = 0; block < count; block += BLOCK_LANES) {
+        int size = draw_words(key, paths + block, nodes + block, count - block, words);
+        if (size == BLOCK_LANES) ziggurat(words, BLOCK_LANES, key, paths + block, 0, nodes + block, out + block);
+        else ziggurat(words, size, key, paths + block, 0, nodes + block, out + block);
+    }
 }
 
 /* In (0, 1], so that the logarithm is finite. */
 static void uniforms(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out) {
-    draw(key, paths, nodes, count, out, 0);
-}
-
-/* Both products are exact, so fusing one of them changes no bit. */
-static void halve(const double *parent, const double *shift, double sign, int64_t count, double *out) {
-    for (int64_t block = 0; block < count; block += BLOCK_LANES, parent += BLOCK_LANES, shift += BLOCK_LANES, out += BLOCK_LANES) {
-        if (sign > 0) { UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) store(out + i, fused(load(parent + i), splat(0.5), load(shift + i))); }
-        else { UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) store(out + i, fused(load(parent + i), splat(0.5), -load(shift + i))); }
+    ALIGNED uint64_t words[BLOCK_LANES];
+    for (int64_t block = 0; block < count; block += BLOCK_LANES) {
+        int size = draw_words(key, paths + block, nodes + block, count - block, words);
+        for (int i = 0; i < size; i += WIDTH) store(out + block + i, 2 - as_vec((load_bits(words + i) & MANTISSA) | ONE_BITS));
     }
 }

@@ -8,10 +8,12 @@
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define ALIGNED __attribute__((aligned(64)))
 #else
 #define INLINE static inline
 #define NOINLINE static
 #define UNROLL
+#define ALIGNED
 #endif
 
 #if WIDTH == 1
@@ -30,6 +32,7 @@ typedef uint64_t bits __attribute__((vector_size(8 * WIDTH)));
 INLINE vec load(const double *from) { vec v; memcpy(&v, from, sizeof v); return v; }
 INLINE void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
 INLINE bits load_bits(const uint64_t *from) { bits v; memcpy(&v, from, sizeof v); return v; }
+INLINE void store_bits(uint64_t *to, bits v) { memcpy(to, &v, sizeof v); }
 INLINE bits as_bits(vec x) { bits v; memcpy(&v, &x, sizeof v); return v; }
 INLINE vec as_vec(bits x) { vec v; memcpy(&v, &x, sizeof v); return v; }
 INLINE vec splat(double x) { vec zero = {0}; return x - zero; }
@@ -50,6 +53,7 @@ INLINE vec round_down(vec x) { return _mm512_floor_pd(x); }
 INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
 /* A shuffle, because Intel has one port for shifts and the multiplies want it too. */
 INLINE bits high_half(bits a) { return (bits)_mm512_shuffle_epi32((__m512i)a, (_MM_PERM_ENUM)0xb1); }
+INLINE vec signed_value(bits a) { return _mm512_cvtepi64_pd((__m512i)a); }
 INLINE bits gather(const uint64_t *table, bits at) { return (bits)_mm512_i64gather_epi64((__m512i)at, table, 8); }
 
 #else
@@ -65,6 +69,11 @@ INLINE mask less_equal(vec a, vec b) { return AS_MASK(a <= b); }
 INLINE mask equal(vec a, vec b) { return AS_MASK(a == b); }
 INLINE vec count_if(mask m, vec total) { return total + as_vec(m & ONE_BITS); }
 INLINE bits high_half(bits a) { return a >> 32; }
+/* Each half is exact as the mantissa of a large double, and their sum rounds once. */
+INLINE vec signed_value(bits a) {
+    vec high = as_vec(a >> 32 ^ UINT64_C(0x4530000080000000)), low = as_vec((a & LOW_HALF) | UINT64_C(0x4330000000000000));
+    return high - (0x1p84 + 0x1p63 + 0x1p52) + low;
+}
 INLINE bits gather(const uint64_t *table, bits at) {
 #if WIDTH == 1
     return table[at];

@@ -6,30 +6,31 @@
 
 /* Where the tail begins: chosen so that the last layer just clears the top of the density. */
 #define TAIL_START 4.21701
-#define HIGH_HALF UINT64_C(0xffffffff00000000)
 
 uint64_t emsde_layers[LAYERS];
 static double floors[LAYERS + 1];
 
 static uint64_t to_bits(double x) { uint64_t u; memcpy(&u, &x, sizeof u); return u; }
 static double from_bits(uint64_t u) { double x; memcpy(&x, &u, sizeof x); return x; }
-static double widened(double x) { return from_bits((to_bits(x) | ~HIGH_HALF) + 1); }
+static double widened(double x) { return from_bits((to_bits(x) | UINT32_MAX) + 1); }
 static double width_at(double height) { return height < 1 ? sqrt(-2 * log(height)) : 0; }
 static double above_zero(uint64_t word) { return (double)((word >> 11) + 1) * 0x1p-53; }
 
-/* Widths are rounded up and heights follow from them, so the areas are equal all the same. */
+/* A layer may be a little wider than it must. Its height follows from its width, so all areas are equal. */
 void emsde_build_ziggurat(void) {
-    double width = widened(TAIL_START + 1 / TAIL_START), area = width * exp(-TAIL_START * TAIL_START / 2);
+    double area = 0;
     for (int i = 0; i < LAYERS; i++) {
+        double least = widened(i ? width_at(floors[i]) : TAIL_START + 1 / TAIL_START);
+        double inner = i ? width_at(floors[i] + area / least) : TAIL_START;
+        emsde_layers[i] = to_bits(least * 0x1p-63) | to_bits(inner) >> 32;
+        double width = from_bits(emsde_layers[i]) * 0x1p63;
+        if (i == 0) area = width * exp(-TAIL_START * TAIL_START / 2);
         floors[i + 1] = floors[i] + area / width;
-        double inner = width_at(floors[i + 1]);
-        emsde_layers[i] = to_bits(width) | to_bits(inner) >> 32;
-        width = widened(inner);
     }
 }
 
-static void philox(uint64_t key, uint64_t low, uint64_t high, uint64_t words[2]) {
-    uint32_t c0 = (uint32_t)low, c1 = (uint32_t)(low >> 32), c2 = (uint32_t)high, c3 = (uint32_t)(high >> 32);
+static void philox(uint64_t key, uint64_t node, uint64_t path, uint64_t words[2]) {
+    uint32_t c0 = (uint32_t)node, c1 = (uint32_t)(path >> 32), c2 = (uint32_t)path, c3 = (uint32_t)(node >> 32);
     uint32_t k0 = (uint32_t)key, k1 = (uint32_t)(key >> 32);
     for (int round = 0; round < PHILOX_ROUNDS; round++, k0 += PHILOX_W0, k1 += PHILOX_W1) {
         uint64_t p = c0 * PHILOX_M0, q = c2 * PHILOX_M1;
@@ -41,9 +42,8 @@ static void philox(uint64_t key, uint64_t low, uint64_t high, uint64_t words[2])
 
 double emsde_rare_normal(uint64_t key, uint64_t path, uint64_t node, uint64_t word) {
     for (;; key++) {
-        uint64_t layer = word >> (64 - LAYER_BITS), fresh[2];
-        double width = from_bits(emsde_layers[layer] & HIGH_HALF), sign = 1 - 2 * (double)(word >> 52 & 1);
-        double x = (double)(word << 12 >> 12) * 0x1p-52 * width;
+        uint64_t layer = word % LAYERS, fresh[2];
+        double unit = from_bits(emsde_layers[layer]), x = fabs((double)(int64_t)word) * unit, sign = 1 - 2 * (double)(word >> 63);
         if (x < from_bits(emsde_layers[layer] << 32)) return sign * x;
         /* No first draw has the counter's top bit set. */
         philox(key, node | UINT64_C(1) << 63, path, fresh);
@@ -52,7 +52,7 @@ double emsde_rare_normal(uint64_t key, uint64_t path, uint64_t node, uint64_t wo
         } else {
             if (x < TAIL_START) return sign * x;
             /* The rest of the base layer stands for an exponential tail of the same area. */
-            double rest = width - TAIL_START, excess = -rest * log(above_zero(fresh[0]));
+            double rest = unit * 0x1p63 - TAIL_START, excess = -rest * log(above_zero(fresh[0]));
             if (x - TAIL_START < rest * exp(excess * (1 / rest - TAIL_START - excess / 2))) return sign * (TAIL_START + excess);
         }
         word = fresh[1];

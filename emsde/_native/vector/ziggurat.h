@@ -1,5 +1,5 @@
-/* Philox's constants, and the ziggurat that turns 64 of its bits into a normal: the top bits pick
-   a layer, the next one is the sign, and the low 52 place a point along the layer. */
+/* Philox's constants, and the ziggurat that turns 64 of its bits into a normal. The low bits pick a
+   layer. The word, read as a signed integer, places a point along that layer. */
 #ifndef EMSDE_ZIGGURAT_H
 #define EMSDE_ZIGGURAT_H
 
@@ -9,10 +9,10 @@
 #define PHILOX_M1 UINT64_C(0xCD9E8D57)
 #define PHILOX_W0 UINT32_C(0x9E3779B9)
 #define PHILOX_W1 UINT32_C(0xBB67AE85)
-enum { PHILOX_ROUNDS = 10, LAYER_BITS = 11, LAYERS = 1 << LAYER_BITS };
+enum { PHILOX_ROUNDS = 10, LAYERS = 2048 };
 
-/* One load gives both numbers of a layer, each as the upper half of a double: its width (high
-   half), and how far it lies wholly under the density (low half). */
+/* One load gives both numbers of a layer. As a double, an entry is the layer's width / 2^63. Its low
+   half is also the high half of another double: how far the layer lies wholly under the density. */
 extern uint64_t emsde_layers[LAYERS];
 
 void emsde_build_ziggurat(void);
