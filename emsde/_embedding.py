@@ -3,8 +3,6 @@
 import os
 from typing import Any
 
-import numpy as np
-
 from emsde import _core
 from emsde._geometry.surfaces import Surface
 from emsde._model import as_model, read_overrides
@@ -21,7 +19,7 @@ def get_include() -> str:
     return os.path.join(os.path.dirname(__file__), "include")
 
 
-def _unpack_model(model: Any, scheme: Any, params: Any) -> tuple[_core.Stepper, Array, list[int]]:
+def _unpack_model(model: Any, scheme: Any, params: Any) -> tuple[_core.Stepper, Array, int]:
     values = read_overrides(as_model(model), params)
     method = as_scheme(Euler() if scheme is None else scheme)._fit(Setting(model, [values], None))
     job = Problem(model, 0, 1, 1, 0, values, 0).path_job(method, 1)
@@ -29,8 +27,7 @@ def _unpack_model(model: Any, scheme: Any, params: Any) -> tuple[_core.Stepper, 
         raise ValueError(
             "this model calls Python at every step, which the C API cannot; make it traceable, or compile it"
         )
-    bit_lengths = range(_core.MAX_STEPS.bit_length() + 1)
-    return job.stepper, np.append(job.shared, 0.0), [method.halvings(2**bits // 2 or 1) for bits in bit_lengths]
+    return job.stepper, job.shared, job.halvings
 
 
 def _unpack_surface(surface: Any) -> _core.Locator:

@@ -130,7 +130,7 @@ def plan(study: Study, norm: str) -> Plan:
     fits_one_tape = not (
         problem.conditions
         or problem.after_step
-        or any(run.method.halvings(run.steps) for run in runs)
+        or any(run.method.halvings for run in runs)
         or len({tuple(run.method.params.values()) for run in runs if run.method.params}) > 1
         # That tape draws only the components that the model uses.
         or (study.exact and len(problem.model._equation.columns) < problem.model.noise_dim)

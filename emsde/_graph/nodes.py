@@ -206,8 +206,8 @@ def _subtract(a: Node, b: Node) -> Node | None:
 def _multiply(a: Node, b: Node) -> Node | None:
     if a.is_constant and a.value in (0, 1, -1):
         return ZERO if a.value == 0 else b if a.value == 1 else -b
-    if b.op == "negative" and a.is_constant:
-        return -a.value * b.args[0]
+    if b.op == "negative" and (a.is_constant or a.op == "negative"):
+        return -a * b.args[0]
     return apply("square", a) if a is b else None
 
 

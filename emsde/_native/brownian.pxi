@@ -4,6 +4,8 @@
 
 cdef enum:
     RANKS = 64
+    WINDOW = 256
+    WINDOW_NODES = WINDOW + 3 * RANKS
     INDEX_BITS = 52  # so that a double holds any index
 
 MAX_STEPS = 1 << <object>INDEX_BITS
@@ -86,84 +88,93 @@ cdef double cross_bridge(const Bridge *bridge, uint64_t key, uint64_t path, doub
     return total
 
 
-# The tree as lanes walk it in step. For each component and rank it keeps three rows: the present
-# increment, and the even and odd normals of the last draw. A few lanes draw far ahead in time
-# instead, so that the vectors are full either way.
+cdef void grow_window(
+    const Grid *grid, uint64_t key, uint64_t path, int64_t first, int64_t count, double *out, int64_t out_stride
+) noexcept nogil:
+    """One path's increments over at most WINDOW steps. With few paths, the vectors run across time."""
+    cdef uint64_t nodes[<int>WINDOW_NODES]
+    cdef uint64_t paths[<int>WINDOW_NODES]
+    cdef double normals[<int>WINDOW_NODES]
+    cdef double levels[2][<int>WINDOW + 4]
+    cdef double *parents = levels[0]
+    cdef double *children = levels[1]
+    cdef double half, shift, scale
+    cdef int64_t i, low, size, used = 0, last = first + count - 1
+    cdef int rank, bits
+    for rank in range(grid.depth + 1):
+        bits = grid.depth - max(rank - 1, 0)
+        low, size = first >> bits, (last >> bits) - (first >> bits) + 1
+        for i in range(size):
+            nodes[used + i], paths[used + i] = node_name(rank, low + i), path
+        used += size
+    for i in range(used, round_up(used, VECTOR_LANES)):
+        nodes[i], paths[i] = 0, path
+    simd.normals(key, paths, nodes, used, normals)
+    used = (last >> grid.depth) - (first >> grid.depth) + 1
+    for i in range(used):
+        parents[i] = grid.scale[0] * normals[i]
+    low = 0  # where the wanted intervals begin among `parents`
+    for rank in range(1, grid.depth + 1):
+        bits, scale = grid.depth - rank + 1, grid.scale[rank]
+        size = (last >> bits) - (first >> bits) + 1
+        for i in range(size):
+            half, shift = 0.5 * parents[low + i], scale * normals[used + i]
+            children[2 * i], children[2 * i + 1] = half + shift, half - shift
+        parents, children, used, low = children, parents, used + size, first >> bits - 1 & 1
+    for i in range(count):
+        out[i * out_stride] = parents[low + i]
+
+
+# The tree as a block of lanes walks it in step. For each component and rank it keeps three rows:
+# the present increment, and the even and odd normals of the last draw.
 ctypedef struct Tree:
     const Grid *grid
     int64_t components
     const uint64_t *keys
     int64_t stride
+    int64_t lanes
     double *rows
     double *zeros
-    uint64_t *paths
+    const uint64_t *paths
     uint64_t *mixed
-    int64_t lanes
-    int spacing_bits  # of the distance between a lane's normals, where it draws ahead
 
 
 cdef void plant_tree(
     Tree *tree, const Grid *grid, const uint64_t *keys, int64_t components, int64_t capacity, Arena *arena
 ) noexcept nogil:
-    tree.grid, tree.keys, tree.components = grid, keys, components
-    tree.stride = round_up(capacity, BLOCK_LANES)
-    tree.rows = <double *>take(arena, 3 * components * (grid.depth + 1) * tree.stride, sizeof(double))
-    tree.zeros = <double *>take(arena, tree.stride, sizeof(double))
-    tree.paths = <uint64_t *>take(arena, tree.stride, sizeof(uint64_t))
-    tree.mixed = <uint64_t *>take(arena, 3 * components * tree.stride, sizeof(uint64_t))
+    tree.grid, tree.keys, tree.components, tree.stride = grid, keys, components, capacity
+    tree.rows = <double *>take(arena, 3 * components * (grid.depth + 1) * capacity, sizeof(double))
+    tree.zeros = <double *>take(arena, capacity, sizeof(double))
+    tree.mixed = <uint64_t *>take(arena, 3 * components * capacity, sizeof(uint64_t))
 
 
 cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcept nogil:
-    cdef int64_t i
-    tree.lanes, tree.spacing_bits = lanes, 0
-    if lanes > VECTOR_LANES:
-        memcpy(tree.paths, paths, lanes * sizeof(uint64_t))
-        for i in range(tree.components):
-            simd.mix_paths(tree.keys[i], tree.paths, round_up(lanes, BLOCK_LANES), tree.mixed + 3 * i * tree.stride)
-        return
-    while 1 << tree.spacing_bits < lanes:
-        tree.spacing_bits += 1
-    for i in range(BLOCK_LANES):
-        tree.paths[i] = paths[i % (1 << tree.spacing_bits)]
+    cdef int64_t k
+    tree.paths, tree.lanes = paths, round_up(lanes, BLOCK_LANES)
+    for k in range(tree.components):
+        simd.mix_paths(tree.keys[k], paths, tree.lanes, tree.mixed + 3 * k * tree.stride)
 
 
-cdef void draw_ahead(const Tree *tree, int64_t component, uint64_t first_node, double *normals) noexcept nogil:
-    cdef uint64_t nodes[<int>BLOCK_LANES]
-    cdef int i
-    for i in range(BLOCK_LANES):
-        nodes[i] = first_node + (i >> tree.spacing_bits)
-    simd.normals(tree.keys[component], tree.paths, nodes, BLOCK_LANES, normals)
-
-
-cdef inline void grow_increments(Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride) noexcept nogil:
+cdef inline void grow_step(const Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride) noexcept nogil:
     """Writes the increments of `step`. Unless `afresh`, the last call was for the step before."""
     cdef int rank, depth = tree.grid.depth
     cdef int highest = 0 if afresh else depth - trailing_zeros(step | 1ULL << depth)
-    cdef int64_t component, lane, stride = tree.stride, padded = round_up(tree.lanes, BLOCK_LANES)
-    cdef bint is_right, is_due, is_wide = tree.lanes > VECTOR_LANES
-    cdef uint64_t interval, index, place, per_draw = 2 if is_wide else BLOCK_LANES >> tree.spacing_bits
+    cdef int64_t k, stride = tree.stride
+    cdef uint64_t interval, index, is_right
     cdef double scale
     cdef double *rows
-    cdef double *parent
-    cdef double *child
     for rank in range(highest, depth + 1):
         interval = step >> (depth - rank)
         index, is_right = interval >> (rank > 0), interval & (rank > 0)
-        place, scale = index & (per_draw - 1), (1 - 2 * is_right) * tree.grid.scale[rank]
-        is_due = afresh | ((place == 0) & (not is_right))
-        for component in range(tree.components):
-            rows = tree.rows + 3 * (component * (depth + 1) + rank) * stride
-            parent = rows - 3 * stride if rank > 0 else tree.zeros
-            child = rows if rank < depth else out + component * out_stride
-            if is_wide:
-                if is_due:
-                    simd.normal_pairs(
-                        tree.keys[component], tree.paths, tree.mixed + 3 * component * stride,
-                        node_name(rank, index - place), padded, rows + stride, rows + 2 * stride,
-                    )
-                simd.halve(parent, rows + (1 + place) * stride, scale, padded, child)
-            else:
-                if is_due:
-                    draw_ahead(tree, component, node_name(rank, index - place), rows + stride)
-                for lane in range(tree.lanes):
-                    child[lane] = 0.5 * parent[lane] + scale * rows[stride + (place << tree.spacing_bits) + lane]
+        scale = (1 - 2 * <int>is_right) * tree.grid.scale[rank]
+        for k in range(tree.components):
+            rows = tree.rows + 3 * (k * (depth + 1) + rank) * stride
+            if afresh or not (index & 1 | is_right):
+                simd.normal_pairs(
+                    tree.keys[k], tree.paths, tree.mixed + 3 * k * stride, node_name(rank, index & ~1ULL),
+                    tree.lanes, rows + stride, rows + 2 * stride,
+                )
+            simd.halve(
+                rows - 3 * stride if rank > 0 else tree.zeros, rows + (1 + (index & 1)) * stride, scale,
+                tree.lanes, rows if rank < depth else out + k * out_stride,
+            )

@@ -72,17 +72,15 @@ cdef int api_simulate(
     int64_t paths, double *x,
 ) noexcept nogil:
     cdef const Handle *handle = <const Handle *>model
-    cdef int bit_length = 0, status = check_points(model, paths, model_dim(model), x, x)
+    cdef int status = check_points(model, paths, model_dim(model), x, x)
     cdef Job job
     if status != EMSDE_OK:
         return status
-    while bit_length <= INDEX_BITS and steps >> bit_length:
-        bit_length += 1
-    if not grid_fits(start, end, steps, handle.halvings[bit_length]):
+    if not grid_fits(start, end, steps, handle.halvings):
         return EMSDE_BAD_GRID
     memset(&job, 0, sizeof(Job))
     make_grid(&job.grid, start, end, steps, 1)
-    job.halvings, job.seed, job.first_path = handle.halvings[bit_length], seed, first_path
+    job.halvings, job.seed, job.first_path = handle.halvings, seed, first_path
     return run_in_place(handle, &job, paths, x)
 
 
@@ -94,7 +92,7 @@ cdef int api_advance(const emsde_model *model, double t, double h, int64_t paths
         status = check_points(model, paths, model_noise_dim(model), dw, dw)
     if status != EMSDE_OK:
         return status
-    if handle.halvings[1]:
+    if handle.halvings:
         return EMSDE_NEEDS_OWN_NOISE
     if not (isfinite(t + h) and h > 0):
         return EMSDE_BAD_GRID
@@ -107,11 +105,8 @@ cdef int api_increments(
     int64_t noises, double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, int64_t paths,
     int64_t first_step, int64_t count, double *dw,
 ) noexcept nogil:
-    cdef Arena arena = Arena(NULL, False)
     cdef Grid grid
-    cdef Tree tree
-    cdef uint64_t names[<int>BLOCK_LANES]
-    cdef int64_t lanes, lane, step, j, first = 0
+    cdef int64_t path, j, done
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID
     if not (0 < noises <= MAX_HOST_DIM and paths >= 0 and 0 <= first_step <= steps and 0 <= count <= steps - first_step):
@@ -119,24 +114,16 @@ cdef int api_increments(
     if dw == NULL and paths and count:
         return EMSDE_NULL_ARGUMENT
     make_grid(&grid, start, end, steps, 1)
-    cdef uint64_t *keys = <uint64_t *>take(&arena, noises, sizeof(uint64_t))
-    cdef double *rows = <double *>take(&arena, noises * BLOCK_LANES, sizeof(double))
-    plant_tree(&tree, &grid, keys, noises, BLOCK_LANES, &arena)
-    for j in range(0 if arena.exhausted else noises):
-        keys[j] = stream_key(key_for(seed), j)
-    while first < paths and not arena.exhausted:
-        lanes = min(paths - first, BLOCK_LANES)
-        for lane in range(BLOCK_LANES):
-            names[lane] = first_path + first + lane
-        choose_paths(&tree, names, lanes)
-        for step in range(count):
-            grow_increments(&tree, first_step + step, step == 0, rows, BLOCK_LANES)
-            for lane in range(lanes):
-                for j in range(noises):
-                    dw[((first + lane) * count + step) * noises + j] = rows[j * BLOCK_LANES + lane]
-        first += lanes
-    release(&arena)
-    return EMSDE_OUT_OF_MEMORY if arena.exhausted else EMSDE_OK
+    for path in range(paths):
+        for j in range(noises):
+            done = 0
+            while done < count:
+                grow_window(
+                    &grid, stream_key(key_for(seed), j), first_path + path, first_step + done, min(count - done, WINDOW),
+                    dw + (path * count + done) * noises + j, noises,
+                )
+                done += WINDOW
+    return EMSDE_OK
 
 
 cdef int api_locate(

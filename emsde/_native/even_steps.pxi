@@ -1,12 +1,13 @@
 # The stepping loop on an even grid, where all lanes share the time.
 
 cdef enum:
-    STAGED_VALUES = 64  # of one path: saves gather in rows, then leave in whole cache lines
+    STAGED_VALUES = 256  # of one path: saves gather in rows, then leave in whole cache lines
     SHORTEST_LEG = 32  # a new leg enters the tree afresh, which costs about as much as this many steps
 
 ctypedef struct EvenLoop:
     Worker *worker
     Tree tree
+    double *window  # the increments of a few lanes: (steps, noises, lanes)
     double *staged
     int64_t stage_room
     int64_t first_staged
@@ -18,7 +19,10 @@ cdef void start_even_loop(EvenLoop *loop, Worker *worker, Arena *arena) noexcept
     loop.worker = worker
     loop.stage_room = min(job.saves, 1 + (STAGED_VALUES - 1) // job.layout.dim)
     loop.staged = <double *>take(arena, loop.stage_room * job.layout.dim * worker.machine.stride, sizeof(double))
-    plant_tree(&loop.tree, &job.grid, worker.keys, job.layout.noises, worker.machine.capacity, arena)
+    if job.increments == NULL:
+        loop.window = <double *>take(arena, min(job.grid.steps, WINDOW) * job.layout.noises * VECTOR_LANES, sizeof(double))
+        if worker.machine.capacity > VECTOR_LANES:
+            plant_tree(&loop.tree, &job.grid, worker.keys, job.layout.noises, worker.machine.capacity, arena)
 
 
 cdef void flush_saves(EvenLoop *loop) noexcept nogil:
@@ -65,13 +69,27 @@ cdef void read_increments(Worker *worker, int64_t step) noexcept nogil:
             row(&worker.machine, worker.first_noise + k)[lane] = given[job.layout.components[k]]
 
 
+cdef inline void read_window(EvenLoop *loop, int64_t step, int64_t first, int64_t last) noexcept nogil:
+    cdef Worker *worker = loop.worker
+    cdef int64_t lane, k, lanes = worker.machine.lanes, noises = worker.job.layout.noises
+    cdef const double *window = loop.window + (step - first & WINDOW - 1) * noises * lanes
+    if window == loop.window:
+        for k in range(noises):
+            for lane in range(lanes):
+                grow_window(
+                    &worker.job.grid, worker.keys[k], worker.machine.paths[lane], step, min(last - step, WINDOW),
+                    loop.window + k * lanes + lane, noises * lanes,
+                )
+    for lane in range(lanes):
+        for k in range(noises):
+            row(&worker.machine, worker.first_noise + k)[lane] = window[k * lanes + lane]
+
+
 cdef int64_t retire_stopped(Worker *worker, int64_t steps_taken) noexcept nogil:
-    cdef const double *halt = row(&worker.machine, HALT)
-    cdef int64_t lane, retired = 0
-    for lane in range(worker.machine.lanes):
-        if halt[lane] != 0:
-            put_down(worker, lane, steps_taken)
-            retired += 1
+    cdef Machine *machine = &worker.machine
+    cdef int64_t i, retired = simd.nonzero(row(machine, HALT), machine.lanes, machine.chosen_lanes)
+    for i in range(retired):
+        put_down(worker, machine.chosen_lanes[i], steps_taken)
     return retired
 
 
@@ -85,14 +103,18 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
     cdef const Job *job = worker.job
     cdef int64_t lane, step = first, retired = 0
     cdef double share = <double>machine.lanes / job.grid.steps
-    choose_paths(&loop.tree, machine.paths, machine.lanes)
+    cdef double *increments = row(machine, worker.first_noise)
+    if job.increments == NULL and machine.lanes > VECTOR_LANES:
+        choose_paths(&loop.tree, machine.paths, machine.lanes)
     loop.first_staged = loop.next_save = first_save_from(job, first)
     machine.memory[SCALAR_NEXT] = time_at(&job.grid, first)
     while step < last and retired < machine.lanes and may_continue(worker):
-        if job.increments == NULL:
-            grow_increments(&loop.tree, step, step == first, row(machine, worker.first_noise), machine.stride)
-        else:
+        if job.increments != NULL:
             read_increments(worker, step)
+        elif machine.lanes > VECTOR_LANES:
+            grow_step(&loop.tree, step, step == first, increments, machine.stride)
+        else:
+            read_window(loop, step, first, last)
         machine.memory[SCALAR_NOW] = machine.memory[SCALAR_NEXT]
         machine.memory[SCALAR_NEXT] = time_at(&job.grid, step + 1)
         machine.memory[SCALAR_NUMBER] = step + 1
@@ -107,7 +129,7 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
             break
         if job.layout.stops and simd.any(row(machine, HALT), machine.lanes):
             retired += retire_stopped(worker, step)
-            if leads and 8 * retired >= machine.lanes:
+            if leads and 6 * retired >= machine.lanes:
                 last = min(last, round_up(step, SHORTEST_LEG))
     flush_saves(loop)
     for lane in range(machine.lanes):

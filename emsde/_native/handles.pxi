@@ -8,7 +8,7 @@ ctypedef struct Handle:
     Arena arena
     Layout layout
     const double *shared
-    int halvings[<int>INDEX_BITS + 2]  # by the bit length of the steps
+    int halvings
     Code code
     Shape shape
     Mapping forward

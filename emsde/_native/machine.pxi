@@ -24,7 +24,8 @@ ctypedef struct Machine:
     bint shares_node  # all lanes are at nodes[0]
     double *packed
     int64_t *packed_lanes
-    int64_t *chosen_lanes
+    int64_t *chosen_lanes  # where packed lanes came from
+    uint64_t *drawing
     Status status
 
 
@@ -55,7 +56,7 @@ cdef void relocate(Machine *machine) noexcept nogil:
 
 
 cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Arena *arena) noexcept nogil:
-    cdef int64_t k, packed_rows = 0, first_row = round_up(code.scalar_count, VECTOR_LANES)
+    cdef int64_t k, packed_rows = 1, first_row = round_up(code.scalar_count, VECTOR_LANES)
     memset(machine, 0, sizeof(Machine))
     machine.code = code
     machine.capacity = VECTOR_LANES if lanes <= VECTOR_LANES else round_up(lanes, BLOCK_LANES)
@@ -72,6 +73,7 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
     machine.nodes = <uint64_t *>take(arena, machine.capacity, sizeof(uint64_t))
     machine.packed = <double *>take(arena, packed_rows * machine.capacity, sizeof(double))
     machine.packed_lanes = <int64_t *>take(arena, machine.capacity, sizeof(int64_t))
+    machine.drawing = <uint64_t *>take(arena, 2 * machine.capacity, sizeof(uint64_t))
     machine.chosen_lanes = <int64_t *>take(arena, machine.capacity, sizeof(int64_t))
     if arena.exhausted:
         return OUT_OF_MEMORY
@@ -141,18 +143,24 @@ cdef void call(Machine *machine, const Callback *callback, double *inputs, doubl
         call_lanes(machine, callback, machine.packed_lanes, count, inputs, outputs)
 
 
-cdef void draw(Machine *machine, const Instruction *instruction) noexcept nogil:
-    cdef uint64_t node = machine.nodes[0], key = stream_key(machine.key, (1ULL << 32) + instruction.operand[1])
-    cdef uint64_t *nodes = machine.nodes
+cdef void draw(Machine *machine, const Instruction *instruction, bint is_packed) noexcept nogil:
+    """Only for the lanes in the mask, which are usually few. The others keep what the row held."""
+    cdef uint64_t key = stream_key(machine.key, (1ULL << 32) + instruction.operand[2])
     cdef double *out = machine.memory + instruction.operand[0]
-    cdef int64_t lane, lanes = machine.lanes
-    if machine.shares_node:
-        for lane in range(lanes):
-            nodes[lane] = node
-    if instruction.opcode == OP_uniform:
-        simd.uniforms(key, machine.paths, nodes, lanes, out)
+    cdef int64_t *lanes = machine.packed_lanes
+    cdef uint64_t *paths = machine.drawing
+    cdef uint64_t *nodes = machine.drawing + machine.capacity
+    cdef double *values = machine.packed
+    cdef int64_t i, home, count = simd.nonzero(machine.memory + instruction.operand[1], machine.lanes, lanes)
+    for i in range(count):
+        home = machine.chosen_lanes[lanes[i]] if is_packed else lanes[i]
+        paths[i], nodes[i] = machine.paths[home], machine.nodes[0 if machine.shares_node else home]
+    if instruction.opcode == OP_exponential:
+        simd.exponentials(key, paths, nodes, count, values)
     else:
-        simd.normals(key, machine.paths, nodes, lanes, out)
+        simd.normals(key, paths, nodes, count, values)
+    for i in range(count):
+        out[lanes[i]] = values[i]
 
 
 cdef inline const Instruction *branch(const Machine *machine, const Instruction *at, bint jumps) noexcept nogil:
@@ -205,7 +213,7 @@ cdef void run_section(Machine *machine, Section section) noexcept nogil:
                 break
             at += 1
         else:
-            draw(machine, at)
+            draw(machine, at, machine.lanes < all_lanes)
             at += 1
     machine.lanes = all_lanes
 

@@ -6,7 +6,7 @@ cdef extern from "primitives.h" nogil:
         OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
         OP_end, OP_on_rows, OP_on_scalars
         OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
-        OP_call, OP_uniform, OP_normal
+        OP_call, OP_exponential, OP_normal
 
     ctypedef struct Instruction:
         int32_t opcode
@@ -39,7 +39,7 @@ cdef extern from "primitives.h" nogil:
             uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
         ) noexcept nogil
         void (*normals)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
-        void (*uniforms)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*exponentials)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
         void (*halve)(const double *, const double *, double, int64_t, double *) noexcept nogil
         void (*deepen)(const Walk *) noexcept nogil
         int (*move_on)(const Walk *) noexcept nogil

@@ -144,3 +144,7 @@ cdef class Tape:
     @property
     def calls_python(self):
         return any([self.code.callbacks[k].style == PYTHON_BLOCK for k in range(self.code.callback_count)])
+
+    @property
+    def packs(self):
+        return any([self.code.instructions[k].opcode == OP_pack for k in range(self.code.length)])

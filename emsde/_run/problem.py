@@ -134,17 +134,16 @@ class Problem:
         self, method: Method, steps: int, integrands: Observable | None = None,
         positions: Array = _NO_SAVES, increments: Array | None = None,
     ) -> Job:  # fmt: skip
-        halvings = method.halvings(steps)
+        halvings = method.halvings
         if steps << halvings > _core.MAX_STEPS:
             raise ValueError(
                 f"steps={steps:,} with depth={halvings} is beyond the limit of 2**52 finest steps; lower one"
             )
         off_grid = bool(len(positions) and (positions != np.floor(positions)).any())
-        urgency = method.urgency if halvings else None
         writer = PathWriter(
             method.rule,
             bool(method.faults),
-            urgency,
+            method.urgency,
             self.conditions,
             self.after_step,
             integrands or Integrands(),

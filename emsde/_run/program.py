@@ -12,7 +12,6 @@ from emsde._schemes.scheme import Increments, Move, Rule
 from emsde._tape.compiler import ALIVE, compile_tape
 from emsde._tape.procedure import Procedure
 
-_CACHE_BYTES = 32 * 1024
 _PYTHON_LANES = 4096
 
 
@@ -96,19 +95,26 @@ class PathWriter(NamedTuple):
         end = self.rule.advance(code, Move(TIME, x, LENGTH, dw), FAULT)
         if self.conditions:
             end = code.declare(end)
-            Stopper(equation, self.conditions).write(code, end)
+            with Stopper(equation, self.conditions).stopping(code, end):
+                self._close_integrals(code, sums, heights)
         # The step is a statement of its own, so that what follows cannot change how it rounds.
         code.assign(x, end)
         if self.after_step:
             code.assign(x, self._unless_halted(x, self._mapped(equation, NEXT, x)))
         if self.after_step and self.conditions:
-            with code.when(ALIVE & ~HALT & (first_true(equation.moved(self.conditions, NEXT, x)) > 0)):
-                code.assign([HALT, STOP_TIME], [first_true(equation.moved(self.conditions, NEXT, x)), NEXT])
-        # The trapezoidal rule. The piece that ends in a stop takes its left end: f may be singular on the boundary.
+            landed_in = first_true(equation.moved(self.conditions, NEXT, x))
+            with code.when(ALIVE & ~HALT & (landed_in > 0)):
+                code.assign([HALT, STOP_TIME], [landed_in, NEXT])
+                self._close_integrals(code, sums, heights)
+        # The trapezoidal rule.
         new = self._unless_halted(0, self.integrands.values(code, equation, NEXT, x))
-        whole = [(old + value) * (LENGTH / 2) for old, value in zip(heights, new, strict=True)]
-        pieces = self._unless_halted([old * (STOP_TIME - TIME) for old in heights], whole)
+        pieces = [(old + value) * (LENGTH / 2) for old, value in zip(heights, new, strict=True)]
         code.assign([*sums, *heights], [*[a + b for a, b in zip(sums, pieces, strict=True)], *new])
+
+    def _close_integrals(self, code: Procedure, sums: Vector, heights: Vector) -> None:
+        """The piece that ends in a stop takes its left end, since an integrand may be singular on the boundary."""
+        closed = [a + height * (STOP_TIME - TIME) for a, height in zip(sums, heights, strict=True)]
+        code.assign([*sums, *heights], [*self._unless_halted(closed, sums), *self._unless_halted(0, heights)])
 
 
 class Compiled(NamedTuple):
@@ -138,12 +144,14 @@ def compile_stepper(
     tape = compile_tape(program.sections, [*rows, *variables("saved", dim)], [*scalars, *map(parameter, shared)], fixed)
     carried = dim + len(program.carried)
     sizes = dim, carried, len(varying), len(shared), columns
-    return Compiled(_core.Stepper(tape, *sizes, tuple(dw), _lanes(tape, len(dw)), program.stops), carried)
+    return Compiled(_core.Stepper(tape, *sizes, tuple(dw), _lanes(tape, len(dw), is_adaptive), program.stops), carried)
 
 
-def _lanes(tape: _core.Tape, noises: int) -> int:
-    import os
-
+def _lanes(tape: _core.Tape, noises: int, is_adaptive: bool) -> int:
+    """How many paths to step together. More spread the cost of dispatch, as long as their rows stay in cache."""
+    rows = tape.rows + 8 * noises
     if tape.calls_python:
-        return max(64, min(_PYTHON_LANES, 2**22 // (tape.rows + 64 * noises)))
-    return int(os.environ.get("LANES", 64))
+        return max(64, min(_PYTHON_LANES, 2**22 // rows))
+    if tape.packs and not is_adaptive and rows < 2048:
+        return 512 if len(tape) > 600 else 256  # so that the few lanes which are packed still fill a block
+    return 128 if rows < 128 else 64

@@ -1,10 +1,12 @@
 """Spreads a task's paths over threads, or over an executor's workers, in chunks. Results come back in order."""
 
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 from emsde._run.job import OnPulse
@@ -68,6 +70,9 @@ class _Watch:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Watch, ()
 
+    def paths_under_way(self) -> float:
+        return sum(self.under_way.copy().values())
+
     def reporter(self, number: int) -> Callable[[float], None]:
         def on_pulse(paths_done: float) -> None:
             if self.cancelled:
@@ -81,25 +86,71 @@ def _work(task: Task[Value], chunk: int, threads: int, watch: _Watch, number: in
     return list(_Run(task, chunk, watch.reporter(number)).locally(threads))
 
 
+class _Crew(Generic[Value]):
+    """Threads that each take the next chunk when they are free. The caller is one of them, so no core only waits."""
+
+    def __init__(self, parts: Iterator[Task[Value]]) -> None:
+        self._waiting, self._lock = enumerate(parts), threading.Lock()
+        self.watch, self.paths_done = _Watch(), 0
+        self.results: dict[int, Value | Exception] = {}
+
+    def work_once(self, report: Callable[[], None] = lambda: None) -> bool:
+        with self._lock:
+            number, part = next(self._waiting, (0, None))
+        if part is None or self.watch.cancelled:
+            return False
+        note = self.watch.reporter(number)
+        try:
+            self.results[number] = part.run(lambda done: note(done) or report())
+        except Exception as error:
+            # Raised in its turn, so that which error shows does not depend on the threads.
+            self.results[number], self._waiting = error, enumerate(())
+        with self._lock:
+            self.watch.under_way.pop(number, None)
+            self.paths_done += part.paths
+        return True
+
+    def collect(self, number: int) -> Value:
+        result = self.results.pop(number)
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    def _work(self) -> None:
+        while self.work_once():
+            pass
+
+    @contextmanager
+    def helped_by(self, helpers: int) -> Iterator[set[Future[None]]]:
+        """A pool for each call: nothing outlives it, so a fork finds no dead threads."""
+        with ThreadPoolExecutor(helpers, "emsde") if helpers else nullcontext() as pool:
+            try:
+                yield {pool.submit(self._work) for _ in range(helpers)} if pool else set()
+            finally:
+                self.watch.cancelled = True
+
+
 class _Run(Generic[Value]):
     def __init__(self, task: Task[Value], chunk: int, report: Callable[[float], None]) -> None:
         self.task, self.chunk, self.report = task, chunk, report
         self.paths_done = 0
 
     def locally(self, threads: int) -> Iterator[Value]:
-        threads = min(threads, -(-self.task.paths // self.chunk))
         # Python callbacks would only queue for the GIL, and Ctrl-C must reach them.
-        if threads == 1 or self.task.calls_python:
-            for part in _parts(self.task, self.chunk):
-                self.report(self.paths_done)
-                yield part.run(lambda done: self.report(self.paths_done + done))
-                self.paths_done += part.paths
-            return
-        from concurrent.futures import ThreadPoolExecutor
+        helpers = 0 if self.task.calls_python else min(threads, -(-self.task.paths // self.chunk)) - 1
+        crew, yielded = _Crew(_parts(self.task, self.chunk)), 0
 
-        # A pool for each call: nothing outlives it, so a fork finds no dead threads.
-        with ThreadPoolExecutor(threads, "emsde") as pool:
-            yield from self.through(pool.submit, threads, 1, 1)
+        def report() -> None:
+            self.report(crew.paths_done + crew.watch.paths_under_way())
+
+        with crew.helped_by(helpers) as helping:
+            while (worked := crew.work_once(report)) or helping or yielded in crew.results:
+                if not worked and helping:
+                    helping = wait(helping, _WAIT_SECONDS).not_done
+                report()
+                while yielded in crew.results:
+                    yield crew.collect(yielded)
+                    yielded += 1
 
     def through(self, submit: Callable[..., Any], workers: int, chunks_each: int, threads_each: int) -> Iterator[Value]:
         watch, waiting = _Watch(), enumerate(_parts(self.task, self.chunk * chunks_each))
@@ -123,7 +174,7 @@ class _Run(Generic[Value]):
 
     def _wait(self, future: Any, watch: _Watch) -> list[Value]:
         while True:
-            self.report(self.paths_done + sum(watch.under_way.copy().values()))
+            self.report(self.paths_done + watch.paths_under_way())
             try:
                 return future.result(_WAIT_SECONDS)
             except TimeoutError:

@@ -4,7 +4,8 @@ Within a step each comparison's level is taken to be a Brownian bridge, with the
 the step's start. All comparisons share one set of random numbers, so their order does not matter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from emsde._graph.calculus import along, gradient
@@ -20,21 +21,19 @@ from emsde._graph.nodes import (
     any_of,
     apply,
     dot,
-    make,
     maximum,
     minimum,
     select,
     sqrt,
     total,
 )
-from emsde._graph.traversal import substitute
+from emsde._graph.traversal import is_opaque, substitute
 from emsde._run.conditions import atoms, level, simplified
 from emsde._run.rows import HALT, LENGTH, NEXT, STOP_TIME
 from emsde._tape.compiler import ALIVE
 from emsde._tape.procedure import Procedure
 
-_TOUCH, _SPREAD, _ROOT = make("uniform", (), 0), make("normal", (), 1), make("uniform", (), 2)
-_LARGEST_EXPONENTIAL = 36.1  # -log of the least uniform
+_LARGEST_EXPONENTIAL = 36.1  # that the core can draw
 _LANDING_STEPS = 30
 
 
@@ -46,6 +45,14 @@ class _Barrier(NamedTuple):
     variance: Node  # of the level, over the step
 
 
+class _Luck(NamedTuple):
+    """A step's random numbers: whether a bridge touches, and when."""
+
+    touch: Node
+    spread: Node
+    root: Node
+
+
 def first_true(conditions: Vector) -> Node:
     """1 + the index of the first condition that holds, or 0."""
     code = ZERO
@@ -54,15 +61,15 @@ def first_true(conditions: Vector) -> Node:
     return code
 
 
-def _passage_fraction(a: Node, b: Node, variance: Node) -> Node:
+def _passage_fraction(a: Node, b: Node, variance: Node, luck: _Luck) -> Node:
     """When a bridge that starts a from a barrier and ends b from it first meets it, given that it does.
 
     The time before over the time after is inverse Gaussian, drawn by the method of Michael, Schucany and
     Haas. Without noise this is linear interpolation.
     """
-    spread = variance * _SPREAD**2 / 2
+    spread = variance * luck.spread**2 / 2
     root = a * b + spread + sqrt(spread * (spread + 2 * a * b))
-    fraction = select(_ROOT * (root + a * b) <= root, a * a / (a * a + root), root / (root + b * b))
+    fraction = select(luck.root * (root + a * b) <= root, a * a / (a * a + root), root / (root + b * b))
     return select(root > 0, fraction, a > 0)
 
 
@@ -96,41 +103,42 @@ class Stopper:
         later = self._at(barrier.holds, t, x)
         return select(barrier.holds, ~later, later)
 
-    def _is_met(self, barrier: _Barrier, t: Node, x: Vector, exponential: Term) -> Node:
+    def _may_be_met(self, x: Vector, exponential: Term) -> Node:
         """A bridge with both ends on one side meets the barrier with chance exp(-2 a b / variance)."""
-        flipped = self._has_flipped(barrier, t, x)
-        if barrier.level is None:
-            return flipped
-        return flipped | (barrier.level * self._at(barrier.level, t, x) < barrier.variance * (exponential / 2))
+        return any_of(
+            self._has_flipped(barrier, NEXT, x)
+            if barrier.level is None
+            else barrier.level * self._at(barrier.level, NEXT, x) <= barrier.variance / 2 * exponential
+            for barrier in self.barriers
+        )
 
-    def _may_be_met(self, barrier: _Barrier, x: Vector) -> Node:
-        if barrier.level is None:
-            return self._has_flipped(barrier, NEXT, x)
-        return barrier.level * self._at(barrier.level, NEXT, x) <= barrier.variance * (_LARGEST_EXPONENTIAL / 2)
+    @contextmanager
+    def stopping(self, code: Procedure, end: Vector) -> Iterator[None]:
+        """Where the step to the variables `end` stops, moves them to the crossing, and sets HALT and STOP_TIME.
 
-    def write(self, code: Procedure, end: Vector) -> None:
-        """Where the step to the variables `end` stops, moves them to the crossing, and sets HALT and STOP_TIME."""
-        with code.when(ALIVE & any_of(self._may_be_met(barrier, end) for barrier in self.barriers)):
-            (exponential,) = code.let([-apply("log", _TOUCH)])
-            with code.when(any_of(self._is_met(barrier, NEXT, end, exponential) for barrier in self.barriers)):
+        The caller's own code inside runs wherever that may have happened.
+        """
+        calls_back = is_opaque([*self.conditions, *self.equation.noise_entries])
+        with code.when(ALIVE & self._may_be_met(end, _LARGEST_EXPONENTIAL)):
+            touch = code.draw("exponential", 0)
+            with code.when(self._may_be_met(end, touch), rarely=not calls_back):
+                luck = _Luck(touch, code.draw("normal", 1), apply("exp", -code.draw("exponential", 2)))
                 *point, t, is_first, searching = code.declare([*end, NEXT, 1, 1])
                 # A crossing that lies beyond another barrier is not the first: search again, up to it.
                 with code.loop(searching, len(self.barriers)):
-                    winner = self._cross(code, point, t, exponential, is_first)
-                    others = [
-                        self._has_flipped(b, t, point) & ~apply("equal", winner, k) for k, b in enumerate(self.barriers)
-                    ]
-                    code.assign([searching, is_first], [(winner >= 0) & any_of(others), 0])
+                    winner = self._cross(code, point, t, luck, is_first)
+                    flips = [self._has_flipped(barrier, t, point) for barrier in self.barriers]
+                    others = any_of(flip & ~apply("equal", winner, k) for k, flip in enumerate(flips))
+                    code.assign([searching, is_first], [(winner >= 0) & others, 0])
                 # The end of the step has the last word, in case the crossing was not found.
-                found, at_end = (
-                    first_true(self.equation.moved(self.conditions, *place)) for place in ((t, point), (NEXT, end))
-                )
-                results = [found, t, *point], [at_end, NEXT, *end]
+                found = first_true(self.equation.moved(self.conditions, t, point))
+                results = [found, t, *point], [first_true(self.equation.moved(self.conditions, NEXT, end)), NEXT, *end]
                 code.assign([HALT, STOP_TIME, *end], [select(found, a, b) for a, b in zip(*results, strict=True)])
+                yield
 
-    def _cross(self, code: Procedure, point: Vector, t: Node, exponential: Node, is_noisy: Node) -> Node:
+    def _cross(self, code: Procedure, point: Vector, t: Node, luck: _Luck, is_noisy: Node) -> Node:
         """Moves (t, point) back to the earliest crossing that makes a condition hold. Returns its barrier, or -1."""
-        fractions = code.let(self._fraction(barrier, t, point, exponential, is_noisy) for barrier in self.barriers)
+        fractions = code.let(self._fraction(barrier, t, point, luck, is_noisy) for barrier in self.barriers)
         flips = code.let(self._has_flipped(barrier, t, point) for barrier in self.barriers)
         earliest, winner = INFINITY, -ONE
         for k, fraction in enumerate(fractions):
@@ -145,13 +153,14 @@ class Stopper:
             self._land(code, point, t, earliest, winner, is_noisy)
         return winner
 
-    def _fraction(self, barrier: _Barrier, t: Node, point: Vector, exponential: Node, is_noisy: Node) -> Node:
-        fraction = ONE
-        if barrier.level is not None:
-            fraction = _passage_fraction(
-                abs(barrier.level), abs(self._at(barrier.level, t, point)), barrier.variance * is_noisy
-            )
-        return select(self._is_met(barrier, t, point, exponential * is_noisy), fraction, INFINITY)
+    def _fraction(self, barrier: _Barrier, t: Node, point: Vector, luck: _Luck, is_noisy: Node) -> Node:
+        """How far toward (t, point) the barrier is first met; infinite if it is not."""
+        flipped = self._has_flipped(barrier, t, point)
+        if barrier.level is None:
+            return select(flipped, 1, INFINITY)
+        a, b, variance = barrier.level, self._at(barrier.level, t, point), barrier.variance * is_noisy
+        is_met = flipped | (a * b < variance / 2 * luck.touch)
+        return select(is_met, _passage_fraction(abs(a), abs(b), variance, luck), INFINITY)
 
     def _land(self, code: Procedure, point: Vector, t: Node, fraction: Node, winner: Node, is_noisy: Node) -> None:
         x, columns = self.equation.x, list(self.equation.columns.values())

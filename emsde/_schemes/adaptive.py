@@ -4,7 +4,7 @@ from emsde._geometry.switches import find_jumps
 from emsde._graph.calculus import derivative, second_along
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ONE, TIME, Node, dot, maximum, total
-from emsde._graph.traversal import dependents, is_opaque, walk
+from emsde._graph.traversal import dependents, depends, is_opaque, walk
 from emsde._model import Model
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import Method, Scheme, Setting, TaylorScheme
@@ -12,6 +12,8 @@ from emsde._schemes.transformed import Transformed
 from emsde._validation import as_count, brief
 
 MAX_DEPTH = 40
+# Noise that depends on the state leaves an error everywhere, which deeper halving at the jump cannot lower.
+_USUAL_DEPTH = {True: 8, False: 4}
 _DEVIATIONS = 3  # of a step's noise, that must fit between the state and a surface
 
 
@@ -21,7 +23,7 @@ class Adaptive(Scheme):
 
     Args:
         base: `Euler()`, `Milstein()` or a `Transformed` scheme.
-        depth: How often a step may be halved. The default grows with the number of steps.
+        depth: How often a step may be halved. The default is 8, or 4 if the noise depends on the state.
     """
 
     base: TaylorScheme | Transformed = field(default_factory=Euler)
@@ -36,11 +38,10 @@ class Adaptive(Scheme):
     def _fit(self, setting: Setting) -> Method:
         method, model = self.base._fit(setting), setting.model
         urgencies = [] if self.depth == 0 else model._remember("urgencies", lambda: _urgencies(model))
-        return replace(method, urgency=maximum(*urgencies), halvings=self._halvings) if urgencies else method
-
-    def _halvings(self, steps: int) -> int:
-        """It may depend only on the bit length of `steps`, by which the C API looks it up."""
-        return self.depth or 8
+        if not urgencies:
+            return method
+        is_additive = not depends(model._equation.noise_entries, model._equation.x)
+        return replace(method, urgency=maximum(*urgencies), halvings=self.depth or _USUAL_DEPTH[is_additive])
 
 
 def _levels(model: Model) -> list[Node]:

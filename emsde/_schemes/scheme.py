@@ -46,7 +46,7 @@ class Method:
     params: Params = field(default_factory=dict)  # the rule's own
     faults: Mapping[int, str] = field(default_factory=dict)
     urgency: Node | None = None  # 1 / the longest step to take from the present state
-    halvings: Callable[[int], int] = lambda steps: 0
+    halvings: int = 0
 
 
 class Scheme(ABC):

@@ -60,6 +60,7 @@ class _Compiler:
         self.touched: dict[Node, None] = {}
         self.callbacks: list[Any] = []
         self.code: list[Instruction] = []
+        self.rows_end = -1  # where the last segment on rows ended, unless something jumps there
 
     def rate(self, root: Node) -> int:
         if root not in self.rates:
@@ -69,7 +70,7 @@ class _Compiler:
         return self.rates[root]
 
     def _own_rate(self, node: Node) -> int:
-        if node.op in ("variable", "call", "uniform", "normal"):
+        if node.op in ("variable", "call", "exponential", "normal"):
             return int(Rate.FREE)
         rate = int(Rate.IN_LANES if node.op == "spread" else Rate.FIXED)
         for arg in node.args:
@@ -110,6 +111,7 @@ class _Compiler:
         self.append(body)
         self.code += closing
         skip.append(len(self.code))
+        self.rows_end = -1
 
     def _append_packed(self, condition: Node, body: list[Statement], own_variables: frozenset[Node]) -> None:
         pack, self.touched = ["pack", self.place(condition)], {}
@@ -123,6 +125,7 @@ class _Compiler:
             if instruction[0] in _JUMPS:
                 instruction[2] += len(rows)
         self.code[start:start] = [["swap_in", row] for row in rows]
+        self.rows_end = -1
         self.code += [*[["swap_back", row] for row in rows], ["unpack"]]
         pack.append(len(self.code))
 
@@ -133,7 +136,10 @@ class _Compiler:
             for term in terms:
                 del self.places[term]
             terms.clear()
-        self.code += code
+        # One pass over the lanes can serve two assignments in a row.
+        continues = code[0] == ["on_rows"] and self.rows_end == len(self.code)
+        self.code += code[continues:]
+        self.rows_end = len(self.code) if code[0] == ["on_rows"] else -1
         if len(self.code) > MAX_INSTRUCTIONS:
             raise ValueError(
                 f"this needs over {MAX_INSTRUCTIONS:,} instructions a step; use a smaller model or Euler()"
@@ -245,7 +251,7 @@ class _Segment:
             self.compiler.callbacks.append(node.value)
         elif node.op != "item":
             self.temporaries[node] = self.memory.borrow()
-            self.code += [[node.op, self.temporaries[node], node.value], ["on_rows"]]
+            self.code += [[node.op, self.temporaries[node], self._place(operands[0]), node.value], ["on_rows"]]
 
 
 def compile_tape(

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from emsde._graph.nodes import ONE, Node, Term, Vector, constant, is_zero, select, variable
+from emsde._graph.nodes import ONE, Node, Term, Vector, constant, is_zero, make, select, variable
 
 
 class Assign(NamedTuple):
@@ -37,6 +37,7 @@ class Procedure:
         self.statements: list[Statement] = []
         self._mask = ONE
         self._locals = 0
+        self._is_packed = False
 
     def scratch(self) -> Node:
         """A new variable, for a result that nobody reads."""
@@ -57,17 +58,23 @@ class Procedure:
         names = dict(zip(computed, self.declare(computed), strict=True))
         return [names.get(value, value) for value in values]
 
+    def draw(self, law: str, stream: int) -> Node:
+        """An "exponential" or a "normal" that depends on the seed, the path, the step and `stream` alone."""
+        return self.let([make(law, (self._mask,), stream)])[0]
+
     def assign(self, targets: Vector, values: Iterable[Term]) -> None:
         pairs = zip(targets, values, strict=True)
         self._append({target: select(self._mask, value, target) for target, value in pairs})
 
     @contextmanager
     def when(self, condition: Node, rarely: bool = False) -> Iterator[None]:
-        """If `rarely`, the lanes that need the body move together first. Such a body may not draw or call back."""
-        packs = rarely and self._mask is ONE
+        """If `rarely`, the lanes that need the body move together first. Such a body may not call back."""
+        packs = rarely and not self._is_packed
         (mask,), first = self.let([self._mask & condition]), self._locals
+        self._is_packed |= packs
         with self._nested(mask) as body:
             yield
+        self._is_packed &= not packs
         own = frozenset(variable("local", k) for k in range(first, self._locals)) if packs else None
         if not is_zero(mask):
             self.statements += body if mask is ONE else [Guard(mask, body, own)]

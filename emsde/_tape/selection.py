@@ -14,10 +14,12 @@ _OPCODE = {"logical_and": "multiply", "logical_or": "maximum"}
 _SWAPPED = {
     "subtract": "subtract_from",
     "divide": "divide_into",
+    "quick_divide": "quick_divide_into",
     "less": "greater",
     "less_equal": "greater_equal",
     **{name: name for name in ("add", "multiply", "equal", "minimum", "maximum")},
 }
+_TAKE_SCALARS = ("add", "subtract", "multiply")
 _ORDERINGS = ("less", "less_equal")
 
 
@@ -43,23 +45,24 @@ class Selector:
         self._inside = set(inside)
 
     def step(self, node: Node) -> Step:
-        if node.op in ("call", "item", "uniform", "normal"):
+        if node.op in ("call", "item", "exponential", "normal"):
             return Step(node.op, None, node.args)
         if node.op == "spread":
             return Step(None, node.args[0])
         if node.op == "select":
             return self._select(*node.args)
-        if node.op == "divide" and node not in self._exact and self._is_hoisted(node.args[1]):
-            return Step("multiply", node.args[0], (1 / node.args[1],))
+        if node.op == "divide" and node not in self._exact:
+            a, b = node.args
+            return Step("multiply", a, (1 / b,)) if self._is_hoisted(b) else self._plain("quick_divide", a, b)
         fused = self._fused_sum(node) if node.op in ("add", "subtract") else None
         return fused or self._plain(_OPCODE.get(node.op, node.op), *node.args)
 
-    def _lead(self, node: Node) -> tuple[bool, bool, int]:
-        """The best operand for the accumulator never needs storing, or needs no row."""
-        return node in self._used_once, self._is_hoisted(node), node.height
+    def _lead(self, opcode: str, node: Node) -> tuple[bool, bool, int]:
+        """The best operand for the accumulator never needs storing, and leaves no scalar in need of a row."""
+        return node in self._used_once, self._is_hoisted(node) != (opcode in _TAKE_SCALARS), node.height
 
     def _plain(self, opcode: str, *args: Node) -> Step:
-        if opcode in _SWAPPED and self._lead(args[1]) > self._lead(args[0]):
+        if opcode in _SWAPPED and self._lead(opcode, args[1]) > self._lead(opcode, args[0]):
             return Step(_SWAPPED[opcode], args[1], args[:1])
         return Step(opcode, args[0], args[1:])
 

@@ -6,9 +6,9 @@
 #include <string.h>
 
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx2,fma,bmi,bmi2"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx2,fma,bmi,bmi2,popcnt"))), apply_to = function)
 #else
-#pragma GCC target("avx512f,avx512dq,avx2,fma,bmi,bmi2")
+#pragma GCC target("avx512f,avx512dq,avx2,fma,bmi,bmi2,popcnt")
 #endif
 
 #define WIDTH 8

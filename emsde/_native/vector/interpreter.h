@@ -4,12 +4,13 @@
 /* Half of the registers: AVX-512 has 32, the others 16. */
 enum { STRIP_VECTORS = WIDTH == 8 ? 16 : 8, STRIP_LANES = STRIP_VECTORS * WIDTH };
 
-#define EACH UNROLL for (int v = 0; v < vectors; v++)
-#define ROW(k) load(rows + at->operand[k] + v * WIDTH)
+#define EACH UNROLL for (int v = 0; v < (lanes + WIDTH - 1) / WIDTH; v++)
+/* One lane moves as a number: a vector load of a number just stored would stall. */
+#define ROW(k) (lanes == 1 ? splat(rows[at->operand[k]]) : load(rows + at->operand[k] + v * WIDTH))
 #define SCALAR splat(memory[at->operand[0]])
 #define OPERATION(name, value) case OP_##name: EACH { vec x = accumulator[v]; (void)x; accumulator[v] = value; } break;
 
-INLINE const Instruction *run_strip(const Instruction *at, const double *memory, double *rows, const int vectors) {
+INLINE const Instruction *run_strip(const Instruction *at, const double *memory, double *rows, const int lanes) {
     vec accumulator[STRIP_VECTORS];
     double spilled[STRIP_VECTORS * WIDTH];
     EACH accumulator[v] = splat(0);
@@ -27,6 +28,8 @@ INLINE const Instruction *run_strip(const Instruction *at, const double *memory,
             OPERATION(multiply_scalar, x * SCALAR)
             OPERATION(divide, x / ROW(0))
             OPERATION(divide_into, ROW(0) / x)
+            OPERATION(quick_divide, quotient(x, ROW(0)))
+            OPERATION(quick_divide_into, quotient(ROW(0), x))
             OPERATION(add_product, fused(ROW(0), ROW(1), x))
             OPERATION(add_product_scalar, fused(SCALAR, ROW(1), x))
             OPERATION(subtract_product, fused(-ROW(0), ROW(1), x))
@@ -56,31 +59,40 @@ INLINE const Instruction *run_strip(const Instruction *at, const double *memory,
             OPERATION(logical_not, truth(equal(x, splat(0))))
         case OP_store: {
             double *row = rows + at->operand[0];
-            EACH store(row + v * WIDTH, accumulator[v]);
+            if (lanes == 1) *row = first_lane(accumulator[0]);
+            else EACH store(row + v * WIDTH, accumulator[v]);
             break;
         }
         default:
             if (at->opcode >= OP_end) return at;
             EACH store(spilled + v * WIDTH, accumulator[v]);
-            apply_function(at->opcode, spilled, rows + at->operand[0], vectors * WIDTH);
+            apply_function(at->opcode, spilled, rows + at->operand[0], lanes);
             EACH accumulator[v] = load(spilled + v * WIDTH);
         }
     }
 }
 
-static const Instruction *run(const Instruction *code, double *memory, int64_t lanes) {
+NOINLINE const Instruction *run_many(const Instruction *code, double *memory, int64_t lanes) {
     const Instruction *next = code;
     for (int64_t i = 0; i < lanes;) {
-        if (lanes - i <= VECTOR_LANES) next = run_strip(code, memory, memory + i, 1), i += WIDTH;
-        else if (2 * (lanes - i) <= STRIP_LANES) next = run_strip(code, memory, memory + i, STRIP_VECTORS / 2), i += STRIP_LANES / 2;
-        else next = run_strip(code, memory, memory + i, STRIP_VECTORS), i += STRIP_LANES;
+        if (lanes - i <= VECTOR_LANES) next = run_strip(code, memory, memory + i, WIDTH), i += WIDTH;
+        else if (2 * (lanes - i) <= STRIP_LANES) next = run_strip(code, memory, memory + i, STRIP_LANES / 2), i += STRIP_LANES / 2;
+        else next = run_strip(code, memory, memory + i, STRIP_LANES), i += STRIP_LANES;
     }
     return next;
+}
+
+static const Instruction *run(const Instruction *code, double *memory, int64_t lanes) {
+    if (code->opcode >= OP_end) return code;
+    return lanes == 1 ? run_strip(code, memory, memory, 1) : run_many(code, memory, lanes);
 }
 
 static int any(const double *row, int64_t count) {
     bits found = splat_bits(0);
     int64_t i = 0;
+    for (; i + BLOCK_LANES <= count; i += BLOCK_LANES) {
+        UNROLL for (int k = 0; k < BLOCK_LANES; k += WIDTH) found |= as_bits(load(row + i + k));
+    }
     for (; i + WIDTH <= count; i += WIDTH) found |= as_bits(load(row + i));
     for (; i < count; i++)
         if (row[i] != 0) return 1;
@@ -88,12 +100,12 @@ static int any(const double *row, int64_t count) {
 }
 
 static int64_t nonzero(const double *row, int64_t count, int64_t *lanes) {
-    int64_t found = 0;
-    for (int64_t block = 0; block < count; block += BLOCK_LANES) {
-        int64_t size = count - block < BLOCK_LANES ? count - block : BLOCK_LANES;
-        uint64_t zeros = size < BLOCK_LANES ? UINT64_MAX << size : 0;
-        for (int i = 0; i < size; i += WIDTH) zeros |= (uint64_t)lanes_of(equal(load(row + block + i), splat(0))) << i;
-        for (uint64_t set = ~zeros; set; set &= set - 1) lanes[found++] = block + trailing_zeros(set);
+    int64_t found = 0, block = 0;
+    for (; block + BLOCK_LANES <= count; block += BLOCK_LANES) {
+        uint64_t zeros = 0;
+        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) zeros |= (uint64_t)lanes_of(equal(load(row + block + i), splat(0))) << i;
+        if (~zeros) UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) found += list_lanes(~zeros >> i & ALL_LANES, block + i, lanes + found);
     }
+    for (; block < count; block++) lanes[found] = block, found += row[block] != 0;
     return found;
 }

@@ -6,4 +6,4 @@
 #include "tree.h"
 
 #define PRIMITIVES(name) \
-    {name, run, any, nonzero, philox, mix_paths, normal_pairs, normals, uniforms, halve, deepen, move_on}
+    {name, run, any, nonzero, philox, mix_paths, normal_pairs, normals, exponentials, halve, deepen, move_on}

@@ -20,6 +20,7 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(add, "r") X(add_scalar, "s") X(subtract, "r") X(subtract_scalar, "s") \
     X(subtract_from, "r") X(subtract_from_scalar, "s") \
     X(multiply, "r") X(multiply_scalar, "s") X(divide, "r") X(divide_into, "r") \
+    X(quick_divide, "r") X(quick_divide_into, "r") \
     X(add_product, "rr") X(add_product_scalar, "sr") \
     X(subtract_product, "rr") X(subtract_product_scalar, "sr") \
     X(add_rounded_product, "rr") X(add_rounded_product_scalar, "sr") \
@@ -36,7 +37,7 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(end, "") X(on_rows, "") X(on_scalars, "") \
     X(skip_if_none, "rj") X(skip_if_zero, "sj") X(repeat, "sjn") \
     X(pack, "rj") X(swap_in, "w") X(swap_back, "w") X(unpack, "") \
-    X(call, "rwn") X(uniform, "wn") X(normal, "wn")
+    X(call, "rwn") X(exponential, "wrn") X(normal, "wrn")
 
 #define AS_OPCODE(name, operands) OP_##name,
 enum { INSTRUCTIONS(AS_OPCODE) OPCODE_COUNT };
@@ -75,7 +76,7 @@ typedef struct {
     void (*normal_pairs)(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node, int64_t count,
                          double *even, double *odd);
     void (*normals)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
-    void (*uniforms)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
+    void (*exponentials)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
     /* out = parent / 2 + scale * normal, for whole blocks */
     void (*halve)(const double *parent, const double *normal, double scale, int64_t count, double *out);
     void (*deepen)(const Walk *walk);

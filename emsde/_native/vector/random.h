@@ -1,4 +1,4 @@
-/* Philox4x32-10 across lanes, and the normals and uniforms made from it.
+/* Philox4x32-10 across lanes, and the normals and exponentials made from it.
    The counter's words are: node pair (low), path (high), path (low), node pair (high). In that
    order the first two rounds split into a part for the path and a part for the node. */
 #include "ziggurat.h"
@@ -126,11 +126,12 @@ static void normals(uint64_t key, const uint64_t *paths, const uint64_t *nodes, 
     }
 }
 
-/* In (0, 1], so that the logarithm is finite. */
-static void uniforms(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out) {
+/* -log of a uniform on (0, 1]. */
+static void exponentials(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out) {
     ALIGNED uint64_t words[BLOCK_LANES];
     for (int64_t block = 0; block < count; block += BLOCK_LANES) {
         int size = draw_words(key, paths + block, nodes + block, count - block, words);
-        for (int i = 0; i < size; i += WIDTH) store(out + block + i, 2 - as_vec((load_bits(words + i) & MANTISSA) | ONE_BITS));
+        for (int i = 0; i < size; i += WIDTH)
+            store(out + block + i, 0 - vector_log(2 - as_vec((load_bits(words + i) & MANTISSA) | ONE_BITS)));
     }
 }

@@ -33,6 +33,7 @@ INLINE vec load(const double *from) { vec v; memcpy(&v, from, sizeof v); return 
 INLINE void store(double *to, vec v) { memcpy(to, &v, sizeof v); }
 INLINE bits load_bits(const uint64_t *from) { bits v; memcpy(&v, from, sizeof v); return v; }
 INLINE void store_bits(uint64_t *to, bits v) { memcpy(to, &v, sizeof v); }
+INLINE double first_lane(vec v) { double x; memcpy(&x, &v, sizeof x); return x; }
 INLINE bits as_bits(vec x) { bits v; memcpy(&v, &x, sizeof v); return v; }
 INLINE vec as_vec(bits x) { vec v; memcpy(&v, &x, sizeof v); return v; }
 INLINE vec splat(double x) { vec zero = {0}; return x - zero; }
@@ -48,11 +49,26 @@ INLINE vec pick(mask m, vec yes, vec no) { return _mm512_mask_blend_pd(m, no, ye
 INLINE vec count_if(mask m, vec total) { return _mm512_mask_add_pd(total, m, total, splat(1)); }
 INLINE unsigned lanes_of(mask m) { return m; }
 INLINE vec fused(vec a, vec b, vec c) { return _mm512_fmadd_pd(a, b, c); }
+/* Three times as fast as the divider, and good to an ulp. Zeros and infinities make a NaN, and go there after all. */
+INLINE vec quotient(vec a, vec b) {
+    vec rough = _mm512_rcp14_pd(b), error = fused(-b, rough, splat(1));
+    vec inverse = fused(rough, fused(error, error, error), rough), q = a * inverse;
+    q = fused(fused(-b, q, a), inverse, q);
+    mask failed = _mm512_fpclass_pd_mask(q, 0x99);
+    if (__builtin_expect(failed, 0)) return _mm512_mask_div_pd(q, failed, a, b);
+    return q;
+}
 INLINE vec root(vec x) { return _mm512_sqrt_pd(x); }
 INLINE vec round_down(vec x) { return _mm512_floor_pd(x); }
 INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
 /* A shuffle, because Intel has one port for shifts and the multiplies want it too. */
 INLINE bits high_half(bits a) { return (bits)_mm512_shuffle_epi32((__m512i)a, (_MM_PERM_ENUM)0xb1); }
+/* Writes first + i for each bit i that is set, then rubbish up to WIDTH entries. Returns how many are set. */
+INLINE int list_lanes(unsigned set, int64_t first, int64_t *out) {
+    const bits places = {0, 1, 2, 3, 4, 5, 6, 7};
+    _mm512_storeu_si512(out, _mm512_maskz_compress_epi64((mask)set, (__m512i)(places + (uint64_t)first)));
+    return __builtin_popcount(set);
+}
 INLINE vec signed_value(bits a) { return _mm512_cvtepi64_pd((__m512i)a); }
 INLINE bits gather(const uint64_t *table, bits at) { return (bits)_mm512_i64gather_epi64((__m512i)at, table, 8); }
 
@@ -68,6 +84,12 @@ INLINE mask less(vec a, vec b) { return AS_MASK(a < b); }
 INLINE mask less_equal(vec a, vec b) { return AS_MASK(a <= b); }
 INLINE mask equal(vec a, vec b) { return AS_MASK(a == b); }
 INLINE vec count_if(mask m, vec total) { return total + as_vec(m & ONE_BITS); }
+INLINE vec quotient(vec a, vec b) { return a / b; }
+INLINE int list_lanes(unsigned set, int64_t first, int64_t *out) {
+    int count = 0;
+    for (; set; set &= set - 1) out[count++] = first + trailing_zeros(set);
+    return count;
+}
 INLINE bits high_half(bits a) { return a >> 32; }
 /* Each half is exact as the mantissa of a large double, and their sum rounds once. */
 INLINE vec signed_value(bits a) {

@@ -1,0 +1,146 @@
+"""Hand-tuned Numba loops. Most draw a block's normals first, so that the update across paths vectorises."""
+
+import numba
+import numpy as np
+
+tuned = numba.njit(fastmath=True, error_model="numpy")
+inlined = numba.njit(fastmath=True, error_model="numpy", inline="always")
+BLOCK = 256
+
+
+@inlined
+def draw(random, out, scale):
+    for k in range(len(out)):
+        out[k] = scale * random.standard_normal()
+
+
+@tuned
+def step_function(random, steps, paths):
+    h, ends = 1 / steps, np.empty((2, paths))
+    for path in range(paths):
+        x = y = 0.0
+        for _ in range(steps):
+            x += (3 * h if x >= 0 else -3 * h) + h**0.5 * random.standard_normal()
+            y += h + h**0.5 * random.standard_normal()
+        ends[0, path], ends[1, path] = x, y
+    return ends[0]
+
+
+def _unit_circle(random, steps, paths):
+    h, xs, ys, dw = 1 / steps, np.full(paths, 0.5), np.full(paths, 0.5), np.empty(paths)
+    for _ in range(steps):
+        draw(random, dw, h**0.5)
+        for k in range(paths):
+            x, y = xs[k], ys[k]
+            squared = x * x + y * y
+            growth = 1 + 2 * dw[k] / (1 + squared)
+            xs[k], ys[k] = x * growth + (h if squared >= 1 else -x * h), y * growth + (h if squared >= 1 else y * h)
+    return xs
+
+
+unit_circle = tuned(_unit_circle)
+# Numba's default checks each division for zero, which keeps the loop from vectorising.
+unit_circle_with_checked_division = numba.njit(fastmath=True)(_unit_circle)
+
+
+@tuned
+def dividends(random, steps, paths):
+    h, surplus, dw = 1 / steps, np.ones(paths), np.empty(paths)
+    p1, p2, p3, p4 = np.full(paths, 0.2), np.full(paths, 0.2), np.full(paths, 0.2), np.full(paths, 0.2)
+    for _ in range(steps):
+        draw(random, dw, h**0.5)
+        for k in range(paths):
+            mean = 2 * p1[k] + 1.5 * p2[k] + p3[k] + 0.5 * p4[k]
+            threshold = 1 + 0.1 * p1[k] + 0.2 * p2[k] + 0.3 * p3[k] + 0.4 * p4[k]
+            surplus[k] += (mean - (2.0 if surplus[k] >= threshold else 0.0)) * h + dw[k]
+            common = 1 - 1.25 * h - mean * dw[k]
+            p1[k] = 0.25 * h + p1[k] * (common + 2 * dw[k])
+            p2[k] = 0.25 * h + p2[k] * (common + 1.5 * dw[k])
+            p3[k] = 0.25 * h + p3[k] * (common + dw[k])
+            p4[k] = 0.25 * h + p4[k] * (common + 0.5 * dw[k])
+    return surplus
+
+
+@tuned
+def heston(random, steps, paths):
+    h, price, variance = 1 / steps, np.zeros(paths), np.full(paths, 0.04)
+    first, second = np.empty(paths), np.empty(paths)
+    for _ in range(steps):
+        draw(random, first, h**0.5)
+        draw(random, second, h**0.5)
+        for k in range(paths):
+            v = max(variance[k], 0.0)
+            price[k] += (0.05 - v / 2) * h + np.sqrt(v) * first[k]
+            variance[k] += 2 * (0.04 - v) * h + 0.5 * np.sqrt(v) * (-0.6 * first[k] + 0.8 * second[k])
+    return price
+
+
+@tuned
+def waves(random, steps, paths):
+    h, xs, dw = 1 / steps, np.full(paths, 0.3), np.empty(paths)
+    for step in range(steps):
+        draw(random, dw, h**0.5)
+        forcing = np.sin(step * h)
+        for k in range(paths):
+            x = xs[k]
+            xs[k] = x + (np.exp(-x * x) * np.sin(3 * x) + np.sin(x) - 0.1 * np.exp(0.5 * x) + forcing) * h + dw[k]
+    return xs
+
+
+@tuned
+def ranked(random, steps, paths):
+    h, ends, dw, ranks = 1 / steps, np.empty(paths), np.empty(50), np.empty(50)
+    for path in range(paths):
+        x = np.linspace(0, 1, 50)
+        for _ in range(steps):
+            draw(random, dw, h**0.5)
+            for i in range(len(x)):
+                below = 0
+                for j in range(len(x)):
+                    below += x[j] < x[i]
+                ranks[i] = below
+            for i in range(len(x)):
+                x[i] += (1 - ranks[i] / 24.5) * h + dw[i]
+        ends[path] = x[0]
+    return ends
+
+
+@tuned
+def dense(random, steps, paths, drift, diffusion):
+    """With BLAS over a block of paths."""
+    ends, dim = np.empty(paths), len(drift)
+    step_matrix, dw = np.eye(dim) + drift / steps, np.empty(dim * BLOCK)
+    for first in range(0, paths, BLOCK):
+        x = np.ones((dim, BLOCK))
+        for _ in range(steps):
+            draw(random, dw, steps**-0.5)
+            x = step_matrix @ x + diffusion @ dw.reshape(dim, BLOCK)
+        ends[first : first + BLOCK] = x[0]
+    return ends
+
+
+@tuned
+def one_circle_path(random, steps):
+    h, x, y = 1 / steps, 0.5, 0.5
+    for _ in range(steps):
+        squared = x * x + y * y
+        growth = 1 + 2 * h**0.5 * random.standard_normal() / (1 + squared)
+        x, y = x * growth + (h if squared >= 1 else -x * h), y * growth + (h if squared >= 1 else y * h)
+    return x
+
+
+@tuned
+def dividend_value(random, steps, paths, horizon, threshold):
+    """Ruin by the Brownian bridge. The uniform is drawn only where ruin has a chance, and discounting is a product."""
+    h, total = horizon / steps, 0.0
+    decay = np.exp(-0.5 * h)
+    for _ in range(paths):
+        x, discount = 1.0, 1.0
+        for _ in range(steps):
+            paid = 0.9 if x >= threshold else 0.0
+            total += paid * discount * h
+            moved = x + (1 - paid) * h + h**0.5 * random.standard_normal()
+            if moved <= 0 or (x * moved < 18.05 * h and random.random() < np.exp(-2 * x * moved / h)):
+                break
+            x, discount = moved, discount * decay
+    return total / paths
