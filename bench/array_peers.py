@@ -1,4 +1,4 @@
-"""The paper's examples in NumPy, as a JAX scan and in diffrax. States are (dim, ...), and each peer returns x[0] at T."""
+"""The paper's examples in NumPy, as a JAX scan and in diffrax. Each peer returns x[0] at T."""
 
 from functools import cache
 from typing import NamedTuple
@@ -40,7 +40,9 @@ def _dividend_noise(xp, x):
 
 
 PROBLEMS = {
-    "step_function": Problem((0.0, 0.0), 2, lambda xp, x: [xp.where(x[0] >= 0, 3.0, -3.0), 1.0], lambda xp, x: [1.0, 1.0]),
+    "step_function": Problem(
+        (0.0, 0.0), 2, lambda xp, x: [xp.where(x[0] >= 0, 3.0, -3.0), 1.0], lambda xp, x: [1.0, 1.0]
+    ),
     "unit_circle": Problem((0.5, 0.5), 1, _circle_drift, _circle_noise),
     "dividends": Problem((1.0, 0.2, 0.2, 0.2, 0.2), 1, _dividend_drift, _dividend_noise),
 }
@@ -97,7 +99,9 @@ def with_diffrax(name, steps, paths):
             diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath((problem.noises,), key)),
         )
         options = {"adjoint": diffrax.ForwardMode(), "max_steps": steps + 1}
-        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 1 / steps, jax.numpy.array(problem.start), **options).ys[0, 0]
+        return diffrax.diffeqsolve(
+            terms, diffrax.Euler(), 0, 1, 1 / steps, jax.numpy.array(problem.start), **options
+        ).ys[0, 0]
 
     solve, keys = jax.jit(jax.vmap(one_path)), jax.random.split(jax.random.key(0), paths)
     return lambda: np.asarray(solve(keys))

@@ -18,7 +18,11 @@ def bench_convergence_study(name, race, report):
         with warnings.catch_warnings(action="ignore"):
             return emsde.strong_error(*start, steps=2 ** np.arange(1, 13), norm=norm, **options)
 
-    best = race(finest=lambda: emsde.simulate(*start, steps=2**12, **options), final=lambda: study("final"), sup=lambda: study("sup"))
+    best = race(
+        finest=lambda: emsde.simulate(*start, steps=2**12, **options),
+        final=lambda: study("final"),
+        sup=lambda: study("sup"),
+    )
     figure = f"{best['final'] / best['finest']:.2f} at the end, {best['sup'] / best['finest']:.2f} in the sup norm"
     report(f"{name}: a study of 12 levels over its finest run", figure, "<= 2.5")
 
@@ -48,12 +52,16 @@ def bench_multilevel(race, report):
     levels = emsde.multilevel(*start, tol=tol, **options)
     # Plain Monte Carlo gets the fewest steps that leave the same allowance for bias, tol / sqrt(2).
     biases = np.abs(np.cumsum([level.mean for level in levels.levels[:0:-1]]))[::-1] + levels.bias
-    steps = next((level.steps for level, bias in zip(levels.levels, biases, strict=False) if bias <= tol / 2**0.5), levels.levels[-1].steps)
+    steps = next(
+        (level.steps for level, bias in zip(levels.levels, biases, strict=False) if bias <= tol / 2**0.5),
+        levels.levels[-1].steps,
+    )
 
     def plain():
         return emsde.expectation(*start, steps=steps, paths=2**14, **options)
 
     batches = 2 * plain().stderr ** 2 / tol**2
     best = race(rounds=1, multilevel=lambda: emsde.multilevel(*start, tol=tol, **options), plain=plain)
-    figure = f"{batches * 2**14 * steps / levels.cost:.0f} in steps, {batches * best['plain'] / best['multilevel']:.0f} in time (extrapolated)"
+    in_steps, in_time = batches * 2**14 * steps / levels.cost, batches * best["plain"] / best["multilevel"]
+    figure = f"{in_steps:.0f} in steps, {in_time:.0f} in time (extrapolated)"
     report(f"circle's mean to {tol:g}: plain Monte Carlo over multilevel", figure, 10)

@@ -12,7 +12,9 @@ TARGETS = {"step_function": 3.5, "unit_circle": 2.2, "dividends": 1.4}
 
 
 def runner(model, x0, steps=STEPS, paths=PATHS, threads=1, **options):
-    return lambda: emsde.simulate(model, x0, 1, steps=steps, paths=paths, seed=1, threads=threads, **options).final[:, 0]
+    return lambda: emsde.simulate(model, x0, 1, steps=steps, paths=paths, seed=1, threads=threads, **options).final[
+        :, 0
+    ]
 
 
 def example_runner(name, **options):
@@ -38,7 +40,11 @@ def bench_against_numba(name, race, report):
     report(f"{name}: emsde", f"{best['emsde'] * 1e9 / STEPS / PATHS:.2f} ns per path-step")
     for peer, run in peers.items():
         assert_same_law(ours(), run())
-        report(f"{name}: speed over {peer}", f"{best[peer] / best['emsde']:.2f} ({best[peer] * 1e9 / STEPS / PATHS:.1f} ns)", TARGETS[name])
+        report(
+            f"{name}: speed over {peer}",
+            f"{best[peer] / best['emsde']:.2f} ({best[peer] * 1e9 / STEPS / PATHS:.1f} ns)",
+            TARGETS[name],
+        )
 
 
 @pytest.mark.parametrize("peer", ["numpy", "jax", "diffrax"])
@@ -55,7 +61,9 @@ def heston():
     def diffusion(t, x):
         return np.sqrt(np.maximum(x[1], 0)) * np.array([[1, 0], [-0.3, 0.4]])
 
-    model = emsde.Model(lambda t, x: [0.05 - np.maximum(x[1], 0) / 2, 2 * (0.04 - np.maximum(x[1], 0))], diffusion, dim=2)
+    model = emsde.Model(
+        lambda t, x: [0.05 - np.maximum(x[1], 0) / 2, 2 * (0.04 - np.maximum(x[1], 0))], diffusion, dim=2
+    )
     return model, [0, 0.04], PATHS, ()
 
 
@@ -84,15 +92,25 @@ def bench_other_models(case, race, report):
 
     assert_same_law(ours(), theirs())
     best = race(emsde=ours, numba=theirs)
-    report(f"{case.__name__}: speed over Numba", f"{best['numba'] / best['emsde']:.2f} ({best['numba'] * 1e9 / STEPS / paths:.1f} ns)", "> 1")
+    report(
+        f"{case.__name__}: speed over Numba",
+        f"{best['numba'] / best['emsde']:.2f} ({best['numba'] * 1e9 / STEPS / paths:.1f} ns)",
+        "> 1",
+    )
 
 
 @pytest.mark.parametrize("name", ["step_function", "unit_circle"])
 def bench_one_long_path(name, race, report):
     steps, random = 10**7, np.random.default_rng(0)
     loop, arguments = (numba_peers.step_function, [1]) if name == "step_function" else (numba_peers.one_circle_path, [])
-    best = race(rounds=3, emsde=example_runner(name, steps=steps, paths=1), numba=lambda: loop(random, steps, *arguments))
-    report(f"{name}, one path of 10^7 steps: time over Numba's", f"{best['emsde'] / best['numba']:.2f} ({best['emsde'] * 1e9 / steps:.1f} ns)", "<= 5")
+    best = race(
+        rounds=3, emsde=example_runner(name, steps=steps, paths=1), numba=lambda: loop(random, steps, *arguments)
+    )
+    report(
+        f"{name}, one path of 10^7 steps: time over Numba's",
+        f"{best['emsde'] / best['numba']:.2f} ({best['emsde'] * 1e9 / steps:.1f} ns)",
+        "<= 5",
+    )
 
 
 def bench_saving_every_step(race, report):
@@ -101,7 +119,11 @@ def bench_saving_every_step(race, report):
         saving=example_runner("unit_circle", save_at="steps"),
         filling=lambda: np.ones((PATHS, STEPS + 1, 2)),
     )
-    report("saving every step: added time over filling a new array", f"{(best['saving'] - best['ends']) / best['filling']:.2f}", "near 1")
+    report(
+        "saving every step: added time over filling a new array",
+        f"{(best['saving'] - best['ends']) / best['filling']:.2f}",
+        "near 1",
+    )
 
 
 @pytest.mark.usefixtures("all_cores")
@@ -114,4 +136,8 @@ def bench_two_threads(name, race, report):
 def bench_linear_time(race, report):
     sizes = {"usual": {}, "paths": {"paths": 10 * PATHS}, "steps": {"steps": 10 * STEPS}}
     best = race(rounds=3, **{size: example_runner("unit_circle", **options) for size, options in sizes.items()})
-    report("time at ten times the paths, and the steps", f"{best['paths'] / best['usual']:.1f} and {best['steps'] / best['usual']:.1f}", 10)
+    report(
+        "time at ten times the paths, and the steps",
+        f"{best['paths'] / best['usual']:.1f} and {best['steps'] / best['usual']:.1f}",
+        10,
+    )

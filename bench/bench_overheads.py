@@ -19,8 +19,8 @@ start = circle.model, circle.x0, 1
 emsde.simulate(*start, steps=16, paths=16)
 before = peak()
 result = {call}
-kept = [value for value in vars(result).values() if getattr(value, "base", 0) is None or value is getattr(result, "final", 0)]
-print((peak() - before - sum(array.nbytes for array in kept)) / 1e6)
+output = sum(getattr(value, "nbytes", 0) for name, value in vars(result).items() if name != "x")  # x views final
+print((peak() - before - output) / 1e6)
 """
 
 
@@ -45,7 +45,10 @@ def bench_memory(benchmark, fresh_python, report):
             [f"emsde.simulate(*start, steps={512 * k}, paths={2**14 * n})" for n, k in ((1, 1), (10, 1), (1, 10))],
             "flat",
         ),
-        "sup-norm study, 12 levels, 10 x paths, 16 levels": ([study.format(*size) for size in ((13, 4096), (13, 40960), (17, 4096))], "flat"),
+        "sup-norm study, 12 levels, 10 x paths, 16 levels": (
+            [study.format(*size) for size in ((13, 4096), (13, 40960), (17, 4096))],
+            "flat",
+        ),
         "expectation, 10^7 and 10^8 paths": ([mean.format(10**7), mean.format(10**8)], "flat"),
     }
 

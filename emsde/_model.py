@@ -94,7 +94,7 @@ class Model:
         key = ("survey", *params.items())
         return self._remember(key, lambda: Survey(self._equation.drift, self.dim, params, self._given_surfaces))
 
-    def _remember(self, key: Hashable, make: Callable[[], Value]) -> Value:
+    def _remember(self, key: Any, make: Callable[[], Value]) -> Value:
         """Keeps what is slow to derive. Threads that race make it twice, which does no harm."""
         value = self._memory.get(key)
         if value is None:

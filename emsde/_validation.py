@@ -1,5 +1,6 @@
 """Checks of users' arguments, and warnings that point at users' code."""
 
+import contextlib
 import importlib
 import operator
 import os
@@ -75,7 +76,7 @@ def as_points(name: str, value: Any, dim: int) -> tuple[NDArray[np.float64], boo
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith((PACKAGE_FOLDER, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

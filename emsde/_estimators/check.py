@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,13 +26,13 @@ Status = Literal["holds", "fails", "cannot tell"]
 _PUSHES = 12, 48  # in standard deviations of W at the end
 _GROWTH = 1.7  # from the first push to the second, beyond which a size counts as unbounded
 
-_NO_PROOF = "they run, but the paper's proof of order 1/4 does not apply"
+_UNPROVEN = "Euler, Milstein, Adaptive: they run, but the paper's proof does not apply."
 _MEANING = {
-    "bounded coefficients": f"All schemes: {_NO_PROOF}. Linear growth is usually harmless; faster growth can make paths blow up.",
-    "Lipschitz diffusion": f"Euler, Milstein, Adaptive: {_NO_PROOF}, and convergence may be slow. Transformed: refuses a diffusion that jumps.",
-    "regular surface": f"Euler, Milstein, Adaptive: {_NO_PROOF}. Transformed: refuses the model.",
-    "non-parallelity": "Euler, Milstein, Adaptive: they run, but the equation may have no solution. Transformed: refuses the model.",
-    "regular alpha": f"Euler, Milstein, Adaptive: {_NO_PROOF}. Transformed: refuses, warns or fails the paths that G does not cover.",
+    "bounded coefficients": "All schemes run, unproven. Linear growth is usually harmless; faster growth can blow up.",
+    "Lipschitz diffusion": f"{_UNPROVEN} Convergence may be slow. Transformed: refuses a diffusion that jumps.",
+    "regular surface": f"{_UNPROVEN} Transformed: refuses the model.",
+    "non-parallelity": f"{_UNPROVEN} The equation may have no solution. Transformed: refuses the model.",
+    "regular alpha": f"{_UNPROVEN} Transformed: refuses, warns, or fails the paths that G does not cover.",
 }
 _ALL_HOLD = (
     "Euler: the paper proves strong order 1/4 - eps. Transformed: it proves order 1/2. "
@@ -85,13 +86,14 @@ class Report(Printable):
 class _Region(NamedTuple):
     """Samples of where paths go, and of where ever rarer ones do."""
 
+    paths: Array
     usual: Array
     rare: Array
     rarest: Array
 
     def grows(self, size: Callable[[Array], Array]) -> tuple[float, Array | None]:
         """The largest size on usual paths, and a point where it is far larger, if it keeps growing."""
-        usual, rare, rarest = (np.nan_to_num(size(samples), nan=np.inf, posinf=np.inf) for samples in self)
+        usual, rare, rarest = (np.nan_to_num(size(samples), nan=np.inf, posinf=np.inf) for samples in self[1:])
         for samples, sizes in ((self.usual, usual), (self.rarest, rarest)):
             if np.isinf(sizes).any() or sizes.max() > _GROWTH * max(usual.max(), rare.max()):
                 return usual.max(), samples[sizes.argmax(), 1:]
@@ -123,7 +125,8 @@ def _explore(problem: Problem, params: Params) -> _Region:
     )
     driven = Problem(pushed, problem.x0, (problem.start, problem.end), problem.paths, 0, None, 0)
     ways = directions(PILOT_PATHS, max(len(names), 1)).T / np.sqrt(problem.end - problem.start)
-    return _Region(*[driven.visit(dict(zip(names.values(), push * ways, strict=False))) for push in (0, *_PUSHES)])
+    runs = [driven.visit(dict(zip(names.values(), push * ways, strict=False))) for push in (0, *_PUSHES)]
+    return _Region(runs[0], *[paths[np.isfinite(paths).all(axis=2)] for paths in runs])
 
 
 def _check_bounded(model: Model, params: Params, region: _Region) -> Finding:
@@ -149,21 +152,22 @@ def _check_diffusion(model: Model, params: Params, region: _Region) -> Finding:
         b = np.column_stack([a[:, 0], b[:, 1:]])
         return lengths(probe(a) - probe(b)) / np.maximum(lengths(a - b), 1e-300)
 
-    a, b = region.usual, np.roll(region.usual, 1, axis=0)
+    # Zooms in on the steepest part of many segments. A finite slope settles; an infinite one keeps rising.
+    a, b = region.usual[::16], np.roll(region.usual, 1, axis=0)[::16]
+    segments, slopes = np.arange(len(a)), []
     with np.errstate(all="ignore"):
         constant, witness = region.grows(lambda samples: quotients(samples, np.roll(samples, 1, axis=0)))
-        steepest = np.argsort(np.nan_to_num(quotients(a, b)))[-64:]
-        a, b, history = a[steepest], b[steepest], []
-        for _ in range(24):
-            middle = (a + b) / 2
-            goes_left = (quotients(a, middle) > quotients(middle, b))[:, None]
-            a, b = np.where(goes_left, a, middle), np.where(goes_left, middle, b)
-            history.append(np.nan_to_num(quotients(a, b)))
-    if history[-1].max() > 5 * history[11].max():
-        return Finding(name, "fails", "its slope is unbounded near a point", a[history[-1].argmax(), 1:])
+        for _ in range(8):
+            knots = np.linspace(a, b, 17)
+            pieces = np.nan_to_num([quotients(left, right) for left, right in pairwise(knots)])
+            steepest = np.clip(pieces.argmax(axis=0), 1, 14)
+            a, b = knots[steepest - 1, segments], knots[steepest + 2, segments]
+            slopes.append(pieces.max(axis=0))
+    if slopes[-1].max() > 2 * slopes[-4].max():
+        return Finding(name, "fails", "its slope is unbounded near a point", a[slopes[-1].argmax(), 1:])
     if witness is not None:
         return Finding(name, "fails", "its slope keeps growing, or is undefined, as paths stray", witness)
-    return Finding(name, "holds", f"with a constant of about {max(constant, history[11].max()):.3g}")
+    return Finding(name, "holds", f"with a constant of about {max(constant, slopes[-4].max()):.3g}")
 
 
 def _check_surface(model: Model, params: Params) -> tuple[Finding, list[Gauge] | None]:
@@ -188,7 +192,7 @@ def _check_walls(
             ("cannot tell", "this needs a regular surface") if gauges is None else ("holds", "there is no surface")
         )
         return Finding(names[0], status, detail), Finding(names[1], status, detail), None  # type: ignore[arg-type]
-    bounds = [gauge.over(gauge.nearest(region.usual)) for gauge in gauges]
+    bounds = [gauge.over(gauge.met_by(region.paths)) for gauge in gauges]
     c0, flaws = min(bound.least_noise for bound in bounds), [bound.flaw for bound in bounds if bound.flaw]
     parallel = next((flaw for flaw in flaws if flaw.what.startswith(PARALLEL_NOISE)), None)
     noise = (
@@ -210,7 +214,7 @@ def _irregularity(model: Model, params: Params, gauge: Gauge, region: _Region) -
             f"alpha is unbounded along {gauge.surface}",
             samples[np.nan_to_num(lengths(gauge.alpha(samples))).argmax(), 1:],
         )
-    samples = gauge.nearest(region.usual)
+    samples = gauge.met_by(region.paths)
     levels: list[Node] = list(switching_nodes(gauge.alpha_nodes, model.dim).values())
     if levels:
         values = Probe(levels, model.dim, params)(samples)

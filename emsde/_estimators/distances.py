@@ -92,7 +92,7 @@ def _separately(study: Study, whole_paths: bool) -> Plan:
         steps = run.steps if run else grid if whole_paths else odd_part(grid)
         key = (id(run.method) if run else 0, steps, grid * whole_paths)
         if key not in places:
-            positions = np.arange(1, grid + 1) * (steps / grid) if whole_paths else np.empty(0)
+            positions: Array = np.arange(1.0, grid + 1) * (steps / grid) if whole_paths else np.empty(0)
             places[key] = len(jobs)
             jobs.append(
                 problem.path_job(run.method, steps, positions=positions)

@@ -237,9 +237,17 @@ def multilevel(
         for (count, moments), mean, variance in zip(ladder.levels.items(), ladder.means, ladder.variances, strict=True)
     )
     return MultilevelEstimate(
-        shaped(ladder.means.sum(axis=0), payoffs.shape), shaped(stderr, payoffs.shape), int(ladder.paths.sum()), problem.seed,
-        levels, ladder.cost, ladder.bias(), ladder.weak_rate(), ladder.variance_rate(), not obstacle,
-    )  # fmt: skip
+        shaped(ladder.means.sum(axis=0), payoffs.shape),
+        shaped(stderr, payoffs.shape),
+        int(ladder.paths.sum()),
+        problem.seed,
+        levels,
+        ladder.cost,
+        ladder.bias(),
+        ladder.weak_rate(),
+        ladder.variance_rate(),
+        not obstacle,
+    )
 
 
 def _climb(ladder: _Ladder, tol: float, max_steps: int, max_cost: float) -> str | None:

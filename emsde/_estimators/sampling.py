@@ -81,8 +81,8 @@ class Sampling(NamedTuple):
         if not np.isfinite(squares).all():
             path = int(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf).max(axis=0)))
             raise PathError(
-                f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, though its "
-                f"state is finite: {outcomes[0].carried[path, : self.jobs[0].dim]}; check the payoff or exact solution there"
+                f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
+                f"the state {outcomes[0].carried[path, : self.jobs[0].dim]}; check the payoff or exact solution there"
             )
         return Moments(self.paths, mean, squares, np.array([outcome.steps_taken.sum() for outcome in outcomes], float))
 

@@ -70,7 +70,8 @@ class StrongError(Printable):
         }
         if (self.steps_taken == self.steps).all():
             del columns["taken"]
-        title = f"Strong error {'at the end' if self.norm == 'final' else 'in the supremum norm'}, from {self.paths:,} paths"
+        where = "at the end" if self.norm == "final" else "in the supremum norm"
+        title = f"Strong error {where}, from {self.paths:,} paths"
         notes = [f"rate {self.rate:.3f} +- {self.rate_stderr:.3f}", *[f"caution: {text}" for text in self.cautions]]
         return Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
 

@@ -65,7 +65,7 @@ class Combination(NamedTuple):
         return any(valuation.payoff and valuation.payoff.compiled.tape.calls_python for valuation in self.valuations)
 
     def __call__(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> Array:
-        values = [valuation(*run) for valuation, *run in zip(self.valuations, jobs, outcomes, strict=True)]
+        values = [value(job, outcome) for value, job, outcome in zip(self.valuations, jobs, outcomes, strict=True)]
         return np.vstack(
             [np.asarray(sum(w * value for w, value in zip(row, values, strict=True))) for row in self.weights]
         )

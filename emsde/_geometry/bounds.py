@@ -15,6 +15,7 @@ from emsde._tape.procedure import Procedure
 
 PARALLEL_NOISE = "the noise is parallel to the surface"
 
+_CLOSEST = 64
 _TIMES = (0.0, 0.013, 0.29, 0.71, 1.0, 3.7, 11.3, 101.0)
 
 
@@ -67,10 +68,24 @@ class Gauge:
         """For samples on the surface."""
         return self._probe(samples)[:, 1:]
 
-    def nearest(self, samples: Array) -> Array:
-        """The quarter of the samples that lie closest, moved onto the surface."""
-        order = np.argsort(np.abs(self._level(samples)[:, 0]))
-        return self.surface._drop(samples[order[: 1 + len(order) // 4]])[0]
+    def met_by(self, paths: Array) -> Array:
+        """Samples of the part of the surface that matters to `paths`, which are (paths, times, 1 + dim).
+
+        That is where they cross it. A projection from afar could land where no path can go.
+        """
+        samples = paths.reshape(-1, paths.shape[-1])
+        levels = self._level(samples).reshape(paths.shape[:2])
+        with np.errstate(all="ignore"):
+            crosses = levels[:, :-1] * levels[:, 1:] <= 0
+            fractions = np.nan_to_num(levels[:, :-1] / (levels[:, :-1] - levels[:, 1:]))[crosses]
+            met = paths[:, :-1][crosses] + fractions[:, None] * np.diff(paths, axis=1)[crosses]
+        if paths.shape[1] == 1:
+            met = samples
+        elif not len(met) and not self.home.flaw:
+            met = at_time(0, self.surface._home())
+        elif not len(met):
+            met = samples[np.argsort(np.abs(levels).ravel())[:_CLOSEST]]
+        return self.surface._drop(met)[0]
 
     def over(self, samples: Array) -> Bounds:
         samples, _ = self.surface._drop(samples)

@@ -80,7 +80,7 @@ class Surface(ABC):
 
     @property
     def _identity(self) -> tuple[Any, ...]:
-        return self._dim, self._nodes, self._options
+        return self._dim, tuple(node.value if node.is_constant else node for node in self._nodes), self._options
 
     def _bind(self, params: Params) -> Self:
         nodes = tuple(bind(self._nodes, params))
@@ -177,7 +177,7 @@ class Hyperplane(Surface):
 
     @property
     def unit_normal(self) -> Array:
-        return np.array([node.value for node in self._nodes[:-1]])
+        return np.array([node.value + 0 for node in self._nodes[:-1]])
 
     @property
     def offset(self) -> float:
@@ -238,8 +238,9 @@ class Sphere(Surface):
         return Foot([centre + radius * n for centre, n in zip(center, normal, strict=True)], length - radius, normal)
 
     def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
-        squared, radius = dot(self._arm(x), self._arm(x)), self._nodes[-1]
-        return (squared < (radius + distance) ** 2) & (squared > (radius - distance) * abs(radius - distance))
+        """For a distance within the reach."""
+        radius = self._nodes[-1]
+        return abs(dot(self._arm(x), self._arm(x)) - (radius**2 + distance**2)) < 2 * radius * distance
 
     def _home(self) -> Array:
         return self.center + self.radius * directions(_HOME_POINTS, self._dim)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from emsde._geometry.probing import Params, Probe, at_time, lengths, show
 from emsde._geometry.recognition import Recogniser
@@ -67,7 +68,7 @@ class Survey:
         samples, _ = bound._drop(np.vstack([self.test.samples, at_time(self.test.samples[: len(home), 0], home)]))
         return samples, self._offsets(surface, samples)
 
-    def _on_surfaces(self, samples: Array) -> Array:
+    def _on_surfaces(self, samples: Array) -> NDArray[np.bool_]:
         near = np.zeros(len(samples), bool)
         for surface in self.surfaces:
             level = Probe([surface._level(state(self.dim))], self.dim, self.params)

@@ -38,7 +38,7 @@ def switching_nodes(roots: Vector, dim: int) -> dict[Node, Node]:
 
 
 class JumpTest:
-    """A jump, unlike a kink or a steep slope, keeps its size as the two sides close in."""
+    """A jump, unlike a kink or a steep slope, is larger than the change over a far longer way on either side."""
 
     def __init__(self, values: Vector, dim: int, params: Params) -> None:
         self.probe, self.samples = Probe(values, dim, params), samples_of_all_scales(dim)
@@ -49,8 +49,8 @@ class JumpTest:
         """1 where the values jump across a sample along its small offset, 0 where not, NaN where undefined."""
         far_below, far_above, below, above = (self.probe(samples + k * offsets) for k in (-1, 1, -1e-3, 1e-3))
         with np.errstate(all="ignore"):
-            gap, wide_gap = np.abs(above - below), np.abs(far_above - far_below)
-            jumps = (gap > 0.5 * wide_gap) & (gap > 1e-9 * np.abs(above) + self._rounding)
+            gap, change_beside = np.abs(above - below), np.abs(far_above - above) + np.abs(far_below - below)
+            jumps = (gap > change_beside) & (gap > 1e-9 * np.abs(above) + self._rounding)
         return np.where(jumps.any(axis=1), 1.0, np.where(np.isfinite(gap).all(axis=1), 0.0, np.nan))
 
 

@@ -32,7 +32,7 @@ def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
     tangents = dict(direction)
     for node in walk(roots):
         inner = [tangents.get(arg, ZERO) for arg in node.args]
-        if not all([is_zero(tangent) for tangent in inner]):
+        if not all(map(is_zero, inner)):
             tangents[node] = _tangent(node, inner)
     return [tangents.get(root, ZERO) for root in roots]
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 import weakref
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from typing import Any
 
@@ -14,7 +17,12 @@ import numpy as np
 
 from emsde._graph.operations import COMMUTATIVE, LOGICAL, OPERATIONS
 
+MAX_NODES = 500_000
 _LARGEST_UNROLLED_POWER = 8
+
+
+class GraphTooLarge(ValueError):
+    pass
 
 
 class Node:
@@ -104,6 +112,20 @@ Vector = Sequence[Node]
 
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
 _making = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child must not inherit the lock from a thread that it does not have.
+    os.register_at_fork(before=_making.acquire, after_in_parent=_making.release, after_in_child=_making.release)
+_ceiling: ContextVar[float] = ContextVar("ceiling", default=math.inf)
+
+
+@contextmanager
+def bounded_growth() -> Iterator[None]:
+    """Refuses to make more than MAX_NODES new nodes."""
+    token = _ceiling.set(min(_ceiling.get(), len(_nodes) + MAX_NODES))
+    try:
+        yield
+    finally:
+        _ceiling.reset(token)
 
 
 def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
@@ -112,6 +134,11 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
     with _making:
         node = _nodes.get(key)
         if node is None:
+            if len(_nodes) >= _ceiling.get():
+                raise GraphTooLarge(
+                    f"this needs a graph of over {MAX_NODES:,} operations, which is the limit; "
+                    "simplify the model, or pass its function as emsde.BlackBox(function) with Euler()"
+                )
             node = _nodes[key] = Node(op, args, value)
         return node
 
@@ -146,7 +173,7 @@ def is_zero(node: Node) -> bool:
 
 def apply(op: str, *terms: Term) -> Node:
     args = tuple([constant(term) for term in terms])
-    if all([arg.is_constant for arg in args]):
+    if all(arg.is_constant for arg in args):
         with np.errstate(all="ignore"):
             return constant(OPERATIONS[op].evaluate(*[arg.value for arg in args]))
     if op in COMMUTATIVE and (not args[0].is_constant, args[0].digest) > (not args[1].is_constant, args[1].digest):

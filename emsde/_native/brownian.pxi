@@ -155,7 +155,9 @@ cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcep
         simd.mix_paths(tree.keys[k], paths, tree.lanes, tree.mixed + 3 * k * tree.stride)
 
 
-cdef inline void grow_step(const Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride) noexcept nogil:
+cdef inline void grow_step(
+    const Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride
+) noexcept nogil:
     """Writes the increments of `step`. Unless `afresh`, the last call was for the step before."""
     cdef int rank, depth = tree.grid.depth
     cdef int highest = 0 if afresh else depth - trailing_zeros(step | 1ULL << depth)

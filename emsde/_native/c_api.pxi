@@ -1,4 +1,4 @@
-# The C API's calls, and the table that emsde.h imports. Each checks its arguments, then uses the loops that Python uses.
+# The C API's calls, and the table that emsde.h imports. They run on the loops that Python uses.
 
 
 cdef const char *message(int status) noexcept nogil:
@@ -13,7 +13,7 @@ cdef const char *message(int status) noexcept nogil:
     if status == EMSDE_NULL_ARGUMENT:
         return "a handle, function or buffer is NULL"
     if status == EMSDE_BAD_SIZE:
-        return "a size is out of range: counts must not be negative, dimensions run from 1 to 1000, and steps must be on the grid"
+        return "a size is out of range: counts start at 0, dimensions run from 1 to 1000, and steps lie on the grid"
     if status == EMSDE_BAD_GRID:
         return "the times must be finite and increasing, and the steps from 1 to 2^52"
     if status == EMSDE_BAD_INPUT:
@@ -33,7 +33,9 @@ cdef inline int api_status(Status status) noexcept nogil:
     return EMSDE_OK if status == OK else EMSDE_OUT_OF_MEMORY if status == OUT_OF_MEMORY else EMSDE_CALLBACK_FAILED
 
 
-cdef int check_points(const void *handle, int64_t count, int64_t dim, const double *points, const double *out) noexcept nogil:
+cdef int check_points(
+    const void *handle, int64_t count, int64_t dim, const double *points, const double *out
+) noexcept nogil:
     if handle == NULL or (count != 0 and (points == NULL or out == NULL)):
         return EMSDE_NULL_ARGUMENT
     if not 0 <= count <= (1LL << 59) // dim:
@@ -84,7 +86,9 @@ cdef int api_simulate(
     return run_in_place(handle, &job, paths, x)
 
 
-cdef int api_advance(const emsde_model *model, double t, double h, int64_t paths, const double *dw, double *x) noexcept nogil:
+cdef int api_advance(
+    const emsde_model *model, double t, double h, int64_t paths, const double *dw, double *x
+) noexcept nogil:
     cdef const Handle *handle = <const Handle *>model
     cdef int status = check_points(model, paths, model_dim(model), x, x)
     cdef Job job
@@ -109,7 +113,7 @@ cdef int api_increments(
     cdef int64_t path, j, done
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID
-    if not (0 < noises <= MAX_HOST_DIM and paths >= 0 and 0 <= first_step <= steps and 0 <= count <= steps - first_step):
+    if not (0 < noises <= MAX_HOST_DIM and paths >= 0 and first_step >= 0 and 0 <= count <= steps - first_step):
         return EMSDE_BAD_SIZE
     if dw == NULL and paths and count:
         return EMSDE_NULL_ARGUMENT
@@ -119,8 +123,8 @@ cdef int api_increments(
             done = 0
             while done < count:
                 grow_window(
-                    &grid, stream_key(key_for(seed), j), first_path + path, first_step + done, min(count - done, WINDOW),
-                    dw + (path * count + done) * noises + j, noises,
+                    &grid, stream_key(key_for(seed), j), first_path + path, first_step + done,
+                    min(count - done, WINDOW), dw + (path * count + done) * noises + j, noises,
                 )
                 done += WINDOW
     return EMSDE_OK
@@ -137,7 +141,9 @@ cdef int api_locate(
     if status != EMSDE_OK:
         return status
     cdef int64_t *found = <int64_t *>take(&arena, count, sizeof(int64_t))
-    status = api_status(OUT_OF_MEMORY if arena.exhausted else locate(&handle.shape, count, x, feet, distances, normals, found))
+    status = api_status(
+        OUT_OF_MEMORY if arena.exhausted else locate(&handle.shape, count, x, feet, distances, normals, found)
+    )
     for i in range(count if status == EMSDE_OK else 0):
         if found[i] == LOST or (found[i] == AMBIGUOUS and distances == NULL):
             status = EMSDE_NO_UNIQUE_POINT
@@ -180,7 +186,8 @@ cdef int api_inverse(const emsde_transform *g, int64_t count, const double *z, d
 
 cdef emsde_api api
 api.abi, api.size, api.message, api.release = EMSDE_ABI, sizeof(emsde_api), message, release_handle
-api.model_from_python, api.model_from_points, api.model_from_blocks = model_from_python, model_from_points, model_from_blocks
+api.model_from_python = model_from_python
+api.model_from_points, api.model_from_blocks = model_from_points, model_from_blocks
 api.dim, api.noise_dim = model_dim, model_noise_dim
 api.simulate, api.advance, api.increments = api_simulate, api_advance, api_increments
 api.surface_from_python, api.project = surface_from_python, api_project

@@ -20,7 +20,9 @@ cdef void start_even_loop(EvenLoop *loop, Worker *worker, Arena *arena) noexcept
     loop.stage_room = min(job.saves, 1 + (STAGED_VALUES - 1) // job.layout.dim)
     loop.staged = <double *>take(arena, loop.stage_room * job.layout.dim * worker.machine.stride, sizeof(double))
     if job.increments == NULL:
-        loop.window = <double *>take(arena, min(job.grid.steps, WINDOW) * job.layout.noises * VECTOR_LANES, sizeof(double))
+        loop.window = <double *>take(
+            arena, min(job.grid.steps, WINDOW) * job.layout.noises * VECTOR_LANES, sizeof(double)
+        )
         if worker.machine.capacity > VECTOR_LANES:
             plant_tree(&loop.tree, &job.grid, worker.keys, job.layout.noises, worker.machine.capacity, arena)
 
@@ -53,7 +55,8 @@ cdef void save_within(EvenLoop *loop, int64_t step) noexcept nogil:
                 prepare_partial(worker, lane, &bridge, job.grid.step)
             run_section(&worker.machine, PARTIAL)
             source = worker.first_part_state
-        memcpy(loop.staged + (loop.next_save - loop.first_staged) * size, row(&worker.machine, source), size * sizeof(double))
+        stage = loop.staged + (loop.next_save - loop.first_staged) * size
+        memcpy(stage, row(&worker.machine, source), size * sizeof(double))
         loop.next_save += 1
         if loop.next_save - loop.first_staged == loop.stage_room:
             flush_saves(loop)

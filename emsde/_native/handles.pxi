@@ -130,12 +130,14 @@ cdef int host_model(
 
 
 cdef int model_from_points(
-    int64_t dim, int64_t noises, emsde_point_function drift, emsde_point_function diffusion, void *data, emsde_model **out
+    int64_t dim, int64_t noises, emsde_point_function drift, emsde_point_function diffusion, void *data,
+    emsde_model **out,
 ) noexcept nogil:
     return host_model(PER_POINT, dim, noises, <void *>drift, <void *>diffusion, data, out)
 
 
 cdef int model_from_blocks(
-    int64_t dim, int64_t noises, emsde_block_function drift, emsde_block_function diffusion, void *data, emsde_model **out
+    int64_t dim, int64_t noises, emsde_block_function drift, emsde_block_function diffusion, void *data,
+    emsde_model **out,
 ) noexcept nogil:
     return host_model(PER_BLOCK, dim, noises, <void *>drift, <void *>diffusion, data, out)

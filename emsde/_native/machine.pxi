@@ -1,12 +1,5 @@
 # A machine runs a tape over a block of lanes: scalars first in its memory, then one row for each value.
 
-ctypedef int (*PointFunction)(double, const double *, double *, void *) noexcept nogil
-ctypedef void (*PointProcedure)(double, const double *, double *, void *) noexcept nogil
-ctypedef int (*BlockFunction)(int64_t, const double *, const double *, double *, void *) noexcept nogil
-ctypedef void (*BlockProcedure)(int64_t, const double *, const double *, double *, void *) noexcept nogil
-ctypedef double (*ScalarFunction)(double, double) noexcept nogil
-ctypedef int (*PythonBridge)(const Callback *, int64_t, double *, double *) noexcept nogil
-
 cdef enum:
     ALIVE = 0  # row 0 of every tape: whether a lane holds real work
 
@@ -81,66 +74,6 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
     memcpy(machine.memory, code.scalars, code.scalar_count * sizeof(double))
     relocate(machine)
     return OK
-
-
-cdef int call_python(const Callback *callback, int64_t count, double *inputs, double *outputs) except -1 with gil:
-    (<object>callback.function)(
-        PyMemoryView_FromMemory(<char *>inputs, callback.inputs * count * sizeof(double), PyBUF_WRITE),
-        PyMemoryView_FromMemory(<char *>outputs, callback.outputs * count * sizeof(double), PyBUF_WRITE),
-    )
-    return 0
-
-
-cdef Status invoke(const Callback *callback, int64_t count, double *inputs, double *outputs) noexcept nogil:
-    """`inputs` holds `count` times, then the states coordinate by coordinate."""
-    cdef int failed = 0
-    if callback.style == PYTHON_BLOCK:
-        # The cast leaves an exception set on this thread, for `raise_for`.
-        return PYTHON_RAISED if (<PythonBridge>call_python)(callback, count, inputs, outputs) else OK
-    if callback.style == SCALAR:
-        outputs[0] = (<ScalarFunction>callback.function)(inputs[0], inputs[1])
-    elif callback.style == PER_POINT and callback.returns_status:
-        failed = (<PointFunction>callback.function)(inputs[0], inputs + 1, outputs, callback.data)
-    elif callback.style == PER_POINT:
-        (<PointProcedure>callback.function)(inputs[0], inputs + 1, outputs, callback.data)
-    elif callback.returns_status:
-        failed = (<BlockFunction>callback.function)(count, inputs, inputs + count, outputs, callback.data)
-    else:
-        (<BlockProcedure>callback.function)(count, inputs, inputs + count, outputs, callback.data)
-    return CALLBACK_FAILED if failed else OK
-
-
-cdef void call_lanes(
-    Machine *machine, const Callback *callback, const int64_t *lanes, int64_t count, double *inputs, double *outputs
-) noexcept nogil:
-    cdef double *results = machine.packed + callback.inputs * count
-    cdef int64_t k, i
-    for k in range(callback.inputs):
-        for i in range(count):
-            machine.packed[k * count + i] = inputs[k * machine.stride + lanes[i]]
-    memset(results, 0, callback.outputs * count * sizeof(double))
-    machine.status = invoke(callback, count, machine.packed, results)
-    for k in range(callback.outputs):
-        for i in range(count):
-            outputs[k * machine.stride + lanes[i]] = results[k * count + i]
-
-
-cdef void call(Machine *machine, const Callback *callback, double *inputs, double *outputs) noexcept nogil:
-    """Foreign code sees only live, finite states."""
-    cdef int64_t lane, k, count = 0
-    for lane in range(machine.lanes):
-        if row(machine, ALIVE)[lane] != 0 and all_finite(inputs + lane, callback.inputs, machine.stride):
-            machine.packed_lanes[count] = lane
-            count += 1
-        else:
-            for k in range(callback.outputs):
-                outputs[k * machine.stride + lane] = NAN
-    if callback.style == PER_POINT or callback.style == SCALAR:
-        for k in range(count):
-            if machine.status == OK:
-                call_lanes(machine, callback, machine.packed_lanes + k, 1, inputs, outputs)
-    elif count > 0:
-        call_lanes(machine, callback, machine.packed_lanes, count, inputs, outputs)
 
 
 cdef void draw(Machine *machine, const Instruction *instruction, bint is_packed) noexcept nogil:
@@ -218,13 +151,17 @@ cdef void run_section(Machine *machine, Section section) noexcept nogil:
     machine.lanes = all_lanes
 
 
-cdef inline void scatter(Machine *machine, int64_t first_row, int64_t lane, const double *values, int64_t count) noexcept nogil:
+cdef inline void scatter(
+    Machine *machine, int64_t first_row, int64_t lane, const double *values, int64_t count
+) noexcept nogil:
     cdef int64_t k
     for k in range(count):
         row(machine, first_row + k)[lane] = values[k]
 
 
-cdef inline void collect(const Machine *machine, int64_t first_row, int64_t lane, double *values, int64_t count) noexcept nogil:
+cdef inline void collect(
+    const Machine *machine, int64_t first_row, int64_t lane, double *values, int64_t count
+) noexcept nogil:
     cdef int64_t k
     for k in range(count):
         values[k] = row(machine, first_row + k)[lane]

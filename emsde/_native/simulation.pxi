@@ -102,7 +102,9 @@ cdef class Stepper:
         require(all([0 <= component < columns for component in components]), "an unknown Brownian component")
         require(2 * noises + CARRIED + carried + varying + dim <= tape.code.rows, "too few rows")
         require(SHARED + <int64_t>shared * VECTOR_LANES <= tape.code.scalar_count, "too few scalars")
-        self.layout = Layout(&tape.code, dim, carried, varying, shared, columns, noises, &self.components[0], lanes, stops)
+        self.layout = Layout(
+            &tape.code, dim, carried, varying, shared, columns, noises, &self.components[0], lanes, stops
+        )
 
     def __reduce__(self):
         return Stepper, self.arguments

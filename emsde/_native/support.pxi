@@ -43,11 +43,13 @@ cdef inline int64_t round_up(int64_t count, int64_t multiple) noexcept nogil:
 
 
 cdef inline bint all_finite(const double *values, int64_t count, int64_t stride) noexcept nogil:
+    """On the bits, so that it vectorises: a full exponent carries into the sign."""
+    cdef uint64_t word, carries = 0
     cdef int64_t i
     for i in range(count):
-        if not isfinite(values[i * stride]):
-            return False
-    return True
+        memcpy(&word, values + i * stride, sizeof(word))
+        carries |= (word & 0x7ff0000000000000ULL) + 0x0010000000000000ULL
+    return not carries >> 63
 
 
 cdef int require(bint holds, str what) except -1:

@@ -53,8 +53,8 @@ cdef Found search_foot(Machine *machine, const double *point, int64_t dim, doubl
             if found == LOST or distance < least - 1e-13 * (least + size):
                 found, least = UNIQUE, distance
                 memcpy(best, other, (2 * dim + 1) * sizeof(double))
-            elif distance <= least + 1e-13 * (least + size) and separation(best, other, dim) > 1e-5 * least + 1e-11 * size:
-                found = AMBIGUOUS
+            elif distance <= least + 1e-13 * (least + size):
+                found = AMBIGUOUS if separation(best, other, dim) > 1e-5 * least + 1e-11 * size else found
         radius = 4 * radius if found == LOST else ldexp(least, -(turn // 2))
     return found
 

@@ -1,6 +1,7 @@
 """Takes a stopping condition apart into comparisons, each with a smooth level where it can be had."""
 
-from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, select
+from emsde._graph.calculus import derivative
+from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_zero, select
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import is_opaque, substitute, walk
 
@@ -14,6 +15,15 @@ def atoms(conditions: Vector) -> list[Node]:
 def level(atom: Node) -> Node | None:
     """Positive where the comparison holds. None if it can only be tested, point by point."""
     return None if atom.op == "equal" or is_opaque([atom]) else atom.args[1] - atom.args[0]
+
+
+def tests_equality(atom: Node) -> bool:
+    """Of something that moves continuously."""
+    if atom.op != "equal":
+        return False
+    moving = [node for node in walk([atom]) if node.op == "variable" and node.value[0] != "parameter"]
+    difference = atom.args[0] - atom.args[1]
+    return any(not is_zero(derivative([difference], {leaf: ONE})[0]) for leaf in moving)
 
 
 def _split(atom: Node) -> Node:

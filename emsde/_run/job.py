@@ -99,7 +99,8 @@ class Job:
             cause = self.faults[int(carried[-1])]
         elif np.isfinite(carried[: self.dim]).all():
             cause = "the state was finite, so check the integrands there"
-        return f"path {alone.first_path}, in the step after t = {last[0]:.9g}, from the last finite state {show(last[1:])}: {cause}"
+        place = f"in the step after t = {last[0]:.9g}, from the last finite state {show(last[1:])}"
+        return f"path {alone.first_path}, {place}: {cause}"
 
 
 def failed_paths(outcome: Outcome) -> NDArray[np.bool_]:

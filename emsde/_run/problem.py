@@ -7,11 +7,11 @@ import numpy as np
 
 from emsde import _core
 from emsde._geometry.probing import Params
-from emsde._graph.nodes import TIME, Node, as_condition
-from emsde._graph.traversal import depends, is_opaque
+from emsde._graph.nodes import Node, as_condition, bounded_growth
+from emsde._graph.traversal import is_opaque
 from emsde._model import Model, as_model, named, reject_unknown
 from emsde._run.arguments import MAX_PATHS, read_parameter, read_seed, read_span, read_x0
-from emsde._run.conditions import atoms, simplified
+from emsde._run.conditions import atoms, simplified, tests_equality
 from emsde._run.job import Job
 from emsde._run.program import Integrands, Observable, PathWriter, Writer, compile_stepper
 from emsde._schemes.euler import Euler
@@ -90,22 +90,12 @@ class Problem:
             raise TypeError(
                 f"stop must give a condition, as in `lambda t, x: x[0] <= 0`, but {brief(source)} gives a number"
             )
-        for atom in atoms(simplified([node])):
-            is_exact = (
-                atom.op == "equal" and atom.args[0] is not atom.args[1] and not any(a.is_boolean for a in atom.args)
-            )
-            if (
-                is_exact
-                and not self.after_step
-                and depends([atom], [TIME, *self.model._equation.x])
-                and node is not ~atom
-            ):
-                warn(
-                    "stop tests for equality, which a path steps over; write <= or >= to catch the crossing",
-                    UserWarning,
-                )
+        # A map may land on a value exactly, and a count of comparisons does.
+        if not self.after_step and any(map(tests_equality, atoms(simplified([node])))):
+            warn("stop tests for equality, which a path steps over; write <= or >= to catch the crossing", UserWarning)
         return node
 
+    @bounded_growth()
     def fit(self, scheme: Any) -> Method:
         """Call this once all functions are traced."""
         reject_unknown([*self.shared, *self.varying], self._known)
@@ -113,22 +103,21 @@ class Problem:
 
     def param_sets(self) -> list[Params]:
         """The model's parameters on some paths, the extremes among them."""
-        paths: Iterable[int] = [0]
+        paths: Iterable[Any] = [0]
         if self.varying:
             spread = np.linspace(0, (self.paths or 1) - 1, _SPREAD_PARAM_SETS).astype(int)
-            paths = [*spread, *[find(values) for values in self.varying.values() for find in (np.argmin, np.argmax)]]
+            paths = np.r_[spread, np.ravel([(values.argmin(), values.argmax()) for values in self.varying.values()])]
         sets = [tuple(self.params_of(path)[name] for name in self.model.params) for path in paths]
         return [dict(zip(self.model.params, values, strict=True)) for values in dict.fromkeys(sets)]
 
     def visit(self, params: Mapping[str, Any]) -> Array:
-        """Samples (t, x) from a small Euler run that is the same for every seed."""
+        """The paths, as (paths, times, 1 + dim), of a small Euler run that is the same for every seed."""
         starts = self.x0[np.linspace(0, len(self.x0) - 1, PILOT_PATHS).astype(int)]
         pilot = Problem(self.model, starts, (self.start, self.end), PILOT_PATHS, 0, params, 0)
         positions = np.linspace(0, _PILOT_STEPS, _PILOT_SAVES + 1)
         saved = pilot.path_job(pilot.fit(Euler()), _PILOT_STEPS, positions=positions).run().saved
-        times = np.tile(np.linspace(self.start, self.end, len(positions)), PILOT_PATHS)
-        samples = np.column_stack([times, saved.reshape(-1, self.model.dim)])
-        return samples[np.isfinite(samples).all(axis=1)]
+        times = np.linspace(self.start, self.end, len(positions))
+        return np.dstack([np.broadcast_to(times, saved.shape[:2]), saved])
 
     def path_job(
         self, method: Method, steps: int, integrands: Observable | None = None,

@@ -5,14 +5,26 @@ from typing import NamedTuple, Protocol
 
 from emsde import _core
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import INFINITY, NAN, TIME, Node, Vector, parameter, select, total, variable, variables
+from emsde._graph.nodes import (
+    INFINITY,
+    NAN,
+    TIME,
+    Node,
+    Vector,
+    bounded_growth,
+    parameter,
+    select,
+    total,
+    variable,
+    variables,
+)
 from emsde._run.rows import FAULT, HALT, LENGTH, NEXT, PART, START, STOP_TIME, URGENCY, control_variables
 from emsde._run.stopping import Stopper, first_true
 from emsde._schemes.scheme import Increments, Move, Rule
 from emsde._tape.compiler import ALIVE, compile_tape
 from emsde._tape.procedure import Procedure
 
-_PYTHON_LANES = 4096
+_PYTHON_LANES = 8192
 
 
 class Observable(Protocol):
@@ -44,6 +56,8 @@ class Program(NamedTuple):
 
 
 class Writer(Protocol):
+    """Equal writers write equal programs, so tapes are cached by writer."""
+
     def write(self, equation: Equation, dw: Increments) -> Program: ...
 
 
@@ -122,6 +136,7 @@ class Compiled(NamedTuple):
     carried: int
 
 
+@bounded_growth()
 def compile_stepper(
     writer: Writer,
     equation: Equation,

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 from emsde._run.job import OnPulse
@@ -73,17 +74,14 @@ class _Watch:
     def paths_under_way(self) -> float:
         return sum(self.under_way.copy().values())
 
-    def reporter(self, number: int) -> Callable[[float], None]:
-        def on_pulse(paths_done: float) -> None:
-            if self.cancelled:
-                raise _Cancelled
-            self.under_way[number] = paths_done
-
-        return on_pulse
+    def note(self, number: int, paths_done: float) -> None:
+        if self.cancelled:
+            raise _Cancelled
+        self.under_way[number] = paths_done
 
 
 def _work(task: Task[Value], chunk: int, threads: int, watch: _Watch, number: int) -> list[Value]:
-    return list(_Run(task, chunk, watch.reporter(number)).locally(threads))
+    return list(_Run(task, chunk, partial(watch.note, number)).locally(threads))
 
 
 class _Crew(Generic[Value]):
@@ -99,9 +97,13 @@ class _Crew(Generic[Value]):
             number, part = next(self._waiting, (0, None))
         if part is None or self.watch.cancelled:
             return False
-        note = self.watch.reporter(number)
+
+        def on_pulse(paths_done: float) -> None:
+            self.watch.note(number, paths_done)
+            report()
+
         try:
-            self.results[number] = part.run(lambda done: note(done) or report())
+            self.results[number] = part.run(on_pulse)
         except Exception as error:
             # Raised in its turn, so that which error shows does not depend on the threads.
             self.results[number], self._waiting = error, enumerate(())

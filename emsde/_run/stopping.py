@@ -181,7 +181,7 @@ class Stopper:
         self._polish(code, point, t, self._at(height, t, point), scale, winner)
 
     def _polish(self, code: Procedure, point: Vector, t: Node, height: Node, scale: Node, winner: Node) -> None:
-        """Newton's method onto a curved barrier, ending on the side where its comparison has flipped."""
+        """Newton's method onto a curved barrier, ending on the side where the path stops."""
         *slope, time_slope = gradient(height, [*point, t])
         slope.append(select(dot(slope, slope) > 0, 0, time_slope))
         place, steepness = [*point, t], dot(slope, slope)
@@ -191,7 +191,8 @@ class Stopper:
             step = (overshoot - height) / steepness
             code.assign(place, [u + step * entry for u, entry in zip(place, slope, strict=True)])
             has_flipped = _picked(winner, [self._has_flipped(barrier, t, point) for barrier in self.barriers])
+            stops = self._at(any_of(self.conditions), t, point)
             is_close = abs(height) <= 64 * rounding + 1e-14 * scale
             nudge = maximum(2 * overshoot, rounding, 1e-17 * scale)
-            code.assign([running, overshoot], [~(has_flipped & is_close), select(is_close, nudge, 0)])
+            code.assign([running, overshoot], [~(has_flipped & stops & is_close), select(is_close, nudge, 0)])
         code.assign([t], [minimum(maximum(t, TIME), NEXT)])

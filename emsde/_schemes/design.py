@@ -67,7 +67,7 @@ def _usual_width(bounds: Bounds) -> float:
 
 def _widths(gauge: Gauge, setting: Setting, params: Params) -> tuple[float, float]:
     """The default c and the largest safe one."""
-    bounds = gauge.home if setting.visit is None else gauge.over(gauge.nearest(setting.visit(params)))
+    bounds = gauge.home if setting.visit is None else gauge.over(gauge.met_by(setting.visit(params)))
     if bounds.flaw:
         _refuse(bounds.flaw, "" if setting.visit else "If paths do not go there, say where they do with near=. ")
     usual = _usual_width(bounds)

@@ -28,7 +28,7 @@ class Move(NamedTuple):
 class Setting(NamedTuple):
     model: Model
     param_sets: list[Params]  # one, or some that span the values of the paths
-    visit: Callable[[Params], Array] | None  # samples (t, x) of where paths go, if that is known
+    visit: Callable[[Params], Array] | None  # some paths, as (paths, times, 1 + dim), if they are known
 
 
 class Rule(Protocol):

@@ -43,8 +43,7 @@ class Transform:
         near: ArrayLike | None = None,
     ) -> None:
         self._model, self._params = as_model(model), read_overrides(model, params)
-        # `nearest` keeps a quarter of the samples, and here all of them count.
-        samples = None if near is None else np.repeat(at_time(0, as_points("near", near, model.dim)[0]), 4, axis=0)
+        samples = None if near is None else at_time(0, as_points("near", near, model.dim)[0])[:, None]
         setting = Setting(model, [self._params], None if samples is None else lambda _: samples)
         self._design = design(setting, None if c is None else as_number("c", c, positive=True))
         self._probes: dict[str, Probe] = {}

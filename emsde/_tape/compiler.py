@@ -166,6 +166,7 @@ class _Segment:
         self.selector = Selector(list(values.values()), self._is_inside, lambda node: compiler.rate(node) < Rate.FREE)
         self.code: list[Instruction] = [["on_rows" if self.on_rows else "on_scalars"]]
         self.temporaries: dict[Node, int] = {}
+        self.arguments: dict[tuple[Node, ...], int] = {}
         self.results: dict[Node, int] = {}
         self._emit(self._schedule(values))
 
@@ -212,7 +213,7 @@ class _Segment:
         )
 
     def _emit(self, schedule: list[tuple[Node, Step]]) -> None:
-        last_read, from_memory, held = {}, set(), None
+        last_read, from_memory, held = {}, set[Node | None](), None
         for at, (node, (opcode, first, operands)) in enumerate(schedule):
             from_memory.update(operands if first is held else (first, *operands))
             last_read.update(dict.fromkeys((first, *operands), at))
@@ -243,11 +244,14 @@ class _Segment:
     def _emit_outside(self, node: Node, operands: tuple[Node, ...]) -> None:
         """Callbacks and random numbers, which the core makes between two runs of arithmetic."""
         if node.op == "call":
-            arguments, self.results[node] = self.memory.reserve(len(operands)), self.memory.reserve(node.value.outputs)
-            for k, operand in enumerate(operands):
-                self._load(operand)
-                self.code.append(["store", arguments + k])
-            self.code += [["call", arguments, self.results[node], len(self.compiler.callbacks)], ["on_rows"]]
+            if operands not in self.arguments:
+                self.arguments[operands] = self.memory.reserve(len(operands))
+                for place, operand in enumerate(operands, self.arguments[operands]):
+                    self._load(operand)
+                    self.code.append(["store", place])
+            self.results[node] = self.memory.reserve(node.value.outputs)
+            call = ["call", self.arguments[operands], self.results[node], len(self.compiler.callbacks)]
+            self.code += [call, ["on_rows"]]
             self.compiler.callbacks.append(node.value)
         elif node.op != "item":
             self.temporaries[node] = self.memory.borrow()

@@ -14,7 +14,6 @@ _OPCODE = {"logical_and": "multiply", "logical_or": "maximum"}
 _SWAPPED = {
     "subtract": "subtract_from",
     "divide": "divide_into",
-    "quick_divide": "quick_divide_into",
     "less": "greater",
     "less_equal": "greater_equal",
     **{name: name for name in ("add", "multiply", "equal", "minimum", "maximum")},
@@ -51,9 +50,8 @@ class Selector:
             return Step(None, node.args[0])
         if node.op == "select":
             return self._select(*node.args)
-        if node.op == "divide" and node not in self._exact:
-            a, b = node.args
-            return Step("multiply", a, (1 / b,)) if self._is_hoisted(b) else self._plain("quick_divide", a, b)
+        if node.op == "divide" and node not in self._exact and self._is_hoisted(node.args[1]):
+            return Step("multiply", node.args[0], (1 / node.args[1],))
         fused = self._fused_sum(node) if node.op in ("add", "subtract") else None
         return fused or self._plain(_OPCODE.get(node.op, node.op), *node.args)
 

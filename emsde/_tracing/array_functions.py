@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -50,14 +51,25 @@ def look_up(index: Node, table: list[Node]) -> Node:
     return reduce(lambda rest, k: select(apply("equal", index, k), table[k], rest), range(len(table)), NAN)
 
 
-def ranks(values: list[Node]) -> list[Node]:
+def _ranks(values: list[Node]) -> list[Node]:
     """Ties rank in order, as in a stable sort."""
     return [total(b <= a if j < i else b < a for j, b in enumerate(values) if j != i) for i, a in enumerate(values)]
 
 
+# The argsort of an argsort is the ranks, which need only the plain comparisons. This remembers
+# them by the first entry of each argsort, with all of its other entries to check against.
+_inverses: WeakKeyDictionary[Node, tuple[list[Node], list[Node]]] = WeakKeyDictionary()
+
+
 def _order(values: list[Node]) -> list[Node]:
-    places = ranks(values)
-    return [total(i * apply("equal", rank, k) for i, rank in enumerate(places)) for k in range(len(values))]
+    others, inverse = _inverses.get(values[0], (None, []))
+    if others == values[1:]:
+        return inverse
+    ranks = _ranks(values)
+    order = [total(i * apply("equal", rank, k) for i, rank in enumerate(ranks)) for k in range(len(values))]
+    if not order[0].is_constant:
+        _inverses[order[0]] = order[1:], ranks
+    return order
 
 
 def _sorted(values: list[Node]) -> list[Node]:

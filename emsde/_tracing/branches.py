@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from emsde._validation import PACKAGE_FOLDER
 MAX_BRANCHES = 4096
 MAX_DECISIONS = 500
 
-Nodes = NDArray[np.object_]
+Nodes = NDArray[Any]
 Route = tuple[bool, ...]
 
 _NUMPY_FOLDER = os.path.dirname(np.__file__) + os.sep

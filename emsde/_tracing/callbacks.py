@@ -1,7 +1,7 @@
 """Python functions that the core calls back, on whole batches of paths where that gives the same numbers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -66,52 +66,55 @@ class PythonCallback:
         self.function, self.role, self.dim, self.names, self.shape = function, role, dim, names, shape
         self.inputs, self.outputs = 1 + dim + len(names), math.prod(shape)
         self.batched, self.trusted = batched is not False, batched is True
-        self.calls = 0
+        self.batches = 0
 
-    def __call__(self, inputs: memoryview, outputs: memoryview) -> None:
-        points = np.frombuffer(inputs).reshape(self.inputs, -1).copy()
-        np.frombuffer(outputs)[:] = self.evaluate(points).ravel()
+    def __call__(self, count: int, inputs: memoryview, outputs: memoryview) -> None:
+        points = np.frombuffer(inputs).reshape(self.inputs, -1)[:, :count]
+        self.batches += 1
+        # Ever less often, since a check costs as much as a thousand lanes of a batch.
+        is_checked = self.batches < 64 or self.batches % 8 == 0
+        self.evaluate(points, np.frombuffer(outputs).reshape(self.outputs, -1)[:, :count], int(is_checked))
 
-    def evaluate(self, points: Array, checks: int = 1) -> Array:
+    def evaluate(self, points: Array, values: Array, checks: int) -> None:
         count = points.shape[1]
         with np.errstate(all="ignore"):
             if self.trusted:
-                return self._at_once(points)
+                return self._at_once(points, values)
             if self.batched and count >= _SMALLEST_BATCH and count not in self.shape:
-                values = self._checked_batch(points, checks)
-                if values is not None:
-                    return values
+                if self._batch_passes(points, values, checks):
+                    return None
                 self.batched = False
-            return np.array([self._at_point(point) for point in points.T.copy()]).T
+            values.T[:] = [self._at_point(point) for point in points.T.copy()]
+        return None
 
-    def _checked_batch(self, points: Array, checks: int) -> Array | None:
+    def _batch_passes(self, points: Array, values: Array, checks: int) -> bool:
         """Code written for one point may run on a batch and mix the paths, as np.sum(x) does."""
         try:
-            values = self._at_once(points.copy())
+            self._at_once(points, values)
         except Exception:  # a true bug shows again on single points
-            return None
-        for _ in range(checks):
-            self.calls += 1
-            k = self.calls * 7919 % points.shape[1]
+            return False
+        for check in range(checks):
+            k = (self.batches * 7919 + check) % points.shape[1]
             for one, many in zip(self._at_point(points[:, k].copy()), values[:, k].tolist(), strict=True):
                 if not (math.isclose(one, many, rel_tol=1e-11, abs_tol=1e-14) or (one != one and many != many)):
-                    return None
-        return values
+                    return False
+        return True
 
-    def _call(self, t: Any, x: Array, parameters: Sequence[Any]) -> Any:
+    def _call(self, t: Any, x: Array, parameters: Iterable[Any]) -> Any:
         return self.function(t, x, **dict(zip(self.names, parameters, strict=True)))
 
-    def _at_once(self, points: Array) -> Array:
-        t, *parameters = [row[0] if row.min() == row.max() else row for row in (points[0], *points[1 + self.dim :])]
-        rows = _rows(self._call(t, points[1 : 1 + self.dim], parameters), points.shape[1])
+    def _at_once(self, points: Array, values: Array) -> None:
+        """The function gets copies: it may keep them, and the core's memory does not last."""
+        t, *parameters = [
+            row.copy() if (row != row[0]).any() else row[0] for row in (points[0], *points[1 + self.dim :])
+        ]
+        rows = _rows(self._call(t, points[1 : 1 + self.dim].copy(), parameters), points.shape[1])
         if len(rows) != self.outputs:
             raise ValueError(
                 f"{self.role} gave {len(rows)} rows for a batch, not {self.outputs}; put the paths on the last axis"
             )
-        values = np.empty((self.outputs, points.shape[1]))
         for target, row in zip(values, rows, strict=True):
             np.copyto(target, row)
-        return values
 
     def _at_point(self, point: Array) -> list[float]:
         x = point[1 : 1 + self.dim]

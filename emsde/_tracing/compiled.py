@@ -44,7 +44,7 @@ def describe_pointer(function: Any) -> tuple[str, int, int] | None:
     kind = type(function)
     if kind.__name__ == "CFunc" and kind.__module__.startswith("numba"):
         function = function.ctypes
-    if isinstance(function, ctypes._CFuncPtr):
+    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
         arguments = ", ".join(map(_ctypes_name, function.argtypes or ()))
         return f"{_ctypes_name(function.restype)} ({arguments})", ctypes.cast(function, ctypes.c_void_p).value or 0, 0
     if kind.__name__ == "LowLevelCallable":

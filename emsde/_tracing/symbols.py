@@ -20,7 +20,6 @@ from emsde._tracing.array_functions import (
     each,
     fold,
     look_up,
-    ranks,
     reduction,
 )
 from emsde._tracing.branches import Nodes, decide, refuse
@@ -54,13 +53,17 @@ def to_nodes(value: Any) -> Nodes:
         return np.stack(parts) if parts else np.empty(0, object)
     if isinstance(value, Scalar) or not hasattr(value, "__array__"):
         return boxed(_node(value))
-    return each(_node, np.asarray(value))
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or array.size < 1000:
+        return each(_node, array)
+    distinct, places = np.unique(array, return_inverse=True)
+    return each(_node, distinct)[places].reshape(array.shape)
 
 
 def to_symbols(nodes: Nodes) -> Any:
     if nodes.ndim == 0:
         return Scalar(nodes.item())
-    return np.frompyfunc(Scalar, 1, 1)(nodes).view(Tensor)
+    return np.asarray(np.frompyfunc(Scalar, 1, 1)(nodes)).view(Tensor)
 
 
 def _matmul(a: Nodes, b: Nodes) -> Nodes:
@@ -68,7 +71,7 @@ def _matmul(a: Nodes, b: Nodes) -> Nodes:
         raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
     if b.ndim == 1:
         return fold(total, each(Node.__mul__, a, b), -1)
-    return np.stack([_matmul(a, b[..., k]) for k in range(b.shape[-1])], axis=-1)
+    return fold(total, each(Node.__mul__, a[..., None], b), -2)
 
 
 def _run_ufunc(ufunc: np.ufunc, method: str, inputs: list[Nodes], options: dict[str, Any]) -> Nodes:
@@ -121,15 +124,7 @@ class _Symbol:
                 given[name] = [to_nodes(part) for part in value]
             elif name not in OPTIONS and value is not None:
                 given[name] = to_nodes(value)
-        sorts_vector = function is np.argsort and given["a"].ndim == 1
-        if sorts_vector and getattr(self, "sorts", None) == list(given["a"]):
-            return to_symbols(np.array(ranks(self.sorted_values)))  # type: ignore[attr-defined]
-        result = rule(**given)
-        symbols = to_symbols(result)
-        if sorts_vector:
-            # The argsort of an argsort is the ranks, which need only the plain comparisons.
-            symbols.sorts, symbols.sorted_values = list(result), list(given["a"])
-        return symbols
+        return to_symbols(rule(**given))
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         kind = np.dtype(dtype).kind
@@ -212,7 +207,7 @@ for _name in UFUNCS:  # on an array of objects, np.sin calls each one's .sin()
     setattr(Scalar, _name, _method(_name))
 
 
-class Tensor(_Symbol, np.ndarray):  # type: ignore[misc]
+class Tensor(_Symbol, np.ndarray):
     """An array of `Scalar`s and plain numbers. NumPy does the indexing and shaping."""
 
     def __float__(self) -> float:

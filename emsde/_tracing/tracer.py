@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emsde._graph.nodes import TIME, Node, make, parameter, state
+from emsde._graph.nodes import TIME, GraphTooLarge, Node, bounded_growth, make, parameter, state
 from emsde._tape.function import Array
 from emsde._tracing.branches import Nodes, Untraceable, explore, users_line
 from emsde._tracing.callbacks import BlackBox, PythonCallback, as_point
@@ -23,6 +23,7 @@ _DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError)
 _PROBE_CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
 
 
+@bounded_growth()
 def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> Nodes:
     box = source if isinstance(source, BlackBox) else BlackBox(source)
     pointer = describe_pointer(box.function)
@@ -38,7 +39,7 @@ def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> 
         return _call_back(box, role, dim, _Probes(box.function, dim, values))
     try:
         return trace(lambda t, x: source(t, x, **{name: Scalar(parameter(name)) for name in values}), source, role, dim)
-    except (ShapeError, _Impure, MemoryError):
+    except (ShapeError, _Impure, GraphTooLarge, MemoryError):
         raise
     except Exception as error:
         obstacle = error
@@ -66,6 +67,7 @@ class _Impure(ValueError):
 _UNREPEATABLE = "gives different results for the same arguments, so it draws random numbers or keeps state"
 
 
+@bounded_growth()
 def trace(call: Callable[[Any, Any], Any], function: Any, role: Role, dim: int) -> Nodes:
     """Traces `call(t, x)` twice, to see that `function`, which it calls, does the same each time."""
 
@@ -90,7 +92,8 @@ def describe_obstacle(error: Exception) -> str:
         return str(error)
     line = users_line(list(traceback.walk_tb(error.__traceback__))[::-1])
     summary = str(error).partition("\n")[0]
-    return f"{line} raised {type(error).__name__} ({summary}) on symbols. Traceable: NumPy's functions, such as np.where and np.interp"
+    spelling = "NumPy's functions, such as np.where, np.interp and np.choose"
+    return f"{line} raised {type(error).__name__} ({summary}) on symbols. Traceable: {spelling}"
 
 
 def wanted_parameters(function: Callable[..., Any], role: str, params: Mapping[str, Any]) -> list[str]:
@@ -173,7 +176,7 @@ def _call_back(box: BlackBox, role: Role, dim: int, probes: _Probes) -> Nodes:
     nodes = role.conform(_call(callback, dim, list(probes.values), shape))
     if probes.points and box.batched is None:
         batch = np.resize(probes.points, (max(shape, default=0) + 2 * len(_PROBE_CENTRES), callback.inputs))
-        callback.evaluate(batch.T, checks=len(batch))
+        callback.evaluate(batch.T, np.empty((callback.outputs, len(batch))), checks=len(batch))
     return nodes
 
 

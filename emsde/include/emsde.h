@@ -85,8 +85,8 @@ static inline const emsde_api *emsde_import(void) {
     const emsde_api *api = (const emsde_api *)PyCapsule_Import("emsde._core._C_API", 0);
     if (api != NULL && (api->abi != EMSDE_ABI || api->size < sizeof(emsde_api))) {
         PyErr_Format(PyExc_ImportError,
-                     "this code was built for emsde ABI %d with a table of %d bytes, but the installed emsde has ABI %d "
-                     "with %d; upgrade emsde, or rebuild against it",
+                     "this code was built for emsde ABI %d with a table of %d bytes, but the installed one has "
+                     "ABI %d with %d; upgrade emsde, or rebuild against it",
                      EMSDE_ABI, (int)sizeof(emsde_api), (int)api->abi, (int)api->size);
         return NULL;
     }

@@ -11,7 +11,8 @@ const Primitives *emsde_choose_primitives(int cap) {
     emsde_build_ziggurat();
 #ifdef EMSDE_X86
     int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (cap >= 2 && has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return &emsde_avx512;
+    int has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    if (cap >= 2 && has_avx2 && has_avx512) return &emsde_avx512;
     if (cap >= 1 && has_avx2) return &emsde_avx2;
 #endif
     (void)cap;

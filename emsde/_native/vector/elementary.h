@@ -57,7 +57,8 @@ INLINE vec reduce_log(vec x, vec *exponent) {
 
 /* log m = 2 s + 2/3 s^3 + s^5 times this, for s = (m - 1) / (m + 1) */
 INLINE vec log_tail(vec s_squared) {
-    static const double terms[] = {2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21, 2. / 23};
+    static const double terms[] = {2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17,
+                                   2. / 19, 2. / 21, 2. / 23};
     return SERIES(s_squared, terms);
 }
 
@@ -127,9 +128,11 @@ INLINE vec vector_sin(vec x) { return pick(equal(x, splat(0)), x, sine_or_cosine
 INLINE vec vector_cos(vec x) { return sine_or_cosine(x, 1); }
 
 #define ON_VECTORS(name, value) \
-    case OP_##name: for (int i = 0; i < count; i += WIDTH) { vec x = load(values + i); store(values + i, value); } break;
+    case OP_##name: \
+        for (int i = 0; i < count; i += WIDTH) { vec x = load(values + i); store(values + i, value); } break;
 #define ON_NUMBERS(name, value) \
-    case OP_##name: for (int i = 0; i < count; i++) { double x = values[i]; values[i] = value; } break;
+    case OP_##name: \
+        for (int i = 0; i < count; i++) { double x = values[i]; values[i] = value; } break;
 
 /* The long operations, in place. Inlined, they would crowd the accumulator out of its registers. */
 NOINLINE void apply_function(int opcode, double *values, const double *operand, int count) {

@@ -28,8 +28,6 @@ INLINE const Instruction *run_strip(const Instruction *at, const double *memory,
             OPERATION(multiply_scalar, x * SCALAR)
             OPERATION(divide, x / ROW(0))
             OPERATION(divide_into, ROW(0) / x)
-            OPERATION(quick_divide, quotient(x, ROW(0)))
-            OPERATION(quick_divide_into, quotient(ROW(0), x))
             OPERATION(add_product, fused(ROW(0), ROW(1), x))
             OPERATION(add_product_scalar, fused(SCALAR, ROW(1), x))
             OPERATION(subtract_product, fused(-ROW(0), ROW(1), x))
@@ -76,7 +74,8 @@ NOINLINE const Instruction *run_many(const Instruction *code, double *memory, in
     const Instruction *next = code;
     for (int64_t i = 0; i < lanes;) {
         if (lanes - i <= VECTOR_LANES) next = run_strip(code, memory, memory + i, WIDTH), i += WIDTH;
-        else if (2 * (lanes - i) <= STRIP_LANES) next = run_strip(code, memory, memory + i, STRIP_LANES / 2), i += STRIP_LANES / 2;
+        else if (2 * (lanes - i) <= STRIP_LANES)
+            next = run_strip(code, memory, memory + i, STRIP_LANES / 2), i += STRIP_LANES / 2;
         else next = run_strip(code, memory, memory + i, STRIP_LANES), i += STRIP_LANES;
     }
     return next;
@@ -103,8 +102,11 @@ static int64_t nonzero(const double *row, int64_t count, int64_t *lanes) {
     int64_t found = 0, block = 0;
     for (; block + BLOCK_LANES <= count; block += BLOCK_LANES) {
         uint64_t zeros = 0;
-        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) zeros |= (uint64_t)lanes_of(equal(load(row + block + i), splat(0))) << i;
-        if (~zeros) UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) found += list_lanes(~zeros >> i & ALL_LANES, block + i, lanes + found);
+        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH)
+            zeros |= (uint64_t)lanes_of(equal(load(row + block + i), splat(0))) << i;
+        if (!~zeros) continue;
+        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH)
+            found += list_lanes(~zeros >> i & ALL_LANES, block + i, lanes + found);
     }
     for (; block < count; block++) lanes[found] = block, found += row[block] != 0;
     return found;

@@ -20,7 +20,6 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(add, "r") X(add_scalar, "s") X(subtract, "r") X(subtract_scalar, "s") \
     X(subtract_from, "r") X(subtract_from_scalar, "s") \
     X(multiply, "r") X(multiply_scalar, "s") X(divide, "r") X(divide_into, "r") \
-    X(quick_divide, "r") X(quick_divide_into, "r") \
     X(add_product, "rr") X(add_product_scalar, "sr") \
     X(subtract_product, "rr") X(subtract_product_scalar, "sr") \
     X(add_rounded_product, "rr") X(add_rounded_product_scalar, "sr") \

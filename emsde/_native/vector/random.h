@@ -97,9 +97,11 @@ static void normal_pairs(uint64_t key, const uint64_t *paths, const uint64_t *mi
     }
 }
 
-INLINE void draw_group(const RoundKeys *keys, const uint64_t *paths, const uint64_t *nodes, uint64_t *words, const int chains) {
+INLINE void draw_group(const RoundKeys *keys, const uint64_t *paths, const uint64_t *nodes, uint64_t *words,
+                       const int chains) {
     Counter counters[CHAINS];
-    UNROLL for (int c = 0; c < chains; c++) counters[c] = counter_of(load_bits(nodes + c * WIDTH) >> 1, load_bits(paths + c * WIDTH));
+    UNROLL for (int c = 0; c < chains; c++)
+        counters[c] = counter_of(load_bits(nodes + c * WIDTH) >> 1, load_bits(paths + c * WIDTH));
     philox_rounds(keys, counters, chains, 0);
     UNROLL for (int c = 0; c < chains; c++) {
         bits is_odd = 0 - (load_bits(nodes + c * WIDTH) & 1);

@@ -7,13 +7,19 @@
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
-#define UNROLL _Pragma("GCC unroll 16")
 #define ALIGNED __attribute__((aligned(64)))
 #else
 #define INLINE static inline
 #define NOINLINE static
-#define UNROLL
 #define ALIGNED
+#endif
+
+#if defined(__clang__)
+#define UNROLL _Pragma("unroll")
+#elif defined(__GNUC__)
+#define UNROLL _Pragma("GCC unroll 16")
+#else
+#define UNROLL
 #endif
 
 #if WIDTH == 1
@@ -49,15 +55,6 @@ INLINE vec pick(mask m, vec yes, vec no) { return _mm512_mask_blend_pd(m, no, ye
 INLINE vec count_if(mask m, vec total) { return _mm512_mask_add_pd(total, m, total, splat(1)); }
 INLINE unsigned lanes_of(mask m) { return m; }
 INLINE vec fused(vec a, vec b, vec c) { return _mm512_fmadd_pd(a, b, c); }
-/* Three times as fast as the divider, and good to an ulp. Zeros and infinities make a NaN, and go there after all. */
-INLINE vec quotient(vec a, vec b) {
-    vec rough = _mm512_rcp14_pd(b), error = fused(-b, rough, splat(1));
-    vec inverse = fused(rough, fused(error, error, error), rough), q = a * inverse;
-    q = fused(fused(-b, q, a), inverse, q);
-    mask failed = _mm512_fpclass_pd_mask(q, 0x99);
-    if (__builtin_expect(failed, 0)) return _mm512_mask_div_pd(q, failed, a, b);
-    return q;
-}
 INLINE vec root(vec x) { return _mm512_sqrt_pd(x); }
 INLINE vec round_down(vec x) { return _mm512_floor_pd(x); }
 INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
@@ -84,7 +81,6 @@ INLINE mask less(vec a, vec b) { return AS_MASK(a < b); }
 INLINE mask less_equal(vec a, vec b) { return AS_MASK(a <= b); }
 INLINE mask equal(vec a, vec b) { return AS_MASK(a == b); }
 INLINE vec count_if(mask m, vec total) { return total + as_vec(m & ONE_BITS); }
-INLINE vec quotient(vec a, vec b) { return a / b; }
 INLINE int list_lanes(unsigned set, int64_t first, int64_t *out) {
     int count = 0;
     for (; set; set &= set - 1) out[count++] = first + trailing_zeros(set);
@@ -93,7 +89,8 @@ INLINE int list_lanes(unsigned set, int64_t first, int64_t *out) {
 INLINE bits high_half(bits a) { return a >> 32; }
 /* Each half is exact as the mantissa of a large double, and their sum rounds once. */
 INLINE vec signed_value(bits a) {
-    vec high = as_vec(a >> 32 ^ UINT64_C(0x4530000080000000)), low = as_vec((a & LOW_HALF) | UINT64_C(0x4330000000000000));
+    vec high = as_vec(a >> 32 ^ UINT64_C(0x4530000080000000));
+    vec low = as_vec((a & LOW_HALF) | UINT64_C(0x4330000000000000));
     return high - (0x1p84 + 0x1p63 + 0x1p52) + low;
 }
 INLINE bits gather(const uint64_t *table, bits at) {

@@ -32,7 +32,8 @@ static void deepen(const Walk *shared) {
         store_bits((uint64_t *)walk.splits + i, splits);
         store_bits((uint64_t *)walk.tops + i, load_bits((uint64_t *)walk.tops + i) + splits);
         store(walk.lengths + i, fraction * walk.step);
-        store(walk.ends + i, pick(equal(position, splat(walk.steps)), splat(walk.end), walk.start + position * walk.step));
+        vec end = walk.start + position * walk.step;
+        store(walk.ends + i, pick(equal(position, splat(walk.steps)), splat(walk.end), end));
     }
 }
 
@@ -44,7 +45,8 @@ static int move_on(const Walk *shared) {
     for (int64_t i = 0; i < walk.lanes; i += WIDTH) {
         bits node = load_bits(walk.nodes + i), depth = ((node >> RANK_SHIFT) - 1) & 63, next = (node & INDEX_MASK) + 1;
         bits capped = next | splat_bits(1) << depth;
-        bits climb = ((as_bits(signed_value(capped & (0 - capped))) >> 52) - 1023) & 63, below_top = (climb - depth) >> 63;
+        bits climb = ((as_bits(signed_value(capped & (0 - capped))) >> 52) - 1023) & 63;
+        bits below_top = (climb - depth) >> 63;
         store_bits(walk.nodes + i, (depth - climb + below_top) << RANK_SHIFT | next >> climb);
         store_bits((uint64_t *)walk.tops + i, load_bits((uint64_t *)walk.tops + i) - 1);
         at_end |= lanes_of(equal(load(walk.ends + i), splat(walk.end)));

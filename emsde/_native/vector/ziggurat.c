@@ -43,17 +43,20 @@ static void philox(uint64_t key, uint64_t node, uint64_t path, uint64_t words[2]
 double emsde_rare_normal(uint64_t key, uint64_t path, uint64_t node, uint64_t word) {
     for (;; key++) {
         uint64_t layer = word % LAYERS, fresh[2];
-        double unit = from_bits(emsde_layers[layer]), x = fabs((double)(int64_t)word) * unit, sign = 1 - 2 * (double)(word >> 63);
+        double unit = from_bits(emsde_layers[layer]), x = fabs((double)(int64_t)word) * unit;
+        double sign = 1 - 2 * (double)(word >> 63);
         if (x < from_bits(emsde_layers[layer] << 32)) return sign * x;
         /* No first draw has the counter's top bit set. */
         philox(key, node | UINT64_C(1) << 63, path, fresh);
         if (layer > 0) {
-            if (floors[layer] + above_zero(fresh[0]) * (floors[layer + 1] - floors[layer]) < exp(-x * x / 2)) return sign * x;
+            double height = floors[layer] + above_zero(fresh[0]) * (floors[layer + 1] - floors[layer]);
+            if (height < exp(-x * x / 2)) return sign * x;
         } else {
             if (x < TAIL_START) return sign * x;
             /* The rest of the base layer stands for an exponential tail of the same area. */
             double rest = unit * 0x1p63 - TAIL_START, excess = -rest * log(above_zero(fresh[0]));
-            if (x - TAIL_START < rest * exp(excess * (1 / rest - TAIL_START - excess / 2))) return sign * (TAIL_START + excess);
+            if (x - TAIL_START < rest * exp(excess * (1 / rest - TAIL_START - excess / 2)))
+                return sign * (TAIL_START + excess);
         }
         word = fresh[1];
     }

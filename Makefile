@@ -1,0 +1,53 @@
+# Each target makes its own virtual environment, and installs emsde there from a wheel.
+PYTHON ?= python3
+SOURCES := setup.py pyproject.toml $(shell find emsde -type f ! -name '*.pyc' ! -name '*.so')
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+
+.PHONY: run test lint format bench sanitize wheel-check figures clean
+.PRECIOUS: .venv-%/installed
+
+run: .venv-plot/installed
+	.venv-plot/bin/emsde paper
+
+test: .venv-test/installed
+	.venv-test/bin/pytest -q
+
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/cython-lint emsde/*.pyx emsde/*.pxd emsde/_native/*.pxi examples/embedding/*.pyx
+	.venv-lint/bin/mypy
+
+bench: .venv-bench/installed
+	.venv-bench/bin/pytest bench
+
+figures: .venv-plot/installed
+	.venv-plot/bin/emsde paper --out build/paper && cp build/paper/paper.png docs/images/paper.png
+	.venv-plot/bin/python examples/dividends.py docs/images/dividends.png
+	.venv-plot/bin/python examples/transformation_figure.py docs/images/transformation.png
+	.venv-plot/bin/python examples/work_precision.py docs/images/work_precision.png
+
+# With gcc on Linux. Python itself is not instrumented, so the run-time libraries are preloaded.
+sanitize:
+	$(PYTHON) -m venv .venv-sanitize
+	CC=gcc CFLAGS="$(SANITIZERS) -g" LDFLAGS="$(SANITIZERS)" .venv-sanitize/bin/pip install -q ".[test]"
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
+		.venv-sanitize/bin/pytest -q
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+clean:
+	rm -rf .venv-* build dist *.egg-info paper-results
+
+build/wheel/built: $(SOURCES)
+	$(PYTHON) -m venv .venv-build
+	rm -rf build/wheel build/lib.*
+	.venv-build/bin/pip wheel -q --no-deps --wheel-dir build/wheel .
+	touch $@
+
+.venv-%/installed: build/wheel/built
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q --no-deps --force-reinstall build/wheel/*.whl
+	$(@D)/bin/pip install -q "$$(echo build/wheel/*.whl)[$*]"
+	touch $@

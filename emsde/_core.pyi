@@ -1,0 +1,90 @@
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+_Integers = NDArray[np.int64]
+
+INSTRUCTION_SET: str
+OPCODES: dict[str, int]
+SCALAR_ROOM: int
+MAX_STEPS: int
+SECTIONS: tuple[str, ...]
+CALL_STYLES: tuple[str, ...]
+CONTROL_ROWS: tuple[str, ...]
+CONTROL_SCALARS: tuple[str, ...]
+OUTCOMES: tuple[str, ...]
+UNPACKERS: dict[str, Callable[..., Any]]
+
+def philox(key: int, node_pair: int, path: int) -> tuple[int, int]: ...
+def radii_of_curvature(operators: _Floats, radii: _Floats) -> None: ...
+
+class Tape:
+    def __init__(
+        self,
+        instructions: NDArray[np.int32],
+        scalars: _Floats,
+        rows: int,
+        entries: Mapping[str, int],
+        callbacks: Sequence[Any],
+    ) -> None: ...
+    def __len__(self) -> int: ...
+    @property
+    def rows(self) -> int: ...
+    @property
+    def calls_python(self) -> bool: ...
+    @property
+    def packs(self) -> bool: ...
+
+class Function:
+    def __init__(self, tape: Tape, inputs: int, outputs: int) -> None: ...
+    def __call__(self, points: _Floats, results: _Floats) -> None: ...
+    @property
+    def tape(self) -> Tape: ...
+
+class Locator:
+    def __init__(self, function: Function, searches: bool) -> None: ...
+    def __call__(
+        self, points: _Floats, feet: _Floats, distances: _Floats, normals: _Floats, found: _Integers
+    ) -> None: ...
+
+class Stepper:
+    def __init__(
+        self,
+        tape: Tape,
+        dim: int,
+        carried: int,
+        varying: int,
+        shared: int,
+        columns: int,
+        components: Sequence[int],
+        lanes: int,
+        stops: bool,
+    ) -> None: ...
+    @property
+    def tape(self) -> Tape: ...
+    def run(
+        self,
+        *,
+        start: float,
+        end: float,
+        steps: int,
+        halvings: int,
+        seed: int,
+        first_path: int,
+        mirrored: bool,
+        x0: _Floats,
+        shared: _Floats,
+        varying: _Floats,
+        increments: _Floats | None,
+        positions: _Floats,
+        state: _Floats,
+        saved: _Floats,
+        stop_index: _Integers,
+        stop_time: _Floats,
+        steps_taken: _Integers,
+        last_finite: _Floats | None = None,
+        on_pulse: Callable[[float], None] | None = None,
+    ) -> None: ...

@@ -1,0 +1,108 @@
+"""Plain NumPy versions and closed forms, written without emsde's machinery."""
+
+import numpy as np
+from scipy.stats import norm
+
+import emsde
+
+PAPER_EXAMPLES = ["step_function", "unit_circle", "dividends"]
+THETA = np.array([2, 1.5, 1, 0.5, 0])
+GENERATOR = np.full((5, 5), 0.25) - 1.25 * np.eye(5)
+
+
+def start_of(name):
+    example = getattr(emsde.examples, name)()
+    return example.model, example.x0, example.t_span
+
+
+def euler(drift, diffusion, x0, t_span, dw):
+    """All states, (paths, steps + 1, dim), one path and step at a time."""
+    (start, end), (paths, steps, _) = t_span, dw.shape
+    h, x = (end - start) / steps, np.empty((paths, steps + 1, len(x0)))
+    x[:, 0] = x0
+    for path in range(paths):
+        for n in range(steps):
+            t, here = start + n * h, x[path, n]
+            x[path, n + 1] = here + np.asarray(drift(t, here)) * h + np.asarray(diffusion(t, here)) @ dw[path, n]
+    return x
+
+
+def _dividend_drift(t, x):
+    chances = np.append(x[1:], 1 - x[1:].sum())
+    pays = x[0] >= 1 + 0.1 * x[1] + 0.2 * x[2] + 0.3 * x[3] + 0.4 * x[4]
+    return [THETA @ chances - 2 * pays, *(chances @ GENERATOR)[:4]]
+
+
+def _dividend_diffusion(t, x):
+    mean = THETA @ np.append(x[1:], 1 - x[1:].sum())
+    return np.column_stack([[1, *(x[1:] * (THETA[:4] - mean))], np.zeros((5, 4))])
+
+
+COEFFICIENTS = {
+    "step_function": (lambda t, x: [3 if x[0] >= 0 else -3, 1], lambda t, x: np.eye(2)),
+    "unit_circle": (
+        lambda t, x: [1, 1] if x[0] ** 2 + x[1] ** 2 >= 1 else [-x[0], x[1]],
+        lambda t, x: 2 / (1 + x[0] ** 2 + x[1] ** 2) * np.array([[x[0], 0], [x[1], 0]]),
+    ),
+    "dividends": (_dividend_drift, _dividend_diffusion),
+}
+
+
+def brownian(steps, paths, m=1, t_span=1, seed=1, save_at="steps", **options):
+    """W at the saved times, (paths, k, m)."""
+    model = emsde.Model(0, 1, dim=m)
+    return emsde.simulate(model, 0, t_span, steps=steps, paths=paths, seed=seed, save_at=save_at, **options).x
+
+
+def values_of(function, points, shape=()):
+    """What the tape makes of `function(0.25, x)` at each point. It is read off a map after one step."""
+    points = np.asarray(points, float).reshape(len(points), -1)
+    dim, size = points.shape[1], int(np.prod(shape))
+    width = max(dim, size)
+
+    def mapped(t, x):
+        return [*np.ravel(function(t, x[:dim])), *[0] * (width - size)]
+
+    starts = np.pad(points, [(0, 0), (0, width - dim)])
+    run = emsde.simulate(emsde.Model(0, 0, dim=width), starts, 0.25, steps=1, paths=len(points), after_step=mapped)
+    return run.final[:, :size].reshape(len(points), *shape)
+
+
+def assert_mean(samples, expected, bias=0.0):
+    """Within four standard errors, and an allowance for the scheme's bias."""
+    samples = np.asarray(samples, float)
+    stderr = samples.std(axis=0) / np.sqrt(len(samples))
+    assert (np.abs(samples.mean(axis=0) - expected) <= 4 * stderr + bias).all(), (
+        samples.mean(axis=0),
+        expected,
+        stderr,
+    )
+
+
+def l2(a, b):
+    return np.sqrt(np.square(a - b).sum(axis=-1).mean())
+
+
+def slope(steps, errors):
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def sign_drift_density(y, k, x, t):
+    """Of dX = -k sign(X) dt + dW."""
+    free = np.exp(k * (abs(x) - abs(y)) - k * k * t / 2 - (y - x) ** 2 / (2 * t)) / np.sqrt(2 * np.pi * t)
+    return free + k * np.exp(-2 * k * abs(y)) * norm.cdf((k * t - abs(x) - abs(y)) / np.sqrt(t))
+
+
+def geometric(mu=0.5, sigma=0.6):
+    """Geometric Brownian motion, and its solution from 1."""
+    model = emsde.Model(lambda t, x: mu * x, lambda t, x: sigma * x)
+    return model, lambda t, w: np.exp((mu - sigma**2 / 2) * t + sigma * w)
+
+
+def threshold_dividends():
+    """The model and keywords whose expectation from 1 is DIVIDEND_VALUE, up to the horizon."""
+    model = emsde.Model(lambda t, x, b: 1 - 0.9 * (x >= b), 1, params={"b": 0.5706347})
+    return model, {"running": lambda t, x, b: 0.9 * (x >= b) * np.exp(-0.5 * t), "stop": lambda t, x: x <= 0}
+
+
+DIVIDEND_VALUE = 1.23688837

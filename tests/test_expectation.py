@@ -1,0 +1,147 @@
+"""Plain and multilevel Monte Carlo."""
+
+import numpy as np
+import pytest
+from reference import DIVIDEND_VALUE, geometric, start_of, threshold_dividends
+
+import emsde
+from emsde import Adaptive, Euler, Milstein, Model, Transformed, expectation, multilevel
+
+BROWNIAN = Model(0, 1)
+
+
+def first(t, x):
+    return x[0]
+
+
+def test_it_is_the_mean_of_simulated_paths():
+    options = {"steps": 32, "paths": 5000, "seed": 1, "stop": lambda t, x: x[1] > 1.5, "first_path": 9}
+    scale = np.linspace(1, 2, 5000)
+    run = emsde.simulate(*start_of("unit_circle"), integrals={"cost": lambda t, x: x @ x}, **options)
+    values = scale[:, None] * run.final * np.exp(-run.stop_time)[:, None] + run.integrals["cost"][:, None]
+    estimate = expectation(
+        *start_of("unit_circle"),
+        payoff=lambda t, x, k: k * x * np.exp(-t),
+        running=lambda t, x: x @ x,
+        params={"k": scale},
+        **options,
+    )
+    np.testing.assert_allclose(estimate.mean, values.mean(axis=0), rtol=1e-12)
+    np.testing.assert_allclose(estimate.stderr, values.std(axis=0, ddof=1) / 5000**0.5, rtol=1e-12)
+    np.testing.assert_allclose(estimate.interval(0.99)[1] - estimate.mean, 2.5758293 * estimate.stderr)
+    assert f"{estimate.mean[1]:.7g}" in str(estimate)
+
+
+def test_sums_keep_their_accuracy_under_a_large_mean():
+    plain, shifted = (
+        expectation(BROWNIAN, 0, 1, payoff=lambda t, x, c=c: x + c, steps=1, paths=10**6, seed=1) for c in (0, 1e9)
+    )
+    assert shifted.mean - 1e9 == pytest.approx(plain.mean, abs=1e-6)
+    assert shifted.stderr == pytest.approx(plain.stderr, rel=1e-6)
+
+
+@pytest.mark.parametrize("scheme", [Euler(), Milstein(), Transformed(), Adaptive(depth=2)], ids=repr)
+def test_the_dividend_value(scheme):
+    model, options = threshold_dividends()
+    value = expectation(model, 1, 20, steps=2048, paths=2**15, seed=1, scheme=scheme, **options)
+    assert abs(value.mean - DIVIDEND_VALUE) < 4 * value.stderr + 0.003
+
+
+def test_five_dimensions_with_equal_earnings_give_the_same_value():
+    example = emsde.examples.dividends(theta=[1] * 5, u_bar=0.9, f=0.5706347)
+    (model, options), sizes = threshold_dividends(), {"steps": 2048, "paths": 2**14, "seed": 1}
+    options_5d = {"running": lambda t, x: 0.9 * (x[0] >= 0.5706347) * np.exp(-0.5 * t), "stop": lambda t, x: x[0] <= 0}
+    value = expectation(example.model, example.x0, 20, **sizes, **options_5d)
+    assert value.mean == pytest.approx(expectation(model, 1, 20, **sizes, **options).mean, abs=1e-9)
+    assert abs(value.mean - DIVIDEND_VALUE) < 4 * value.stderr + 0.003
+
+
+def test_thresholds_compare_on_common_noise():
+    model, options = threshold_dividends()
+    options |= {"steps": 512, "paths": 2**14, "seed": 1}
+    best, other = (expectation(model, 1, 20, params={"b": b}, **options) for b in (0.57, 1.0))
+    gain = expectation(model, 1, 20, params={"b": 0.57}, relative_to={"b": 1.0}, **options)
+    assert gain.mean == pytest.approx(best.mean - other.mean)
+    assert 4 * gain.stderr < gain.mean and gain.stderr < best.stderr
+
+
+@pytest.mark.parametrize("scheme", [Euler(), Adaptive()], ids=repr)
+def test_antithetic_paths_are_mirrored(scheme):
+    model = Model(lambda t, x: -np.sign(x), 1)
+    estimate = expectation(model, 0, 1, payoff=first, steps=12, paths=1000, seed=1, antithetic=True, scheme=scheme)
+    assert (estimate.mean, estimate.stderr) == (0, 0)
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_intervals_cover(antithetic):
+    options = {"payoff": lambda t, x: np.exp(x / 2), "steps": 2, "paths": 2000, "antithetic": antithetic}
+    intervals = np.array([expectation(BROWNIAN, 0, 1, seed=seed, **options).interval() for seed in range(1000)])
+    covered = np.mean((intervals[:, 0] < np.exp(1 / 8)) & (np.exp(1 / 8) < intervals[:, 1]))
+    assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 1000)
+
+
+def test_failures_raise():
+    with pytest.raises(emsde.PathError, match="last finite state"):
+        expectation(Model(-1, lambda t, x: np.sqrt(x)), 1, 1, payoff=first, steps=16, paths=5000, seed=1)
+    with pytest.raises(emsde.PathError, match="check the payoff"):
+        expectation(BROWNIAN, 0, 1, payoff=lambda t, x: np.log(x), steps=1, paths=100, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"payoff": None}, "give payoff"),
+        ({"antithetic": True, "paths": 11}, "odd"),
+        ({"payoff": lambda t, x: [1, 2], "running": lambda t, x: [1, 2, 3]}, "one shape"),
+        ({"relative_to": {"b": 1}}, "unknown parameter"),
+    ],
+)
+def test_bad_expectations_name_the_cause(change, words):
+    with pytest.raises(ValueError, match=words):
+        expectation(BROWNIAN, 0, 1, **{"payoff": first, "steps": 2, "paths": 10} | change)
+
+
+CASES = {
+    "smooth": (geometric(1.0, 0.5)[0], 1, 1, {"payoff": first}, np.e, 0.01),
+    "jump": (Model(lambda t, x: 3 * np.sign(x), 1), 0, 1, {"payoff": lambda t, x: abs(x)}, 3.16659885, 0.01),
+    "indicator": (Model(lambda t, x: 1 if x <= 0 else -2, 1), 0, 8, {"payoff": lambda t, x: x > 0}, 1 / 3, 0.01),
+    "stop": (threshold_dividends()[0], 1, 20, threshold_dividends()[1], DIVIDEND_VALUE, 0.02),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_multilevel_meets_its_tolerance_over_seeds(name):
+    *start, options, truth, tol = CASES[name]
+    errors = np.array([multilevel(*start, tol=tol, seed=seed, **options).mean - truth for seed in range(30)])
+    assert np.mean(errors**2) < tol**2 + 2 * np.std(errors**2) / np.sqrt(30)
+
+
+@pytest.mark.parametrize(("scheme", "variance_rate"), [(Euler(), 1), (Milstein(), 2)])
+def test_multilevel_estimates_its_rates_and_adds_up(scheme, variance_rate):
+    estimate = multilevel(
+        geometric(0.3, 0.6)[0], 1, 1, payoff=lambda t, x: [x[0], 1], tol=1e-3, steps=4, seed=1, scheme=scheme
+    )
+    assert estimate.converged and estimate.stderr[0] < 1e-3 and estimate.mean[1] == 1
+    assert estimate.variance_rate == pytest.approx(variance_rate, abs=0.2)
+    assert estimate.weak_rate == pytest.approx(1, abs=0.35)
+    assert estimate.mean[0] == pytest.approx(sum(level.mean[0] for level in estimate.levels))
+    assert estimate.cost == sum(
+        level.paths * level.steps * (1.5 if k else 1) for k, level in enumerate(estimate.levels)
+    )
+    assert f"{estimate.levels[1].paths:,}" in str(estimate)
+
+
+def test_multilevel_levels_are_independent():
+    model = Model(lambda t, x: -2 * x, 1)
+    runs = [multilevel(model, 0, 1, payoff=first, tol=1, steps=4, seed=seed) for seed in range(200)]
+    correlations = np.corrcoef([[level.mean for level in run.levels] for run in runs], rowvar=False)
+    assert np.abs(np.triu(correlations, 1)).max() < 4 / np.sqrt(200)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"tol": 1e-9}, "max_cost"), ({"tol": 3e-3, "max_steps": 16}, "max_steps")]
+)
+def test_multilevel_says_when_it_cannot_reach_the_tolerance(options, words):
+    with pytest.warns(RuntimeWarning, match=f"cannot reach.*{words}"):
+        estimate = multilevel(*start_of("unit_circle"), payoff=first, seed=1, **options)
+    assert not estimate.converged and abs(estimate.mean - 0.77) < 0.15

@@ -1,0 +1,89 @@
+"""Runs the docs' code, the examples and the command line."""
+
+import csv
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import emsde
+
+pytestmark = pytest.mark.once
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run(*arguments, folder):
+    return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, timeout=300)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_a_pages_code_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    done = run("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name_and_argument():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name in emsde.__all__:
+        assert name in reference
+        if inspect.isfunction(function := getattr(emsde, name)):
+            assert [argument for argument in inspect.signature(function).parameters if argument not in reference] == []
+
+
+@pytest.mark.parametrize("name", ["dry_friction", "first_passage"])
+def test_examples_meet_their_closed_forms(name, tmp_path):
+    figures = re.findall(
+        r"([\d.]+) \+- ([\d.]+), exact ([\d.]+)", run(ROOT / "examples" / f"{name}.py", folder=tmp_path).stdout
+    )
+    estimate, stderr, exact = np.array(figures, float).T
+    assert (np.abs(estimate - exact) < 4 * stderr + 0.002).all()
+
+
+@pytest.mark.parametrize("name", ["dividends", "transformation_figure"])
+def test_examples_draw_their_figures(name, tmp_path):
+    done = run(ROOT / "examples" / f"{name}.py", "figure.png", folder=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["step_function", "unit_circle", "dividends"])
+def test_the_papers_lemmas(name):
+    order, log_chances = runpy.run_path(ROOT / "examples" / "lemmas.py")["measure"](getattr(emsde.examples, name)())
+    assert 0.95 < order < 1.3
+    assert (np.diff(log_chances)[1:] < -0.4).all()
+
+
+def test_the_paper_command(tmp_path):
+    done = run("-m", "emsde", "paper", "--out", "a/b", folder=tmp_path)
+    for words in ("7398.97", "These are ours", "other hardware", "exact transform"):
+        assert words in done.stdout
+    assert "examples" in done.stderr and (tmp_path / "a/b/paper.png").stat().st_size > 10_000
+    rows = list(csv.DictReader((tmp_path / "a/b/paper.csv").read_text().splitlines()))
+    errors = {(row["experiment"], row["example"], row["method"], row["steps"]): float(row["error"]) for row in rows}
+    assert errors["figure", "unit circle", "Euler", "512"] == pytest.approx(0.0349, rel=0.1)
+    assert errors["table", "exact transform", "Transformed", "512"] < 1e-10
+
+
+def test_the_other_commands(tmp_path):
+    assert (
+        f"emsde {emsde.__version__}, instruction set {emsde.info()['simd']}, threads"
+        in run("-m", "emsde", "info", folder=tmp_path).stdout
+    )
+    (tmp_path / "taken").touch()
+    done = run("-m", "emsde", "paper", "--out", "taken", folder=tmp_path)
+    assert done.returncode == 1 and "cannot write to taken" in done.stderr and "Traceback" not in done.stderr

@@ -1,0 +1,134 @@
+"""Philox, the normals, and the noise promise."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from reference import assert_mean, brownian
+from scipy import stats
+
+import emsde
+from emsde import _core
+
+KNOWN_ANSWERS = [
+    ([0, 0, 0, 0], [0, 0], [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
+    ([0xFFFFFFFF] * 4, [0xFFFFFFFF] * 2, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
+    (
+        [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
+        [0xA4093822, 0x299F31D0],
+        [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
+    ),
+]
+
+
+@pytest.mark.parametrize(("counter", "key", "answer"), KNOWN_ANSWERS)
+def test_philox_known_answers(counter, key, answer):
+    first, second = _core.philox(key[1] << 32 | key[0], counter[3] << 32 | counter[0], counter[1] << 32 | counter[2])
+    assert [*divmod(first, 2**32), *divmod(second, 2**32)] == answer
+
+
+def normals(paths, steps=1, **options):
+    return np.diff(brownian(steps, paths, t_span=steps, **options), axis=1)
+
+
+@pytest.fixture(scope="module")
+def many():
+    return normals(2**18, 63).ravel()
+
+
+def test_normals_have_the_normal_law(many):
+    counts = np.bincount((stats.norm.cdf(many) * 4096).astype(int), minlength=4096)
+    assert stats.chisquare(counts).pvalue > 1e-3
+    power = np.ones_like(many)
+    for moment in (0, 1, 0, 3, 0, 15):
+        power *= many
+        assert_mean(power, moment)
+
+
+def test_normals_have_full_precision():
+    z = normals(2**20).ravel()
+    last_bits = z.view(np.uint64) & np.uint64(255)
+    assert stats.chisquare(np.bincount(last_bits.astype(int))).pvalue > 1e-4
+    assert len(np.unique(z)) == 2**20
+
+
+def test_tails_out_to_five_deviations():
+    edges = np.array([3, 3.5, 4, 4.2, 4.25, 4.5, 5])
+
+    def beyond(t, x):
+        return np.concatenate([x[0] > edges, x[0] < -edges])
+
+    tails = emsde.expectation(emsde.Model(0, 1), 0, 1, payoff=beyond, steps=1, paths=4 * 10**7, seed=3)
+    expected = np.tile(stats.norm.sf(edges), 2)
+    assert (np.abs(tails.mean - expected) < 4 * np.sqrt(expected / tails.paths)).all()
+
+
+def test_independence_across_paths_components_nodes_and_seeds():
+    z = np.stack([normals(2**15, 12, m=3, seed=seed) for seed in (1, 2, 3)], axis=-1).reshape(2**15, -1)
+    z = np.hstack([z[:-1], z[1:, :4]])
+    for values in (z, z**2):
+        correlations = np.corrcoef(values.T)[np.triu_indices(z.shape[1], 1)] * np.sqrt(len(z))
+        assert np.abs(correlations).max() < 5
+        assert_mean(correlations**2, 1)
+
+
+def test_neighbouring_seeds_share_no_path():
+    assert not np.intersect1d(normals(10**4, m=2, seed=1), normals(10**4, m=2, seed=2)).size
+
+
+def test_unseeded_runs_differ_and_can_be_repeated():
+    first, second = (emsde.simulate(emsde.Model(0, 1), 0, 1, steps=4) for _ in range(2))
+    assert first.final != second.final
+    assert emsde.simulate(emsde.Model(0, 1), 0, 1, steps=4, seed=first.seed).final == first.final
+
+
+def test_seed_sequences_and_large_seeds():
+    children = np.random.SeedSequence(5).spawn(2)
+    draws = [normals(1, seed=seed).item() for seed in (*children, 5, 5 + 2**64, 2**200)]
+    assert len(set(draws)) == 5
+    assert normals(1, seed=np.random.SeedSequence(5)) == draws[2] == normals(1, seed=np.int32(5))
+
+
+@pytest.mark.parametrize("odd", [1, 3, 125])
+def test_twice_the_steps_refine_the_same_path(odd):
+    fine = brownian(odd * 64, 70, m=2)
+    for factor in (1, 2, 16):
+        np.testing.assert_allclose(brownian(odd * factor, 70, m=2), fine[:, :: 64 // factor], atol=1e-13)
+
+
+def test_models_and_step_counts_see_one_path():
+    x = emsde.simulate(emsde.Model(0, 1), 0, 1, steps=16, paths=100, seed=7).final
+    y = emsde.simulate(emsde.Model(1, 1), 0, 1, steps=256, paths=100, seed=7).final
+    np.testing.assert_allclose(y - x, 1, atol=1e-13)
+
+
+def test_column_j_is_driven_by_component_j():
+    run = emsde.simulate(emsde.Model(0, [[0, 0, 1]]), 0, 1, steps=8, paths=9, seed=1)
+    np.testing.assert_array_equal(run.final[:, 0], brownian(8, 9, m=3)[:, -1, 2])
+
+
+@pytest.mark.parametrize("steps", [1, 7, 96, 1000, 1024])
+@pytest.mark.parametrize("offset", [0, 2**32 - 100, 2**64 - 300])
+def test_any_split_of_the_paths_gives_the_same_bits(steps, offset):
+    whole = brownian(steps, 300, m=2, first_path=offset)
+    edges = [0, 1, 3, 8, 16, 25, 90, 220, 300]
+    parts = [brownian(steps, b - a, m=2, first_path=offset + a) for a, b in pairwise(edges)]
+    np.testing.assert_array_equal(np.concatenate(parts), whole)
+
+
+def test_the_path_index_has_64_bits():
+    assert normals(1, first_path=5) != normals(1, first_path=5 + 2**32)
+
+
+def test_a_save_inside_a_step_has_the_brownian_law():
+    times = [0.02, 0.05, 0.07, 0.1, 0.15]
+    w = brownian(10, 10**5, save_at=times)[:, :, 0]
+    assert_mean(w[:, :, None] * w[:, None, :], np.minimum.outer(times, times))
+
+
+def test_saves_are_on_the_refined_path_and_change_nothing():
+    times = [0.05, 1 / 3, 0.7771, 1]
+    coarse = brownian(10, 70, save_at=times)
+    np.testing.assert_allclose(coarse, brownian(640, 70, save_at=times), atol=1e-13)
+    np.testing.assert_array_equal(coarse[:, 1], brownian(10, 70, save_at=[1 / 3])[:, 0])
+    np.testing.assert_array_equal(coarse[:, -1], brownian(10, 70)[:, -1])

@@ -1,0 +1,175 @@
+"""Stops, integrals and maps after a step, with every scheme."""
+
+import numpy as np
+import pytest
+from reference import assert_mean, brownian, slope, start_of
+from scipy import stats
+
+import emsde
+from emsde import Adaptive, Euler, Milstein, Model, Transformed, simulate
+
+BROWNIAN = Model(0, 1)
+each_scheme = pytest.mark.parametrize(
+    "scheme", [Euler(), Milstein(), Transformed(), Adaptive(depth=3), Adaptive(Transformed(), 2)], ids=repr
+)
+
+
+@pytest.mark.parametrize(
+    "stop",
+    [
+        [lambda t, x: x <= -1, lambda t, x: x >= 1],
+        lambda t, x: (x <= -1) | (x >= 1),
+        lambda t, x: abs(x[0]) >= 1,
+        lambda t, x: not -1 < x[0] < 1,
+        lambda t, x: x[0] <= -1 or x[0] >= 1,
+    ],
+)
+def test_exit_from_two_barriers(stop):
+    run = simulate(Model(1, 1), 0, 16, steps=256, paths=2**16, seed=1, stop=stop)
+    assert run.stopped.all()
+    np.testing.assert_array_equal(np.abs(run.final), 1)
+    assert_mean(run.final[:, 0] >= 1, 0.88080)
+    assert_mean(run.stop_time, 0.76159)
+    np.testing.assert_array_equal(run.stop_index, run.final[:, 0] > 0 if isinstance(stop, list) else 0)
+    np.testing.assert_array_equal(run.steps_taken, np.ceil(run.stop_time * 16))
+
+
+@pytest.mark.parametrize("steps", [1, 5, 400])
+def test_first_passage_with_constant_coefficients_is_exact_at_any_step(steps):
+    run = simulate(Model(1, 0.5), 0, 12, steps=steps, paths=2**16, seed=1, stop=lambda t, x: x > 1)
+    assert (run.final > 1).all() and (run.final < 1 + 1e-14).all()
+    assert_mean(run.stop_time, 1)
+    assert_mean((run.stop_time - 1) ** 2, 0.25)
+    assert stats.kstest(run.stop_time, stats.invgauss(0.25, scale=4).cdf).pvalue > 1e-3
+
+
+def test_the_exit_time_bias_has_order_one():
+    # Brownian motion leaves the unit disc from its centre in mean time 1/2.
+    levels, options = (
+        [32, 64, 128, 256],
+        {"payoff": lambda t, x: t, "stop": lambda t, x: x @ x >= 1, "paths": 2**20, "seed": 1},
+    )
+    biases = [abs(emsde.expectation(Model(0, 1, dim=2), 0, 8, steps=steps, **options).mean - 0.5) for steps in levels]
+    assert 0.75 < slope(levels, biases) < 1.5
+
+
+def test_the_state_lies_on_a_curved_boundary():
+    run = simulate(Model(0, 1, dim=3), 0.1, 8, steps=64, paths=2000, seed=1, stop=lambda t, x: np.linalg.norm(x) > 1)
+    radii = np.sqrt(run.final[:, 0] ** 2 + run.final[:, 1] ** 2 + run.final[:, 2] ** 2)
+    assert (radii > 1).all() and (radii < 1 + 1e-12).all()
+
+
+def test_coordinates_that_share_the_noise_move_with_the_crossing():
+    run = simulate(Model([0, 1], [[1], [2]], dim=2), 0, 4, steps=8, paths=500, seed=1, stop=lambda t, x: x[0] >= 0.5)
+    np.testing.assert_allclose(run.final[:, 1], run.stop_time + 2 * run.final[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("stop", "time"),
+    [
+        (lambda t, x: x[0] >= 0.33, 0.33),
+        (lambda t, x: t >= 0.61, 0.61),
+        (lambda t, x: (x[0] > 0.3) & (t >= 0.4), 0.4),
+        (lambda t, x: (x[0] > 0.3) & (x[0] < 0.31), 0.3),
+        (lambda t, x: x[0] >= 1 - t, 0.5),
+        (lambda t, x: np.sign(x[0] - 0.7) > 0, 0.7),
+        (lambda t, x: max(x[0], 2 * x[0] - 0.1) > 0.5, 0.3),
+        (lambda t, x: np.floor(3 * x[0]) >= 1, 0.5),
+        (lambda t, x: x[0] <= 0, 0),
+    ],
+)
+def test_without_noise_across_the_boundary_it_interpolates(stop, time):
+    run = simulate(
+        Model([1, 0], [[0], [1]], dim=2), 0, 1, steps=4, paths=3, stop=stop, integrals={"clock": lambda t, x: 1}
+    )
+    assert run.stopped.all()
+    for measured in (run.stop_time, run.final[:, 0], run.integrals["clock"]):
+        np.testing.assert_allclose(measured, time, atol=1e-14)
+
+
+def test_a_start_on_an_open_boundary_stops_only_if_the_path_enters():
+    assert not simulate(Model(-1, 0), 0, 1, steps=4, stop=lambda t, x: x > 0).stopped[0]
+    assert (simulate(BROWNIAN, 0, 1, steps=4, paths=50, seed=1, stop=lambda t, x: x > 0).stop_time < 1e-12).all()
+
+
+def test_the_earliest_condition_wins_whatever_the_order():
+    stops = [lambda t, x: x[0] >= 0.52, lambda t, x: x[1] <= -0.4, lambda t, x: x[0] >= 0.5]
+    forward, backward = (
+        simulate(Model(0, 1, dim=2), 0, 4, steps=8, paths=20_000, seed=1, stop=s) for s in (stops, stops[::-1])
+    )
+    assert set(forward.stop_index) == {-1, 1, 2}
+    assert (forward.final[:, 0] <= 0.5 + 1e-12).all() and (forward.final[:, 1] >= -0.4 - 1e-12).all()
+    np.testing.assert_array_equal(forward.stop_time, backward.stop_time)
+    np.testing.assert_array_equal(forward.stop_index[forward.stopped], 2 - backward.stop_index[backward.stopped])
+
+
+def test_a_barrier_that_is_active_for_part_of_the_time():
+    run = simulate(BROWNIAN, 0, 1, steps=10, paths=2**16, seed=1, stop=lambda t, x: (x >= 0.5) & (t <= 0.45))
+    assert_mean(run.stopped, 2 * stats.norm.sf(0.5 / 0.45**0.5))
+
+
+@each_scheme
+def test_a_stop_freezes_a_path_and_leaves_the_rest_alone(scheme):
+    options = {"steps": 100, "paths": 700, "seed": 1, "scheme": scheme, "save_at": np.linspace(0, 1, 41)}
+    model, x0 = Model(lambda t, x: -np.sign(x), 1), np.linspace(-1, 1, 700)
+    free, run = simulate(model, x0, 1, **options), simulate(model, x0, 1, stop=lambda t, x: x >= 0.7, **options)
+    before = run.t < run.stop_time[:, None]
+    assert 0.2 < run.stopped.mean() < 0.8
+    np.testing.assert_array_equal(run.x[before], free.x[before])
+    np.testing.assert_array_equal(run.x[~before], np.broadcast_to(run.final[:, None], run.x.shape)[~before])
+    np.testing.assert_array_equal(run.final[run.stopped, 0], np.maximum(x0, 0.7)[run.stopped])
+    assert not run.stop_time[x0 >= 0.7].any() and not run.steps_taken[x0 >= 0.7].any()
+
+
+def test_stopped_paths_cost_no_more_steps():
+    run = simulate(Model(1, 1), 0, 2**36, steps=2**40, paths=1000, seed=1, stop=lambda t, x: x >= 1)
+    assert_mean(run.stop_time, 1)
+
+
+@each_scheme
+def test_integrals_by_the_trapezoidal_rule(scheme):
+    integrands = {"cube": lambda t, x: t**3, "pair": lambda t, x, k: [k, 2 * t]}
+    run = simulate(
+        *start_of("step_function"),
+        steps=50,
+        paths=70,
+        seed=1,
+        scheme=scheme,
+        integrals=integrands,
+        params={"k": np.arange(70)},
+    )
+    np.testing.assert_allclose(run.integrals["cube"], 0.25, atol=1.01e-4)
+    np.testing.assert_allclose(run.integrals["pair"], np.column_stack([np.arange(70), np.ones(70)]))
+
+
+def test_an_integral_of_the_path():
+    w = brownian(64, 20)[:, :, 0]
+    run = simulate(BROWNIAN, 0, 1, steps=64, paths=20, seed=1, integrals={"area": lambda t, x: x})
+    np.testing.assert_allclose(run.integrals["area"], (w[:, 1:] + w[:, :-1]).mean(axis=1) / 2, atol=1e-14)
+
+
+@each_scheme
+def test_reflection(scheme):
+    model = Model(lambda t, x: 1.0 * (x < -50), 1)
+    run = simulate(
+        model, 0, 1, steps=16, paths=2**15, seed=1, scheme=scheme, after_step=lambda t, x: abs(x), save_at=[0.3, 1]
+    )
+    assert_mean(run.x[:, :, 0], 0.79788 * np.sqrt([0.3, 1]))
+
+
+def test_resets_and_a_reset_into_the_stopping_set():
+    options = {"steps": 8, "save_at": "steps", "after_step": lambda t, x: [0, x[1] + 1] if x[0] >= 0.3 else x}
+    run = simulate(
+        Model([1, 0], 0, dim=2), 0, 1, stop=lambda t, x: x[1] >= 2, integrals={"clock": lambda t, x: 1}, **options
+    )
+    assert (run.x[0, :, 0] * 8).tolist() == [0, 1, 2, 0, 1, 2, 0, 0, 0]
+    assert (run.stop_time, run.integrals["clock"], run.final[0, 1]) == (0.75, 0.75, 2)
+
+
+def test_conditions_that_would_mislead():
+    with pytest.raises(TypeError, match="must give a condition"):
+        simulate(BROWNIAN, 0, 1, steps=4, stop=lambda t, x: x - 1)
+    with pytest.raises(ValueError, match="one number"):
+        simulate(Model(0, 1, dim=2), 0, 1, steps=4, stop=lambda t, x: x > 1)
+    with pytest.warns(UserWarning, match="equality"):
+        simulate(BROWNIAN, 0, 1, steps=4, stop=lambda t, x: x == 1)
