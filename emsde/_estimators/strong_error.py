@@ -84,7 +84,7 @@ class StrongError(Printable):
         label: str | None = None,
         guides: Sequence[float] = (0.5, 1.0),
     ) -> Any:
-        """Draws log2 error over log2 of `against`, with error bars and lines of the orders in `guides`. Returns the axes."""
+        """Draws log2 error over log2 of `against`, with error bars and guide slopes. Returns the axes."""
         if against not in ("dt", "steps_taken"):
             raise ValueError(f'against must be "dt" or "steps_taken", but is {brief(against)}')
         ax, shown, direction = axes_or_new(ax), self.errors > 0, 1 if against == "dt" else -1

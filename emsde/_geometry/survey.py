@@ -131,6 +131,6 @@ class Survey:
             agrees = np.isclose(test.probe(beside), self.test.probe(beside), rtol=1e-9, atol=1e-12, equal_nan=True)
             wrong = ~agrees.all(axis=1) | (test(samples, offsets) == 1)
             if wrong.mean() > 0.1:
-                what = "the drift's limits on either side cannot be read off its comparisons (write x / abs(x) as np.sign(x))"
+                what = "no comparison gives the drift's limits on each side (write x / abs(x) as np.sign(x))"
                 return Flaw(what, samples[wrong][wrong.sum() // 2, 1:], is_doubt=True)
         return None

@@ -20,7 +20,7 @@ STEEPEST, HIGHEST = 0.2876, 0.08192
 
 TOO_WIDE, NO_INVERSE, OVERLAP = 1, 2, 3
 FAULTS = {
-    TOO_WIDE: "G is not invertible there: alpha is too large for this c, or unbounded; pass a smaller c, or use Euler()",
+    TOO_WIDE: "alpha is unbounded or too large there for G to be invertible; pass a smaller c, or use Euler()",
     NO_INVERSE: "G could not be inverted there; pass a smaller c, or use Euler()",
     OVERLAP: "the tubes of two surfaces overlap there; pass a smaller c, or use Euler()",
 }
@@ -103,7 +103,7 @@ class Transformation:
                 code.assign([*z, fault], [*[select(failed, NAN, u) for u in x], maximum(fault, NO_INVERSE * failed)])
 
     def _inverse_step(self, wall: Wall, t: Node, x: Vector, z: Vector, foot: Foot, is_newton: Node) -> list[Node]:
-        """Newton's method across the surface, where G bends most. Plain iteration, which always contracts, backs it up."""
+        """Newton's method across the surface, where G bends most. Plain iteration, a contraction, backs it up."""
         direction, u_squared = alpha(self.equation, wall, t, foot), (foot.distance * (1 / WIDTH)) ** 2
         room = maximum(1 - u_squared, 0)
         common = abs(foot.distance) * room**3

@@ -124,7 +124,9 @@ static void normals(uint64_t key, const uint64_t *paths, const uint64_t *nodes, 
     for (int64_t block = 0; block < count; block += BLOCK_LANES) {
         int size = draw_words(key, paths + block, nodes + block, count - block, words);
         if (size == BLOCK_LANES) ziggurat(words, BLOCK_LANES, key, paths + block, 0, nodes + block, out + block);
-        else ziggurat(words, size, key, paths + block, 0, nodes + block, out + block);
+        else
+            for (int64_t i = block; i < block + size; i += WIDTH)
+                ziggurat(words + (i - block), WIDTH, key, paths + i, 0, nodes + i, out + i);
     }
 }
 
