@@ -49,6 +49,7 @@ PROBLEMS = {
 
 
 def _euler_step(xp, problem, x, h, dw):
+    """On a list of coordinates, which is faster than one stacked array in both libraries."""
     pieces = zip(x, problem.drift(xp, x), problem.noise(xp, x), strict=True)
     return [u + mu * h + sigma * dw[k % problem.noises] for k, (u, mu, sigma) in enumerate(pieces)]
 
@@ -59,7 +60,8 @@ def with_numpy(name, steps, paths):
     def run():
         random, x = np.random.default_rng(0), [np.full(paths, value) for value in problem.start]
         for _ in range(steps):
-            x = _euler_step(np, problem, x, 1 / steps, random.standard_normal((problem.noises, paths)) * steps**-0.5)
+            dw = random.standard_normal((problem.noises, paths)) * steps**-0.5
+            x = _euler_step(np, problem, x, 1 / steps, dw)
         return x[0]
 
     return run
@@ -78,9 +80,9 @@ def with_jax(name, steps, paths):
 
     def step(x, key):
         dw = jax.random.normal(key, (problem.noises, paths)) * steps**-0.5
-        return jax.numpy.stack(_euler_step(jax.numpy, problem, list(x), 1 / steps, dw)), None
+        return _euler_step(jax.numpy, problem, x, 1 / steps, dw), None
 
-    start = np.tile(np.array(problem.start)[:, None], paths)
+    start = [np.full(paths, value) for value in problem.start]
     solve = jax.jit(lambda key: jax.lax.scan(step, start, jax.random.split(key, steps))[0][0])
     return lambda: np.asarray(solve(jax.random.key(0)))
 

@@ -50,14 +50,12 @@ def dividends(random, steps, paths):
     for _ in range(steps):
         draw(random, dw, h**0.5)
         for k in range(paths):
-            mean = 2 * p1[k] + 1.5 * p2[k] + p3[k] + 0.5 * p4[k]
-            threshold = 1 + 0.1 * p1[k] + 0.2 * p2[k] + 0.3 * p3[k] + 0.4 * p4[k]
-            surplus[k] += (mean - (2.0 if surplus[k] >= threshold else 0.0)) * h + dw[k]
-            common = 1 - 1.25 * h - mean * dw[k]
-            p1[k] = 0.25 * h + p1[k] * (common + 2 * dw[k])
-            p2[k] = 0.25 * h + p2[k] * (common + 1.5 * dw[k])
-            p3[k] = 0.25 * h + p3[k] * (common + dw[k])
-            p4[k] = 0.25 * h + p4[k] * (common + 0.5 * dw[k])
+            x, y1, y2, y3, y4, w = surplus[k], p1[k], p2[k], p3[k], p4[k], dw[k]
+            mean = 2 * y1 + 1.5 * y2 + y3 + 0.5 * y4
+            paid = 2.0 if x >= 1 + 0.1 * y1 + 0.2 * y2 + 0.3 * y3 + 0.4 * y4 else 0.0
+            surplus[k], common = x + (mean - paid) * h + w, 1 - 1.25 * h - mean * w
+            p1[k], p2[k] = 0.25 * h + y1 * (common + 2 * w), 0.25 * h + y2 * (common + 1.5 * w)
+            p3[k], p4[k] = 0.25 * h + y3 * (common + w), 0.25 * h + y4 * (common + 0.5 * w)
     return surplus
 
 

@@ -21,7 +21,7 @@ def get_include() -> str:
 
 def _unpack_model(model: Any, scheme: Any, params: Any) -> tuple[_core.Stepper, Array, int]:
     values = read_overrides(as_model(model), params)
-    method = as_scheme(Euler() if scheme is None else scheme)._fit(Setting(model, [values], None))
+    method = as_scheme(Euler() if scheme is None else scheme)._fit(Setting(model, [values]))
     job = Problem(model, 0, 1, 1, 0, values, 0).path_job(method, 1)
     if job.calls_python:
         raise ValueError(

@@ -208,7 +208,7 @@ def _check_walls(
 
 
 def _irregularity(model: Model, params: Params, gauge: Gauge, region: _Region) -> Flaw | None:
-    if gauge.grows_without_bound():
+    if gauge.grows_without_bound:
         samples = gauge.surface._drop(region.rarest)[0]
         return Flaw(
             f"alpha is unbounded along {gauge.surface}",

@@ -1,5 +1,6 @@
 """How large alpha gets, and how little noise crosses a surface, over some region of it."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -131,6 +132,7 @@ class Gauge:
                 )
         return None
 
+    @cached_property
     def grows_without_bound(self) -> bool:
         centre, ways = self.surface._home().mean(axis=0), directions(64, self.surface.dim)
         near, far = (lengths(self.alpha(self.surface._drop(at_time(0, centre + r * ways))[0])) for r in (30, 1e4))

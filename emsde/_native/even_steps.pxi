@@ -72,20 +72,15 @@ cdef void read_increments(Worker *worker, int64_t step) noexcept nogil:
             row(&worker.machine, worker.first_noise + k)[lane] = given[job.layout.components[k]]
 
 
-cdef inline void read_window(EvenLoop *loop, int64_t step, int64_t first, int64_t last) noexcept nogil:
+cdef void fill_window(EvenLoop *loop, int64_t first, int64_t count) noexcept nogil:
     cdef Worker *worker = loop.worker
     cdef int64_t lane, k, lanes = worker.machine.lanes, noises = worker.job.layout.noises
-    cdef const double *window = loop.window + (step - first & WINDOW - 1) * noises * lanes
-    if window == loop.window:
-        for k in range(noises):
-            for lane in range(lanes):
-                grow_window(
-                    &worker.job.grid, worker.keys[k], worker.machine.paths[lane], step, min(last - step, WINDOW),
-                    loop.window + k * lanes + lane, noises * lanes,
-                )
-    for lane in range(lanes):
-        for k in range(noises):
-            row(&worker.machine, worker.first_noise + k)[lane] = window[k * lanes + lane]
+    for k in range(noises):
+        for lane in range(lanes):
+            grow_window(
+                &worker.job.grid, worker.keys[k], worker.machine.paths[lane], first, count,
+                loop.window + k * lanes + lane, noises * lanes,
+            )
 
 
 cdef int64_t retire_stopped(Worker *worker, int64_t steps_taken) noexcept nogil:
@@ -104,38 +99,45 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
     cdef Worker *worker = loop.worker
     cdef Machine *machine = &worker.machine
     cdef const Job *job = worker.job
-    cdef int64_t lane, step = first, retired = 0
-    cdef double share = <double>machine.lanes / job.grid.steps
+    cdef int64_t lane, k, step = first, retired = 0, lanes = machine.lanes, stride = machine.stride
+    cdef int64_t noises = job.layout.noises
+    cdef double now = time_at(&job.grid, first), share = <double>lanes / job.grid.steps
+    cdef double *clock = machine.memory
     cdef double *increments = row(machine, worker.first_noise)
-    if job.increments == NULL and machine.lanes > VECTOR_LANES:
-        choose_paths(&loop.tree, machine.paths, machine.lanes)
+    cdef const double *ahead = loop.window
+    if job.increments == NULL and lanes > VECTOR_LANES:
+        choose_paths(&loop.tree, machine.paths, lanes)
     loop.first_staged = loop.next_save = first_save_from(job, first)
-    machine.memory[SCALAR_NEXT] = time_at(&job.grid, first)
-    while step < last and retired < machine.lanes and may_continue(worker):
+    while step < last and retired < lanes and may_continue(worker):
         if job.increments != NULL:
             read_increments(worker, step)
-        elif machine.lanes > VECTOR_LANES:
-            grow_step(&loop.tree, step, step == first, increments, machine.stride)
+        elif lanes > VECTOR_LANES:
+            grow_step(&loop.tree, step, step == first, increments, stride)
         else:
-            read_window(loop, step, first, last)
-        machine.memory[SCALAR_NOW] = machine.memory[SCALAR_NEXT]
-        machine.memory[SCALAR_NEXT] = time_at(&job.grid, step + 1)
-        machine.memory[SCALAR_NUMBER] = step + 1
+            if (step - first) % WINDOW == 0:
+                fill_window(loop, step, min(last - step, WINDOW))
+                ahead = loop.window
+            for lane in range(lanes):
+                for k in range(noises):
+                    increments[k * stride + lane] = ahead[k * lanes + lane]
+            ahead += noises * lanes
+        clock[SCALAR_NOW], now = now, time_at(&job.grid, step + 1)
+        clock[SCALAR_NEXT], clock[SCALAR_NUMBER] = now, step + 1
         machine.nodes[0] = node_name(job.grid.depth + 1, step)
         if job.saves:
             save_within(loop, step)
         run_section(machine, STEP)
         step += 1
         worker.paths_done += share
-        if job.last_finite != NULL and has_failed(worker, machine.memory[SCALAR_NEXT]):
+        if job.last_finite != NULL and has_failed(worker, now):
             last = job.grid.steps
             break
-        if job.layout.stops and simd.any(row(machine, HALT), machine.lanes):
+        if job.layout.stops and simd.any(row(machine, HALT), lanes):
             retired += retire_stopped(worker, step)
-            if leads and 6 * retired >= machine.lanes:
+            if leads and 6 * retired >= lanes:
                 last = min(last, round_up(step, SHORTEST_LEG))
     flush_saves(loop)
-    for lane in range(machine.lanes):
+    for lane in range(lanes):
         if row(machine, ALIVE)[lane] != 0:
             put_down(worker, lane, step)
     return last

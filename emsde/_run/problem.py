@@ -99,7 +99,11 @@ class Problem:
     def fit(self, scheme: Any) -> Method:
         """Call this once all functions are traced."""
         reject_unknown([*self.shared, *self.varying], self._known)
-        return as_scheme(scheme)._fit(Setting(self.model, self.param_sets(), self.visit))
+        origin = self.start, self.end, self._pilot_starts().tobytes()
+        return as_scheme(scheme)._fit(Setting(self.model, self.param_sets(), self.visit, origin))
+
+    def _pilot_starts(self) -> Array:
+        return self.x0 if len(self.x0) == 1 else self.x0[np.linspace(0, len(self.x0) - 1, PILOT_PATHS).astype(int)]
 
     def param_sets(self) -> list[Params]:
         """The model's parameters on some paths, the extremes among them."""
@@ -112,8 +116,7 @@ class Problem:
 
     def visit(self, params: Mapping[str, Any]) -> Array:
         """The paths, as (paths, times, 1 + dim), of a small Euler run that is the same for every seed."""
-        starts = self.x0[np.linspace(0, len(self.x0) - 1, PILOT_PATHS).astype(int)]
-        pilot = Problem(self.model, starts, (self.start, self.end), PILOT_PATHS, 0, params, 0)
+        pilot = Problem(self.model, self._pilot_starts(), (self.start, self.end), PILOT_PATHS, 0, params, 0)
         positions = np.linspace(0, _PILOT_STEPS, _PILOT_SAVES + 1)
         saved = pilot.path_job(pilot.fit(Euler()), _PILOT_STEPS, positions=positions).run().saved
         times = np.linspace(self.start, self.end, len(positions))

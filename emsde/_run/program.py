@@ -169,4 +169,4 @@ def _lanes(tape: _core.Tape, noises: int, is_adaptive: bool) -> int:
         return max(64, min(_PYTHON_LANES, 2**22 // rows))
     if tape.packs and not is_adaptive and rows < 2048:
         return 512 if len(tape) > 600 else 256  # so that the few lanes which are packed still fill a block
-    return 128 if rows < 128 else 64
+    return 128 if rows < 256 else 64

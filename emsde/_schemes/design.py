@@ -1,5 +1,6 @@
 """Decides whether the transformation applies to a model, and how wide its tubes may be."""
 
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -70,15 +71,10 @@ def _widths(gauge: Gauge, setting: Setting, params: Params) -> tuple[float, floa
     bounds = gauge.home if setting.visit is None else gauge.over(gauge.met_by(setting.visit(params)))
     if bounds.flaw:
         _refuse(bounds.flaw, "" if setting.visit else "If paths do not go there, say where they do with near=. ")
-    usual = _usual_width(bounds)
+    usual, widest = _usual_width(bounds), bounds.widest(_USUAL_STRETCH)
     # Where it will do, the width that depends on the model alone: then x0 and t_span do not change G.
-    if not gauge.home.flaw and usual / 8 <= _usual_width(gauge.home) <= bounds.widest(_USUAL_STRETCH):
+    if not gauge.home.flaw and usual / 8 <= _usual_width(gauge.home) <= widest:
         usual = _usual_width(gauge.home)
-    if gauge.grows_without_bound():
-        warn(
-            f"alpha is unbounded along {gauge.surface}, which the method's proof does not cover. c suits the region "
-            "that was probed; where alpha outgrows it, the result is an error or a failed path"
-        )
     return usual, bounds.widest(1.0)
 
 
@@ -93,7 +89,12 @@ def design(setting: Setting, c: float | None) -> Design:
         if flaw := diffusion_jump(model, params) or flaw:
             _refuse(flaw)
         for wall, gauge in gauges.items():
-            widths = _widths(gauge, setting, params)
+            widths = model._remember((gauge, setting.origin), partial(_widths, gauge, setting, params))
+            if gauge.grows_without_bound:
+                warn(
+                    f"alpha is unbounded along {gauge.surface}, which the method's proof does not cover. c suits the "
+                    "region that was probed; where alpha outgrows it, the result is an error or a failed path"
+                )
             usual, largest = min(usual, widths[0], 0.45 * gap), min(largest, widths[1], gap / 2)
             walls[wall], bend = None, max(bend, gauge.surface._bend)
     if c is not None and c > largest:

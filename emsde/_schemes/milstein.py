@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -19,7 +20,7 @@ class Milstein(TaylorScheme):
         model = setting.model
         require_derivatives("Milstein", "diffusion", model._equation.noise_entries)
         for params in setting.param_sets:
-            model._remember(("commutes", *params.items()), lambda p=params: _require_commuting(model._equation, p))  # type: ignore[misc]
+            model._remember(("commutes", *params.items()), partial(_require_commuting, model._equation, params))
         return super()._fit(setting)
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:

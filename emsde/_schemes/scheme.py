@@ -1,7 +1,7 @@
 """What a scheme is given, and what it must give back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -28,7 +28,8 @@ class Move(NamedTuple):
 class Setting(NamedTuple):
     model: Model
     param_sets: list[Params]  # one, or some that span the values of the paths
-    visit: Callable[[Params], Array] | None  # some paths, as (paths, times, 1 + dim), if they are known
+    visit: Callable[[Params], Array] | None = None  # some paths, as (paths, times, 1 + dim), if they are known
+    origin: Hashable = None  # equal for settings whose paths are the same
 
 
 class Rule(Protocol):

@@ -43,8 +43,10 @@ class Transform:
         near: ArrayLike | None = None,
     ) -> None:
         self._model, self._params = as_model(model), read_overrides(model, params)
-        samples = None if near is None else at_time(0, as_points("near", near, model.dim)[0])[:, None]
-        setting = Setting(model, [self._params], None if samples is None else lambda _: samples)
+        setting = Setting(model, [self._params])
+        if near is not None:
+            samples = at_time(0, as_points("near", near, model.dim)[0])[:, None]
+            setting = setting._replace(visit=lambda _: samples, origin=samples.tobytes())
         self._design = design(setting, None if c is None else as_number("c", c, positive=True))
         self._probes: dict[str, Probe] = {}
 

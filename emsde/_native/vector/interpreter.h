@@ -6,9 +6,18 @@ enum { STRIP_VECTORS = WIDTH == 8 ? 16 : 8, STRIP_LANES = STRIP_VECTORS * WIDTH 
 
 #define EACH UNROLL for (int v = 0; v < (lanes + WIDTH - 1) / WIDTH; v++)
 /* One lane moves as a number: a vector load of a number just stored would stall. */
-#define ROW(k) (lanes == 1 ? splat(rows[at->operand[k]]) : load(rows + at->operand[k] + v * WIDTH))
+#define ROW(k) (lanes == 1 ? splat(rows[at->operand[k]]) : load(operand(rows, at, k) + v * WIDTH))
 #define SCALAR splat(memory[at->operand[0]])
 #define OPERATION(name, value) case OP_##name: EACH { vec x = accumulator[v]; (void)x; accumulator[v] = value; } break;
+
+/* Hiding the sum keeps the compiler from indexed addresses, which cost Intel cores a further micro-op each. */
+INLINE double *operand(double *rows, const Instruction *at, int k) {
+    double *row = rows + at->operand[k];
+#if defined(__GNUC__)
+    __asm__("" : "+r"(row));
+#endif
+    return row;
+}
 
 INLINE const Instruction *run_strip(const Instruction *at, const double *memory, double *rows, const int lanes) {
     vec accumulator[STRIP_VECTORS];
@@ -56,7 +65,7 @@ INLINE const Instruction *run_strip(const Instruction *at, const double *memory,
             OPERATION(sqrt, root(x))
             OPERATION(logical_not, truth(equal(x, splat(0))))
         case OP_store: {
-            double *row = rows + at->operand[0];
+            double *row = operand(rows, at, 0);
             if (lanes == 1) *row = first_lane(accumulator[0]);
             else EACH store(row + v * WIDTH, accumulator[v]);
             break;
