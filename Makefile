@@ -3,7 +3,7 @@ PYTHON ?= python3
 SOURCES := setup.py pyproject.toml $(shell find emsde -type f ! -name '*.pyc' ! -name '*.so')
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
-.PHONY: run test lint format bench sanitize wheel-check figures clean
+.PHONY: run test lint bench sanitize wheel-check figures clean
 .PRECIOUS: .venv-%/installed
 
 run: .venv-plot/installed
