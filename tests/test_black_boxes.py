@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy
 from reference import start_of
+from scipy import stats
 from scipy.interpolate import CubicSpline, RegularGridInterpolator, interp1d
 
 import emsde
@@ -34,7 +35,7 @@ def test_the_fallback_warns_once_with_the_line_and_gives_the_same_paths():
 
 
 def into_floats(t, x):
-    out = np.zeros(2)
+    out = np.full(2, 0.0)
     out[0], out[1] = -x[1], x[0]
     return out
 
@@ -53,6 +54,12 @@ PLANE = RegularGridInterpolator((GRID, GRID), np.add.outer(GRID, -2 * GRID))
         (lambda t, x: [PLANE(x.T) / 9, 1], lambda t, x: [(x[0] - 2 * x[1]) / 9, 1]),
         (lambda t, x: LINE(x) * np.sum(x) / 9, lambda t, x: -x * np.sum(x) / 9),
         (lambda t, x: LINE(x) if np.all(x > -1) else x, lambda t, x: -x if np.all(x > -1) else x),
+        (
+            lambda t, x: np.where(x[0] < -1.3, LINE(x) / np.linalg.norm(x), 0),
+            lambda t, x: np.where(x[0] < -1.3, -x / np.linalg.norm(x), 0),
+        ),
+        (lambda t, x: LINE(x) - (np.mean(x) if 0.8 < t < 0.84 else 0), lambda t, x: -x - x.mean() * (0.8 < t < 0.84)),
+        (lambda t, x: GRID[np.floor(x / 5).astype(int)] / 9, lambda t, x: np.choose(np.floor(x / 5), GRID) / 9),
         (lambda t, x: np.linalg.solve(2 * np.eye(2), x), lambda t, x: x / 2),
     ],
 )
@@ -173,7 +180,38 @@ def impure_drifts():
             self.calls += 1
             return x * (self.calls > 1000)
 
+    class Thermostat:
+        def __init__(self):
+            self.is_on, self.random = True, np.random.default_rng(0)
+
+        def drift(self, t, x):
+            if x > 1:
+                self.is_on = False
+            elif x < -1:
+                self.is_on = True
+            return 1 if self.is_on else -1
+
+        def kick(self):
+            return self.random.poisson(1e-9)
+
+        def kicked(self, t, x):
+            return self.kick()
+
+    flags, uniform, poisson = {"tripped": False, "random": generator}, random.random, np.random.poisson
+
+    def latch(t, x):
+        if x > 1:
+            flags["tripped"] = True
+        return 1.0 * flags["tripped"]
+
     return [
+        Thermostat().drift,
+        Thermostat().kicked,
+        latch,
+        lambda t, x: uniform() < 1e-9,
+        lambda t, x: poisson(1e-9),
+        lambda t, x: flags["random"].poisson(1e-9),
+        lambda t, x: stats.bernoulli.rvs(1e-9),
         lambda t, x: np.random.normal() - x,
         lambda t, x: x * (np.random.rand() < 1e-9),
         lambda t, x: x * (random.random() < 1e-9),
@@ -191,6 +229,35 @@ def impure_drifts():
 def test_randomness_and_state_are_not_frozen_silently(drift):
     with pytest.raises(ValueError, match=r"random|state"):
         Model(drift, 1)
+
+
+def test_counting_calls_and_filling_a_cache_are_not_state():
+    notes, cache = {"calls": 0, "k": 2}, {}
+
+    def drift(t, x):
+        notes["calls"] = notes["calls"] + 1
+        if "rate" not in cache:
+            cache["rate"] = 3
+        return notes["k"] * cache["rate"]
+
+    assert final(Model(drift, 0), 0, paths=1) == 6
+
+
+def test_a_function_that_fails_or_never_ends_outside_its_domain():
+    def doubling(t, x):
+        y = x[0]
+        while y < 1:
+            y *= 2
+        return y
+
+    def guarded(t, x):
+        if x[0] < 0:
+            raise RuntimeError("negative")
+        return 4 * x
+
+    for drift in (doubling, guarded):
+        with pytest.warns(UserWarning, match="cannot be traced"):
+            assert final(Model(drift, 0), steps=1, paths=1) == 1.5
 
 
 @pytest.mark.once

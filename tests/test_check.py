@@ -55,3 +55,8 @@ def test_it_says_when_it_cannot_tell(drift):
     report = emsde.check(Model(drift, 1, dim=2), 0.1, 1)
     assert [finding.status for finding in report.findings] == ["holds"] * 2 + ["cannot tell"] * 3
     assert not report.ok
+
+
+def test_a_square_root_that_paths_reach_is_not_lipschitz():
+    finding = emsde.check(Model(0, lambda t, x: 0.2 * np.sqrt(max(x, 0))), 0.04, 1).findings[1]
+    assert finding.status == "fails" and abs(finding.witness) < 1e-4

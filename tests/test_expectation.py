@@ -125,8 +125,10 @@ def test_multilevel_estimates_its_rates_and_adds_up(scheme, variance_rate):
     assert estimate.variance_rate == pytest.approx(variance_rate, abs=0.2)
     assert estimate.weak_rate == pytest.approx(1, abs=0.35)
     assert estimate.mean[0] == pytest.approx(sum(level.mean[0] for level in estimate.levels))
-    assert estimate.cost == sum(
-        level.paths * level.steps * (1.5 if k else 1) for k, level in enumerate(estimate.levels)
+    assert (
+        0
+        <= estimate.cost - sum(level.paths * level.steps * (1.5 if k else 1) for k, level in enumerate(estimate.levels))
+        <= 1024
     )
     assert f"{estimate.levels[1].paths:,}" in str(estimate)
 
@@ -145,3 +147,18 @@ def test_multilevel_says_when_it_cannot_reach_the_tolerance(options, words):
     with pytest.warns(RuntimeWarning, match=f"cannot reach.*{words}"):
         estimate = multilevel(*start_of("unit_circle"), payoff=first, seed=1, **options)
     assert not estimate.converged and abs(estimate.mean - 0.77) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("drift", "end", "truth"),
+    [(lambda t, x: np.sin(2 * np.pi * t) ** 2, 16, 8), (lambda t, x: 20 * (0.26 <= t < 0.31), 1, 1)],
+)
+def test_multilevel_is_not_fooled_by_grids_that_step_over_what_time_does(drift, end, truth):
+    assert multilevel(Model(drift, 0.1), 0, end, payoff=first, tol=0.02, seed=1).mean == pytest.approx(truth, abs=0.06)
+
+
+def test_multilevel_with_a_rare_payoff():
+    estimate = multilevel(BROWNIAN, 0, 1, payoff=lambda t, x: 1e4 * (x > 4), tol=0.05, seed=1)
+    assert estimate.mean == pytest.approx(0.3167, abs=0.15)
+    with pytest.warns(RuntimeWarning, match="rarer event"):
+        multilevel(BROWNIAN, 0, 1, payoff=lambda t, x: x > 7, tol=0.05, seed=1)

@@ -45,6 +45,7 @@ def test_order_three_quarters_across_a_jump(start, scheme):
         lambda t, x: [[1, 0], [0, x[0]]],
         lambda t, x: np.diag([np.sqrt(abs(x[1])), 0.3 * np.sqrt(abs(x[1]))]),
         lambda t, x: 1 + x @ x,
+        lambda t, x: np.diag([1 + max(0, 1 - (x[1] - 100) ** 2), 1]),
     ],
 )
 @pytest.mark.parametrize("scheme", [Milstein(), Transformed(Milstein()), Adaptive(Milstein())], ids=repr)
@@ -135,7 +136,7 @@ def test_adaptive_needs_no_geometry(drift, x0):
 
 
 def test_adaptive_sees_a_jump_that_vanishes_at_the_default_parameters():
-    model = Model(lambda t, x, k: k * np.sign(x), 1, params={"k": 0})
+    model = Model(lambda t, x, k: max(k - 1, 0) * np.sign(x), 1, params={"k": 0})
     assert simulate(model, 0, 1, steps=4, seed=1, params={"k": 2}, scheme=Adaptive()).steps_taken[0] > 20
 
 

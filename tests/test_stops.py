@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from reference import assert_mean, brownian, slope, start_of
-from scipy import stats
+from scipy import integrate, stats
 
 import emsde
 from emsde import Adaptive, Euler, Milstein, Model, Transformed, simulate
@@ -44,13 +44,16 @@ def test_first_passage_with_constant_coefficients_is_exact_at_any_step(steps):
 
 
 def test_the_exit_time_bias_has_order_one():
-    # Brownian motion leaves the unit disc from its centre in mean time 1/2.
-    levels, options = (
-        [32, 64, 128, 256],
-        {"payoff": lambda t, x: t, "stop": lambda t, x: x @ x >= 1, "paths": 2**20, "seed": 1},
-    )
-    biases = [abs(emsde.expectation(Model(0, 1, dim=2), 0, 8, steps=steps, **options).mean - 0.5) for steps in levels]
-    assert 0.75 < slope(levels, biases) < 1.5
+    exact = 2 * integrate.dblquad(lambda z, y: np.exp(y * y - z * z), 0, 1, 0, lambda y: y)[0]
+    levels = [512, 1024, 2048, 4096]
+    options = {"payoff": lambda t, x: t, "stop": lambda t, x: abs(x) >= 1, "paths": 2**20, "seed": 1}
+    means = [emsde.expectation(Model(lambda t, x: -x, 1), 0, 32, steps=steps, **options).mean for steps in levels]
+    assert 0.85 < slope(levels, np.abs(np.subtract(means, exact))) < 1.2
+
+
+def test_brownian_motion_leaves_the_disc_in_mean_time_a_half():
+    run = simulate(Model(0, 1, dim=2), 0, 8, steps=256, paths=2**17, seed=1, stop=lambda t, x: x @ x >= 1)
+    assert_mean(run.stop_time, 0.5)
 
 
 def test_the_state_lies_on_a_curved_boundary():
@@ -74,7 +77,8 @@ def test_coordinates_that_share_the_noise_move_with_the_crossing():
         (lambda t, x: x[0] >= 1 - t, 0.5),
         (lambda t, x: np.sign(x[0] - 0.7) > 0, 0.7),
         (lambda t, x: max(x[0], 2 * x[0] - 0.1) > 0.5, 0.3),
-        (lambda t, x: np.floor(3 * x[0]) >= 1, 0.5),
+        (lambda t, x: np.floor(3 * x[0]) >= 1, 1 / 3),
+        (lambda t, x: np.floor(3 * x[0]) == 1, 0.5),
         (lambda t, x: x[0] <= 0, 0),
     ],
 )
@@ -173,3 +177,34 @@ def test_conditions_that_would_mislead():
         simulate(Model(0, 1, dim=2), 0, 1, steps=4, stop=lambda t, x: x > 1)
     with pytest.warns(UserWarning, match="equality"):
         simulate(BROWNIAN, 0, 1, steps=4, stop=lambda t, x: x == 1)
+
+
+@pytest.mark.parametrize("paths", [300, 1000, 9000])
+def test_a_start_inside_the_set_stops_no_other_path(paths):
+    x0 = np.random.default_rng(0).standard_normal(paths)
+    run = simulate(BROWNIAN, x0, 1, steps=48, paths=paths, seed=3, stop=lambda t, x: x > 0.8, threads=1)
+    np.testing.assert_array_equal(run.stop_time == 0, x0 > 0.8)
+    np.testing.assert_array_equal(run.stopped, run.final[:, 0] > 0.8)
+
+
+@pytest.mark.parametrize(
+    "stop",
+    [
+        lambda t, x: (x - 1.005) ** 2 <= 0.005**2,
+        lambda t, x: np.log(1.01 - x) <= np.log(0.01),
+        lambda t, x: 3 - 2 * np.exp(5 * x) < 3 - 2 * np.exp(5),
+        lambda t, x: np.sqrt(1.25 - x) < 0.5,
+        lambda t, x: np.floor(x) >= 1,
+        lambda t, x: not np.floor(x) <= 0.5,
+    ],
+)
+def test_the_spelling_of_a_barrier_does_not_matter(stop):
+    run, plain = (simulate(BROWNIAN, 0, 1, steps=16, paths=5000, seed=1, stop=s) for s in (stop, lambda t, x: x >= 1))
+    np.testing.assert_allclose(run.stop_time, plain.stop_time, atol=1e-9)
+    assert all(stop(0, x) for x in run.final[run.stopped, 0])
+
+
+def test_a_squared_distance_stops_as_the_distance_does():
+    stops = (lambda t, x: x @ x <= 0.01, lambda t, x: np.linalg.norm(x) <= 0.1)
+    runs = [simulate(Model(0, 1, dim=2), [1, 0], 1, steps=16, paths=5000, seed=1, stop=stop) for stop in stops]
+    np.testing.assert_allclose(runs[0].stop_time, runs[1].stop_time, atol=1e-9)

@@ -168,3 +168,15 @@ def test_occupation_time_near_a_graph_and_several_surfaces():
 def test_bad_occupation_times_name_the_cause(model, eps, words):
     with pytest.raises(ValueError, match=words):
         occupation_time(model, 0, 1, eps=eps, steps=4, paths=4)
+
+
+def test_occupation_time_refuses_a_corner_but_takes_a_cross():
+    options = {"x0": [-8, 0], "t_span": 1, "eps": 0.1, "steps": 16, "paths": 50, "seed": 1}
+    with pytest.raises(ValueError, match="corner"):
+        occupation_time(Model(lambda t, x: [x[0] > 0 and x[1] > 0, 0], 1, dim=2), **options)
+    assert occupation_time(Model(lambda t, x: np.sign(x), 1, dim=2), **options).mean > 0.05
+
+
+def test_a_reference_that_is_too_close_gets_a_caution():
+    with pytest.warns(RuntimeWarning, match="only twice"):
+        strong_error(geometric()[0], 1, 1, steps=[16, 32], reference=64, paths=4000, seed=1)

@@ -144,6 +144,13 @@ SPELLINGS = [
     (lambda x: abs(np.linalg.norm(x) - 2) < 1, [Sphere([0, 0], 1), Sphere([0, 0], 3)]),
     (lambda x: 2 * x[0] - np.sin(x[1]) > 0, [Graph(lambda y: np.sin(y) / 2, 2)]),
     (lambda x: x[0] ** 2 >= x[1] + 1, [Graph(lambda y: y**2 - 1, 2, axis=1)]),
+    (lambda x: np.exp(x[0]) > 1 + x[1] ** 2, [Graph(lambda y: np.log(1 + y**2), 2)]),
+    (lambda x: x[0] * (1 + x[1] ** 2) > 1, [Graph(lambda y: 1 / (1 + y**2), 2)]),
+    (lambda x: x[0] > np.log(x[1]), [Graph(np.log, 2)]),
+    (
+        lambda x: x[0] > 0 and abs(x[1] - 100) < 1,
+        [Hyperplane([1, 0], 0), Hyperplane([0, 1], 99), Hyperplane([0, 1], 101)],
+    ),
     (lambda x: x @ x < -1, []),
     (lambda x: x[0] ** 2 + 4 * x[1] ** 2 < 1, []),
 ]
@@ -166,6 +173,7 @@ def test_surfaces_are_found_however_they_are_spelled(condition, expected):
         lambda t, x: x * (t > 0.5),
         lambda t, x: abs(x - 0.3),
         lambda t, x: np.sqrt(abs(x)),
+        lambda t, x: 1 / x + 1 / (1 + x * x),
         lambda t, x: np.tanh(1e4 * x),
         lambda t, x: (x > 0) * np.exp(x) + (x <= 0) * (1 + x),
     ],
@@ -184,3 +192,21 @@ def test_the_examples_surfaces():
 def test_surfaces_follow_parameters_and_can_be_given():
     assert switching(lambda x, r: x @ x < r**2, 2, params={"r": 3}).surfaces == [Sphere([0, 0], 3)]
     assert switching(lambda x: x[0] > 0, 1, surfaces=[Hyperplane([-1], 5)]).surfaces == [Hyperplane([-1], 5)]
+
+
+@pytest.mark.parametrize(
+    ("drift", "offset"),
+    [
+        (lambda t, x: -3 * x / np.linalg.norm(x), 0),
+        (lambda t, x: np.arctan(1 / (x - 2)), 2),
+        (lambda t, x: np.arctan2(x, -1), 0),
+        (lambda t, x: np.sign(x) * (2020 < t < 2030), 0),
+        (lambda t, x: np.where(x > 1e6, -1, 1) - 200 * (x - 1e6), 1e6),
+    ],
+)
+def test_jumps_that_hide(drift, offset):
+    assert emsde.Model(drift, 1).surfaces == [Hyperplane([1], offset)]
+
+
+def test_a_graph_with_a_corner_has_no_reach():
+    assert Graph(abs, 2).reach == 0

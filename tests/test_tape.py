@@ -216,6 +216,7 @@ def tape(*instructions, rows=4, entry=0):
         [("skip_if_none", 0, 0), ("end",)],
         [("skip_if_none", 0, 2), ("on_rows",), ("load", 0), ("end",)],
         [("call", 0, 0, 0), ("end",)],
+        [("on_rows",), ("take", 40, 9), ("end",)],
     ],
 )
 def test_the_core_refuses_a_bad_tape(instructions):

@@ -33,7 +33,18 @@ def filled(t, x):
     return out
 
 
+def into_zeros(t, x):
+    out = np.zeros((2, 2))
+    out[0], out[1, 1] = np.asarray(x, dtype=float)[:2], t
+    out += np.exp(np.array([x[0], 1.0]))
+    return out
+
+
+KNOTS = np.sort(np.random.default_rng(1).uniform(-3, 3, 1001))
 SPELLINGS = [
+    lambda t, x: np.interp(x, KNOTS, np.sin(KNOTS), left=4) + np.interp(t, KNOTS, KNOTS**2),
+    lambda t, x: np.sign(np.array([x[0], x[1]])) + x[x.argmax() - 1] + np.isscalar(t),
+    lambda t, x: np.nan_to_num(np.sqrt(x)) + np.nan_to_num(np.log(x - 0.1), nan=3),
     unpacked,
     filled,
     lambda t, x: A @ x + x @ A - np.dot(A, x) * A.dot(x),
@@ -91,6 +102,7 @@ def test_spellings_mean_what_they_do_in_numpy(function):
         lambda t, x: [-2 if x > 0 else 2],
         lambda t, x: [np.where(x > 0, -2, 2)],
         lambda t, x: 2 - 4 * float(x > 0),
+        lambda t, x: np.dot([1, int(x > 0)], [2, -4]) + 0 * np.max([x, 0]),
     ],
 )
 @pytest.mark.parametrize("diffusion", [1, [1], [[1]], lambda t, x: 1 + 0 * x, lambda t, x: [[1 + 0 * x, 0]]])
@@ -101,6 +113,12 @@ def test_with_one_dimension_x_and_its_entry_both_work(drift, diffusion):
     np.testing.assert_array_equal(
         emsde.simulate(emsde.Model(drift, diffusion), 0.1, 1, steps=8, paths=5, seed=1).final, expected.final
     )
+
+
+def test_arrays_of_floats_in_a_function_and_its_helpers():
+    model = emsde.Model(lambda t, x: into_zeros(t, x).ravel(), 0, dim=4)
+    x = np.array([0.1, 0.2, 0.3, 0.4])
+    np.testing.assert_allclose(emsde.simulate(model, x, (2, 3), steps=1).final[0], x + into_zeros(2, x).ravel())
 
 
 def test_parameters_go_by_name_and_never_trace_again():

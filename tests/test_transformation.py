@@ -234,6 +234,8 @@ def test_without_a_jump_it_is_the_base_scheme():
         (Model(lambda t, x: -np.sign(x) * (1 + t), 1), "jump .* moves with time"),
         (Model(lambda t, x: -np.sign(x), lambda t, x: 1 + (t > 0.5)), "moves with time"),
         (Model(lambda t, x: -x / abs(x), 1), r"np\.sign"),
+        (Model(lambda t, x: [-np.sign(x[0]) * (1 + min(abs(x[1]), 0.5)), 0], 1, dim=2), "alpha has a kink"),
+        (Model(0, lambda t, x: 1 + (x > 0) * (t > 2025)), "diffusion jumps"),
     ],
 )
 def test_what_the_theory_does_not_cover_is_refused(model, words):
@@ -263,3 +265,34 @@ def test_an_unbounded_alpha_is_said_and_gives_no_wrong_number():
         )
     assert run.failed.all()
     assert "smaller c" in str(warned[-1].message)
+
+
+@pytest.mark.parametrize("height", [lambda y: 1e4 + np.sin(y), lambda y: 5 + y**2, lambda y: np.log(1 + y**2)])
+@pytest.mark.filterwarnings("ignore:alpha is unbounded")
+def test_a_graph_at_any_height(height):
+    model = Model(lambda t, x: [-np.sign(x[0] - height(x[1])), 0], 1, dim=2)
+    assert not emsde.simulate(
+        model, [height(0), 0], 1, steps=256, paths=1000, seed=1, scheme=Transformed()
+    ).failed.any()
+
+
+def test_a_kink_that_both_sides_share_is_no_kink_of_alpha():
+    assert Transform(Model(lambda t, x: [abs(x[1]) - np.sign(x[0]), 0], 1, dim=2)).c == pytest.approx(1 / 6)
+
+
+@pytest.mark.parametrize(
+    "level", [lambda x, a: x[0] - a * np.sin(x[1]), lambda x, a: x @ [np.cos(3 * a), np.sin(3 * a)]]
+)
+def test_a_surface_whose_reading_changes_between_paths(level):
+    model, a = Model(lambda t, x, a: [-np.sign(level(x, a)), 0], 1, dim=2, params={"a": 0}), np.linspace(0, 1, 50)
+    options = {"x0": 0, "t_span": 0.1, "steps": 16, "seed": 1, "scheme": Transformed(c=0.1)}
+    together = emsde.simulate(model, paths=50, params={"a": a}, **options).final
+    for path in (0, 7, 45):
+        alone = emsde.simulate(model, first_path=path, params={"a": a[path]}, **options).final
+        np.testing.assert_allclose(together[path], alone[0], atol=1e-9)
+
+
+def test_sides_that_swap_between_paths_are_refused():
+    model = Model(lambda t, x, k: -1 if k * x > 0 else 1, 1, params={"k": 1})
+    with pytest.raises(ValueError, match="run each value on its own"):
+        emsde.simulate(model, 0, 1, steps=4, paths=2, params={"k": [-1, 1]}, scheme=Transformed())

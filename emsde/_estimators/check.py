@@ -13,8 +13,7 @@ from emsde._estimators.tables import Printable, Table
 from emsde._geometry.bounds import PARALLEL_NOISE, Gauge
 from emsde._geometry.probing import Params, Probe, directions, lengths, show
 from emsde._geometry.survey import Flaw
-from emsde._geometry.switches import switching_nodes
-from emsde._graph.nodes import ZERO, Node, parameter, total
+from emsde._graph.nodes import ZERO, parameter, total
 from emsde._graph.traversal import is_opaque
 from emsde._model import Model, as_model, from_entries, read_overrides
 from emsde._run.problem import PILOT_PATHS, Problem
@@ -107,7 +106,7 @@ def check(
     values = read_overrides(as_model(model), params)
     region = _explore(Problem(model, x0, t_span, len(np.atleast_2d(x0)), 0, None, 0), values)
     surface, gauges = _check_surface(model, values)
-    noise, alpha, c0 = _check_walls(model, values, gauges, region)
+    noise, alpha, c0 = _check_walls(gauges, region)
     return Report(
         (_check_bounded(model, values, region), _check_diffusion(model, values, region), surface, noise, alpha), c0
     )
@@ -153,7 +152,7 @@ def _check_diffusion(model: Model, params: Params, region: _Region) -> Finding:
         return lengths(probe(a) - probe(b)) / np.maximum(lengths(a - b), 1e-300)
 
     # Zooms in on the steepest part of many segments. A finite slope settles; an infinite one keeps rising.
-    a, b = region.usual[::16], np.roll(region.usual, 1, axis=0)[::16]
+    a, b = region.usual[::8], np.random.default_rng(0).permutation(region.usual)[::8]
     segments, slopes = np.arange(len(a)), []
     with np.errstate(all="ignore"):
         constant, witness = region.grows(lambda samples: quotients(samples, np.roll(samples, 1, axis=0)))
@@ -183,9 +182,7 @@ def _check_surface(model: Model, params: Params) -> tuple[Finding, list[Gauge] |
     return Finding(name, "holds" if reach > 1e-7 else "fails", detail), list(gauges.values())
 
 
-def _check_walls(
-    model: Model, params: Params, gauges: list[Gauge] | None, region: _Region
-) -> tuple[Finding, Finding, float | None]:
+def _check_walls(gauges: list[Gauge] | None, region: _Region) -> tuple[Finding, Finding, float | None]:
     names = "non-parallelity", "regular alpha"
     if not gauges:
         status, detail = (
@@ -200,25 +197,14 @@ def _check_walls(
         if parallel
         else Finding(names[0], "holds", f"c0 = {c0:.4g}")
     )
-    flaws += [flaw for gauge in gauges if (flaw := _irregularity(model, params, gauge, region))]
+    flaws = [_growth(gauge, region) for gauge in gauges if gauge.grows_without_bound] + flaws
     if flaws:
         return noise, Finding(names[1], "fails", flaws[0].what, flaws[0].witness), c0
     size, slope = max(bound.size for bound in bounds), max(bound.slope for bound in bounds)
     return noise, Finding(names[1], "holds", f"|alpha| <= {size:.3g} and |alpha'| <= {slope:.3g}"), c0
 
 
-def _irregularity(model: Model, params: Params, gauge: Gauge, region: _Region) -> Flaw | None:
-    if gauge.grows_without_bound:
-        samples = gauge.surface._drop(region.rarest)[0]
-        return Flaw(
-            f"alpha is unbounded along {gauge.surface}",
-            samples[np.nan_to_num(lengths(gauge.alpha(samples))).argmax(), 1:],
-        )
-    samples = gauge.met_by(region.paths)
-    levels: list[Node] = list(switching_nodes(gauge.alpha_nodes, model.dim).values())
-    if levels:
-        values = Probe(levels, model.dim, params)(samples)
-        for column in values.T:
-            if column.min() < -1e-9 and column.max() > 1e-9:
-                return Flaw(f"alpha has a kink along {gauge.surface}", samples[np.abs(column).argmin(), 1:])
-    return None
+def _growth(gauge: Gauge, region: _Region) -> Flaw:
+    samples, _ = gauge.surface._drop(region.rarest)
+    witness = samples[np.nan_to_num(lengths(gauge.alpha(samples))).argmax(), 1:]
+    return Flaw(f"alpha is unbounded along {gauge.surface}", witness)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from emsde._estimators.expectation import Estimate, shaped
 from emsde._estimators.sampling import Moments, PathError, Sampling, gather
 from emsde._estimators.tables import Table
 from emsde._estimators.valuation import Combination, Payoffs, read_payoffs
+from emsde._graph.nodes import TIME
+from emsde._graph.traversal import depends
 from emsde._model import Model
 from emsde._run.problem import Problem
 from emsde._run.scheduler import Workers
@@ -22,7 +25,9 @@ from emsde._tape.function import Array
 from emsde._validation import as_count, as_number, warn
 
 _PILOT_PATHS = 1024
-_FEWEST_PATHS = 256
+_MOST_PILOT_PATHS = 2**24
+_RARITY_STEPS = 16
+_TIME_RESOLUTION = 1024  # the fewest steps to trust, where a coarse grid could step over what time does
 _FIRST_LEVELS = 4
 _PATHS_APART = 2**52  # between levels' first paths, so that no two levels share one
 _COARSEST_RANGE = 2, 256, 4096  # the start of the search, its usual end, and its end where paths fail
@@ -89,7 +94,7 @@ class _Ladder:
     def __init__(self, problem: Problem, method: Method, payoffs: Payoffs, workers: Workers) -> None:
         self.problem, self.method, self.payoffs, self.workers = problem, method, payoffs, workers
         self.levels: dict[int, Moments] = {}
-        self.cost = 0
+        self.cost, self.pilot_paths = 0, _PILOT_PATHS
 
     def sample(self, steps: int, paths: int, is_first: bool) -> Moments:
         done = self.levels[steps].paths if steps in self.levels else 0
@@ -109,12 +114,25 @@ class _Ladder:
         moments = self.sample(steps, paths, is_first=steps == next(iter(self.levels), steps))
         self.levels[steps] = self.levels[steps] + moments if steps in self.levels else moments
 
+    def size_pilots(self) -> bool:
+        """Makes pilot runs large enough to meet a rare payoff many times. Says whether the payoff varies at all."""
+        with suppress(PathError):
+            while not self.sample(_RARITY_STEPS, self.pilot_paths // 16, True).variance.any():
+                if self.pilot_paths == _MOST_PILOT_PATHS:
+                    self.pilot_paths = _PILOT_PATHS
+                    return False
+                self.pilot_paths *= 4
+        return True
+
     def coarsest(self, most: int) -> int:
         """The first level that pays its way: a coarser one only adds variance to correct."""
         steps, usual_end, last_end = _COARSEST_RANGE
         while 8 * steps < most:
             try:
-                alone, pair = self.sample(steps, _PILOT_PATHS, True), self.sample(2 * steps, _PILOT_PATHS, False)
+                alone, pair = (
+                    self.sample(steps, self.pilot_paths, True),
+                    self.sample(2 * steps, self.pilot_paths, False),
+                )
             except PathError:
                 if steps >= last_end:
                     raise
@@ -166,10 +184,7 @@ class _Ladder:
                 variances[k], variances[k - 1] / 2 ** (1 + (1 if math.isnan(rate) else min(max(rate, 0), 2)))
             )
         with np.errstate(over="ignore"):
-            wanted = np.ceil(2 * np.sqrt(variances / self.costs) * np.sqrt(variances * self.costs).sum() / tol / tol)
-        if variances[0] == 0 and self.problem.model._equation.columns:
-            wanted[0] = min(3 / tol, 1e6)  # enough to meet an event whose chance matters
-        return wanted
+            return np.ceil(2 * np.sqrt(variances / self.costs) * np.sqrt(variances * self.costs).sum() / tol / tol)
 
 
 def _decay(sizes: Array) -> float:
@@ -217,10 +232,16 @@ def multilevel(
     problem.read_events(stop, after_step)
     payoffs = read_payoffs(problem, payoff, running)
     ladder = _Ladder(problem, problem.fit(scheme), payoffs, Workers(threads, executor, progress))
+    varies = not model._equation.columns or ladder.size_pilots()
     first = first or ladder.coarsest(max_steps)
     for count in (first << k for k in range(_FIRST_LEVELS) if first << k <= max_steps):
-        ladder.extend(count, _PILOT_PATHS)
+        ladder.extend(count, ladder.pilot_paths)
+    if depends([*model._entries, *problem.conditions, *problem.after_step, *payoffs.integrands.nodes], [TIME]):
+        while max(ladder.levels) < _TIME_RESOLUTION and 2 * max(ladder.levels) <= max_steps:
+            ladder.extend(2 * max(ladder.levels), ladder.pilot_paths // 4)
     obstacle = _climb(ladder, tol, max_steps, max_cost)
+    if not varies and not ladder.variances.any():
+        warn(f"the payoff was the same on {_MOST_PILOT_PATHS // 16:,} paths, so the estimate misses any rarer event")
 
     stderr = np.sqrt((ladder.variances / ladder.paths[:, None]).sum(axis=0))
     if obstacle:
@@ -257,7 +278,7 @@ def _climb(ladder: _Ladder, tol: float, max_steps: int, max_cost: float) -> str 
         is_sampled, finest = bool((missing <= 0.02 * ladder.paths).all()), max(ladder.levels)
         if is_sampled and ladder.bias() <= tol / math.sqrt(2):
             return None
-        needed = ladder.cost + (2 * _FEWEST_PATHS * ladder.costs[-1] if is_sampled else missing @ ladder.costs)
+        needed = ladder.cost + (ladder.pilot_paths / 2 * ladder.costs[-1] if is_sampled else missing @ ladder.costs)
         if not needed <= max_cost:
             return f"it needs at least {needed:.2g} path-steps, beyond max_cost={max_cost:g}; raise tol or max_cost"
         if not is_sampled:
@@ -268,4 +289,4 @@ def _climb(ladder: _Ladder, tol: float, max_steps: int, max_cost: float) -> str 
         elif 2 * finest > max_steps:
             return f"the bias is still too large at {finest:,} steps; raise tol or max_steps"
         else:
-            ladder.extend(2 * finest, _FEWEST_PATHS)
+            ladder.extend(2 * finest, ladder.pilot_paths // 4)

@@ -10,6 +10,7 @@ from emsde._estimators.sampling import Sampling, gather
 from emsde._estimators.tables import Printable, Table
 from emsde._estimators.valuation import Combination, Valuation
 from emsde._geometry.surfaces import Surface
+from emsde._geometry.survey import common_surfaces
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import INFINITY, Node, Vector, constant, minimum
 from emsde._model import Model
@@ -110,16 +111,21 @@ def occupation_time(
 
 
 def _nearness(problem: Problem, eps: tuple[float, ...]) -> _Nearness:
-    model, surfaces, bend = problem.model, dict[Surface, None](), 0.0
+    model, param_sets = problem.model, problem.param_sets()
     fix = "pass the surfaces to measure as Model(..., surfaces=[...])"
-    for params in problem.param_sets():
-        for surface in model._surfaces_at(params):
-            bound = surface._bind(params)
-            if surface._searches and max(eps) > bound.reach:
-                raise ValueError(f"eps={max(eps):g} is beyond the reach of {bound}; use at most {bound.reach:.4g}")
-            surfaces[surface], bend = None, max(bend, bound._bend)
-        if model._given_surfaces is None and (flaw := model._survey(params).unexplained()):
-            raise ValueError(f"there is no distance to measure: {flaw}; {fix}")
+    surfaces = model._surfaces_at(param_sets[0])
+    if model._given_surfaces is None:
+        surveys = [model._survey(params) for params in param_sets]
+        for survey in surveys:
+            if flaw := survey.unexplained():
+                raise ValueError(f"there is no distance to measure: {flaw}; {fix}")
+            if not all(map(survey.jumps_all_along, survey.surfaces)) and survey.least_gap()[0] == 0:
+                raise ValueError(f"the drift jumps across only parts of surfaces that meet, as at a corner; {fix}")
+        surfaces = list(common_surfaces(surveys))
     if not surfaces:
         raise ValueError(f"the model has no surfaces, since its drift does not jump; {fix}")
-    return _Nearness(tuple(surfaces), eps, bend)
+    graphs = [surface._bind(params) for surface in surfaces for params in param_sets if surface._searches]
+    for graph in graphs:
+        if max(eps) > graph.reach:
+            raise ValueError(f"eps={max(eps):g} is beyond the reach of {graph}; use at most {graph.reach:.4g}")
+    return _Nearness(tuple(surfaces), eps, max((graph._bend for graph in graphs), default=0.0))

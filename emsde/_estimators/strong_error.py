@@ -24,7 +24,7 @@ from emsde._tracing.callbacks import BlackBox
 from emsde._validation import as_count, brief, warn
 
 _FEW_PATHS = 10
-_ROUNDING = 1e-11
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +37,7 @@ class StrongError(Printable):
         steps_taken: Their mean steps per path, which `Adaptive` and stops make differ from `steps`.
         errors: The root-mean-square distance at each level.
         stderr: Its standard error.
-        rate: The least-squares slope of log error over log dt, on all levels.
+        rate: The least-squares slope of log error over log dt, on all levels; NaN if an error is mere rounding.
         rate_stderr: Its standard error, allowing for the levels sharing paths.
         cautions: The warnings that the study gave.
     """
@@ -146,10 +146,12 @@ def strong_error(
         # The delta method: log error = log(mean square) / 2.
         log_errors, covariance = np.log(errors), moments.variance / np.outer(moments.mean, moments.mean) / (4 * paths)
         stderr = np.where(errors > 0, errors * np.sqrt(np.diag(covariance)), 0)
-        rate, rate_stderr = _estimate(_slope_weights(levels, slice(None)), log_errors, covariance)
-        cautions = (
-            _cautions(levels, moments, covariance) if errors.min() > _ROUNDING * (1 + np.abs(problem.x0).max()) else []
-        )
+        rate, rate_stderr, cautions = math.nan, math.nan, []
+        if errors.min() > _ROUNDING * (np.abs(problem.x0).max() or 1):
+            rate, rate_stderr = _estimate(_slope_weights(levels, slice(None)), log_errors, covariance)
+            cautions = _cautions(levels, moments, covariance)
+    if len(counts) > 1 and isinstance(reference, int) and reference == 2 * counts[-1]:
+        cautions.append("the reference is only twice the last level, which makes the rate too high; use a finer one")
     for caution in cautions:
         warn(caution)
     taken = levels.astype(float) if costed is None else moments.steps_taken[list(costed)] / paths
@@ -165,6 +167,8 @@ def _read_levels(steps: Any) -> list[int]:
 
 
 def _read_study(problem: Problem, scheme: Scheme, counts: list[int], reference: Any) -> Study:
+    if isinstance(reference, type):
+        raise TypeError(f"reference is the class {reference.__name__}; call it, as in reference=emsde.Euler()")
     if callable(reference) or isinstance(reference, BlackBox):
         if problem.conditions:
             raise ValueError("an exact solution f(t, w) cannot know of a stop; use a step count as the reference")

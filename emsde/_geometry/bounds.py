@@ -8,7 +8,9 @@ import numpy as np
 from emsde._geometry.probing import Params, Probe, at_time, directions, lengths
 from emsde._geometry.surfaces import Foot
 from emsde._geometry.survey import Flaw, Wall
+from emsde._geometry.switches import find_jumps, first_witness
 from emsde._geometry.tubes import HIGHEST, STEEPEST, alpha, noise_across, squared_slope
+from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, ZERO, dot, sqrt
 from emsde._tape.function import Array
@@ -57,7 +59,9 @@ class Gauge:
         direction = alpha(equation, wall, TIME, foot)
         self._probe = Probe([sqrt(squared_slope(direction, equation.x)), *direction], dim, params, code)
         point, normal = wall.surface._dropped(equation.x)
-        self.alpha_nodes = alpha(equation, wall, TIME, Foot(point, ZERO, normal))
+        on_surface = alpha(equation, wall, TIME, Foot(point, ZERO, normal))
+        self._with_slopes = [*on_surface, *[slope for entry in on_surface for slope in gradient(entry, equation.x)]]
+        self._params = params
         entries = equation.moved(equation.noise_entries, TIME, point)
         self._noise = Probe(
             [sqrt(noise_across(equation, TIME, point, normal)), sqrt(dot(entries, entries))], dim, params
@@ -105,7 +109,13 @@ class Gauge:
             )
         elif not self.surface.reach > 1e-7 * lengths(weakest[1:]):
             flaw = Flaw(f"{self.surface} has no positive reach")
-        return Bounds(sizes.max(), values[:, 0].max(), least_noise, self.surface.reach, flaw or self._moves(samples))
+        flaw = flaw or self._moves(samples) or self._kink(samples)
+        return Bounds(sizes.max(), values[:, 0].max(), least_noise, self.surface.reach, flaw)
+
+    def _kink(self, samples: Array) -> Flaw | None:
+        """There G' would jump, and Ito's formula would need a local time."""
+        witness = first_witness(find_jumps(self._with_slopes, self.surface.dim, self._params, samples))
+        return None if witness is None else Flaw(f"alpha has a kink along {self.surface}", witness)
 
     def _weakest_noise(self, samples: Array) -> tuple[Array, float, bool]:
         """Descends from the weakest sample toward the others, since a zero would fall between them."""

@@ -10,6 +10,7 @@ import numpy as np
 from emsde import _core
 from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_of_all_scales
 from emsde._geometry.surfaces import Foot, Surface
+from emsde._geometry.switches import find_jumps, first_witness
 from emsde._graph.calculus import gradient
 from emsde._graph.nodes import ZERO, Node, Vector, dot, maximum, select, sqrt, state, total
 from emsde._graph.traversal import substitute
@@ -132,10 +133,11 @@ class Graph(Surface):
             trial = [a - damping * b for a, b in zip(y, step, strict=True)]
             squared = self._squared_distance(x, y)
             size, scale = dot(step, step), dot(y, y) + squared
-            # Close to the minimum, rounding hides whether the distance falls.
+            # Close to the minimum, rounding hides whether the distance falls. Where that stalls the steps, it is found.
             accepted = (self._squared_distance(x, trial) <= squared) | (size < 1e-14 * scale)
             moved = [select(accepted, a, b) for a, b in zip(trial, y, strict=True)]
-            code.assign([*y, damping, running], [*moved, select(accepted, 1, damping / 4), size > 1e-22 * scale])
+            goes_on = size * damping**2 > 1e-22 * scale + 1e-28 * x[self.axis] ** 2
+            code.assign([*y, damping, running], [*moved, select(accepted, 1, damping / 4), goes_on])
         # Two more steps, with the matrix held still, carry the exact first and second derivatives in x.
         matrix = [code.let(row) for row in self._newton_matrix(x, y)]
         for _ in range(2):
@@ -159,6 +161,8 @@ class Graph(Surface):
         return float(sizes[np.isfinite(sizes)].max(initial=0))
 
     def _least_radius(self) -> float:
+        if first_witness(find_jumps(self._derivatives[: self._dim], self._dim, {}, self._range)) is not None:
+            return 0.0
         probe, size = Probe(self._derivatives[1:], self._dim, {}), self._dim - 1
 
         def radii_at(samples: Array) -> Array:

@@ -8,11 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from emsde._graph.nodes import TIME, Node, Vector, parameter, state
-from emsde._graph.traversal import substitute
+from emsde._graph.traversal import substitute, walk
 from emsde._tape.function import Array, Function
 from emsde._tape.procedure import Procedure
 
 Params = Mapping[str, float]
+
+_CLUSTERS = 256
 
 
 def bind(nodes: Vector, params: Params) -> list[Node]:
@@ -56,6 +58,20 @@ def samples_of_all_scales(dim: int, count: int = 1024) -> Array:
     points = random.standard_normal((count, dim)) * 10 ** exponents[:, None]
     points = np.where(np.arange(count)[:, None] // 8 % 2, np.abs(points), points)
     return at_time(random.random(count) * 10.0 ** random.choice([0, 0, 1, 2, 3], count), points)
+
+
+def samples_for(nodes: Vector, dim: int, params: Params) -> Array:
+    """Samples of all scales, then clusters around the numbers that the graphs hold.
+
+    A term that acts only for 20 < t < 21, or near x = 100, has those numbers in it.
+    """
+    numbers = [node.value for node in walk(bind(nodes, params)) if node.is_constant and abs(node.value) < 1e100]
+    random = np.random.default_rng(3)
+    centres = random.choice(np.unique([0, *numbers]), (_CLUSTERS, 1, 1 + dim)) * (
+        random.random((_CLUSTERS, 1, 1 + dim)) < 0.7
+    )
+    spread = 10 ** random.uniform(-2, 0.5, (_CLUSTERS, 1, 1 + dim)) * random.standard_normal((_CLUSTERS, 8, 1 + dim))
+    return np.vstack([samples_of_all_scales(dim), (centres + spread).reshape(-1, 1 + dim)])
 
 
 def show(point: Array) -> str:

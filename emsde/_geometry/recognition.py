@@ -13,7 +13,8 @@ from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._geometry.switches import bisect
 from emsde._graph.calculus import gradient
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, constant, dot, is_zero, sqrt, state
-from emsde._graph.traversal import dependents, depends, parameter_names, substitute, walk
+from emsde._graph.traversal import dependents, depends, substitute, walk
+from emsde._tape.function import Array
 
 _MOST_PIECES = 256
 _MOST_ROOTS = 16
@@ -31,6 +32,30 @@ _INVERSES: dict[str, Callable[[Node], Node]] = {
     "sinh": lambda y: apply("arcsinh", y),
     "arcsinh": lambda y: apply("sinh", y),
 }
+
+
+def _peel(left: Node, right: Node, unknowns: Vector) -> list[tuple[Node, Node]]:
+    """Moves the outermost operation of left = right to the right side, where that can be done."""
+    moving = dependents([left], unknowns)
+    if left.op in _INVERSES:
+        return [(left.args[0], _INVERSES[left.op](right))]
+    if left.op == "square" or (left.op == "power" and left.args[1] not in moving):
+        root = sqrt(right) if left.op == "square" else abs(right) ** (1 / left.args[1])
+        return [(left.args[0], -root), (left.args[0], root)]
+    if left.op not in ("add", "subtract", "multiply", "divide"):
+        return []
+    a, b = left.args
+    if is_zero(right) and left.op in ("multiply", "divide"):
+        return [(a, ZERO), (b, ZERO)]
+    if left.op == "divide" and b in moving:
+        return [(a - right * b, ZERO), (b, ZERO)]
+    if b not in moving:
+        return [(a, {"add": right - b, "subtract": right + b, "multiply": right / b, "divide": right * b}[left.op])]
+    if a not in moving:
+        return [(b, {"add": right - a, "subtract": a - right, "multiply": right / a}[left.op])]
+    if is_zero(right) and left.op == "subtract" and a.op == b.op and a.op in _INVERSES:
+        return [(a.args[0] - b.args[0], ZERO)]
+    return []
 
 
 class Recogniser:
@@ -58,44 +83,18 @@ class Recogniser:
 
     def _simplify(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
         """Simpler equations whose solutions cover those of left = right, where only `left` moves."""
-        simpler = self._peel(left, right) or self._split(left, right)
+        simpler = _peel(left, right, self.x) or self._split(left, right)
         if not simpler:
             self.surfaces += self._classify(left - right)
         return simpler
-
-    def _peel(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
-        if left.op in _INVERSES:
-            return [(left.args[0], _INVERSES[left.op](right))]
-        if left.op == "square" or (left.op == "power" and not self._moves(left.args[1])):
-            root = sqrt(right) if left.op == "square" else abs(right) ** (1 / left.args[1])
-            return [(left.args[0], -root), (left.args[0], root)]
-        if left.op not in ("add", "subtract", "multiply", "divide"):
-            return []
-        a, b = left.args
-        if is_zero(right) and left.op in ("multiply", "divide"):
-            return [(a, ZERO), (b, ZERO)]
-        if left.op == "divide" and self._moves(b):
-            return [(a - right * b, ZERO), (b, ZERO)]
-        if not self._moves(b):
-            return [(a, {"add": right - b, "subtract": right + b, "multiply": right / b, "divide": right * b}[left.op])]
-        if not self._moves(a):
-            return [(b, {"add": right - a, "subtract": a - right, "multiply": right / a}[left.op])]
-        if is_zero(right) and left.op == "subtract" and a.op == b.op and a.op in _INVERSES:
-            return [(a.args[0] - b.args[0], ZERO)]
-        return []
 
     def _split(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
         """One equation for each piece of the outermost piecewise part."""
         moving = dependents([left], self.x)
         for node in reversed(walk([left])):
             if node in moving and (node.is_boolean or node.op in ("select", "minimum", "maximum", "absolute")):
-                pieces = (
-                    (ZERO, ONE)
-                    if node.is_boolean
-                    else (-node.args[0], node.args[0])
-                    if node.op == "absolute"
-                    else node.args[-2:]
-                )
+                signed = (-node.args[0], node.args[0]) if node.op == "absolute" else node.args[-2:]
+                pieces = (ZERO, ONE) if node.is_boolean else signed
                 return [(substitute([left], {node: piece})[0], right) for piece in pieces]
         return []
 
@@ -115,7 +114,7 @@ class Recogniser:
         numbers = [self._number(node) for node in surface._nodes]
         return bool(np.isfinite(numbers).all()) and (isinstance(surface, Hyperplane) or numbers[-1] > 0)
 
-    def _slopes(self, slope: Vector) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes(self, slope: Vector) -> tuple[Array, Array]:
         points = directions(48, self.dim) * np.geomspace(0.03, 30, 48)[:, None]
         return points, Probe(slope, self.dim, self.params)(at_time(0, points))
 
@@ -131,7 +130,7 @@ class Recogniser:
         points, slopes = self._slopes(slope)
         with np.errstate(all="ignore"):
             expected = np.array([self._number(entry) for entry in tilt]) + self._number(bend) * points
-            if not (lengths(slopes - expected) <= 1e-10 * lengths(expected)).all():
+            if not (np.isfinite(expected).all() and (lengths(slopes - expected) <= 1e-10 * lengths(expected)).all()):
                 return None
         if self._number(bend) == 0:
             return [self._plane(tilt, -value)]
@@ -142,24 +141,35 @@ class Recogniser:
         return [Sphere._from_nodes(self.dim, [*center, radius])]
 
     def _as_graph(self, level: Node, slope: Vector) -> list[Surface] | None:
-        for axis, entry in enumerate(slope):
-            if not self._moves(entry) and self._number(entry) != 0 and not any(n.op == "floor" for n in walk([level])):
-                height = -substitute([level], {self.x[axis]: 0.0})[0] / entry
-                return [Graph._from_nodes(self.dim, [height], (axis, None))]
+        if self.dim == 1 or any(node.op in ("floor", "fmod", "search") for node in walk([level])):
+            return None
+        _, slopes = self._slopes(slope)
+        # A coordinate that enters linearly comes first, and one with a constant factor before all.
+        for axis in sorted(range(self.dim), key=lambda k: (self._moves(slope[k]), depends([slope[k]], [self.x[k]]))):
+            known, unknown = slopes[np.isfinite(slopes[:, axis]), axis], self.x[axis]
+            if not (len(known) and ((known > 0).all() or (known < 0).all())):
+                continue
+            equations = [(level, ZERO)]
+            if not depends([slope[axis]], [unknown]):
+                equations = [(unknown, -substitute([level], {unknown: 0.0})[0] / slope[axis])]
+            while len(equations) == 1 and equations[0][0] is not unknown:
+                equations = _peel(*equations[0], [unknown])
+            if len(equations) == 1 and self._moves(equations[0][1]):
+                return [Graph._from_nodes(self.dim, [equations[0][1]], (axis, None))]
         return None
 
     def _as_thresholds(self, level: Node, slope: Vector) -> list[Surface] | None:
         """A function of one linear form, whose few roots are found numerically."""
         _, slopes = self._slopes(slope)
         slopes = slopes[np.isfinite(lengths(slopes)) & (lengths(slopes) > 0)]
-        if parameter_names([level]) or not len(slopes):
+        if not len(slopes):
             return None
         normal = slopes[0] / lengths(slopes[0])
         if (lengths(slopes - np.outer(slopes @ normal, normal)) > 1e-10 * lengths(slopes)).any():
             return None
         heights = 1e-2 * np.sinh(np.linspace(-17, 17, 20_000))
         line = at_time(0, np.outer(heights, normal))
-        roots = heights[:-1] + bisect(level, line[:-1], line[1:]) * np.diff(heights)
+        roots = heights[:-1] + bisect(bind([level], self.params)[0], line[:-1], line[1:]) * np.diff(heights)
         roots = roots[np.isfinite(roots)]
         if len(roots) > _MOST_ROOTS:
             return None

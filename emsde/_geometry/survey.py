@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from emsde._geometry.probing import Params, Probe, at_time, lengths, show
 from emsde._geometry.recognition import Recogniser
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface, gap_between
-from emsde._geometry.switches import JumpTest, Switch, find_jumps, switching_nodes
+from emsde._geometry.switches import JumpTest, Switch, find_jumps, offsets_along, switching_nodes
 from emsde._graph.nodes import TIME, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
 from emsde._tape.function import Array
+
+CHANGING_SHAPE = "the surfaces change their form from one path's params to another's; run each value on its own"
 
 
 class Flaw(NamedTuple):
@@ -53,7 +55,7 @@ class Survey:
                 self._unread.append(switch)
             for surface in reading.surfaces:
                 samples, offsets = self._straddle(surface)
-                if (self.test(samples, offsets) == 1).any() and not self._on_surfaces(samples).all():
+                if (self.test(samples, offsets) == 1).any() and not self._lie_on(samples, self.surfaces).all():
                     self.surfaces.append(surface)
         self.surfaces.sort(key=self._position)
 
@@ -68,9 +70,16 @@ class Survey:
         samples, _ = bound._drop(np.vstack([self.test.samples, at_time(self.test.samples[: len(home), 0], home)]))
         return samples, self._offsets(surface, samples)
 
-    def _on_surfaces(self, samples: Array) -> NDArray[np.bool_]:
+    def coincide(self, first: Surface, second: Surface) -> bool:
+        return first == second or bool(self._lie_on(self._straddle(first)[0], [second]).all())
+
+    def jumps_all_along(self, surface: Surface) -> bool:
+        verdicts = self.test(*self._straddle(surface))
+        return bool((verdicts == 0).sum() < 0.1 * (verdicts == 1).sum())
+
+    def _lie_on(self, samples: Array, surfaces: Sequence[Surface]) -> NDArray[np.bool_]:
         near = np.zeros(len(samples), bool)
-        for surface in self.surfaces:
+        for surface in surfaces:
             level = Probe([surface._level(state(self.dim))], self.dim, self.params)
             offsets = self._offsets(surface, samples)
             with np.errstate(all="ignore"):
@@ -79,12 +88,12 @@ class Survey:
 
     def _offsets(self, surface: Surface, samples: Array) -> Array:
         normals = surface._bind(self.params)._dropper(samples)[:, self.dim :]
-        return at_time(0, 1e-8 * (1e-2 + lengths(samples[:, 1:]))[:, None] * normals)
+        return offsets_along(samples, at_time(0, normals))
 
     def unexplained(self) -> Flaw | None:
         """A jump that lies on none of the surfaces."""
         for switch in self.switches:
-            stray = switch.witnesses[~self._on_surfaces(switch.witnesses)]
+            stray = switch.witnesses[~self._lie_on(switch.witnesses, self.surfaces)]
             if len(stray) or (not len(switch.witnesses) and any(switch is other for other in self._unread)):
                 witness = stray[np.argmin(np.abs(np.log(1e-9 + lengths(stray[:, 1:])))), 1:] if len(stray) else None
                 if depends([switch.level], [TIME]):
@@ -108,9 +117,8 @@ class Survey:
 
     def wall(self, surface: Surface) -> Wall | Flaw:
         samples, offsets = self._straddle(surface)
-        levels = {
-            node: level for node, level in switching_nodes(self.values, self.dim).items() if node.op != "absolute"
-        }
+        switches = switching_nodes(self.values, self.dim).items()
+        levels = {node: level for node, level in switches if node.is_boolean or node.op == "floor"}
         sides: list[dict[Node, float]] = [{}, {}]
         if levels:
             probe = Probe([*levels, *levels.values()], self.dim, self.params)
@@ -119,18 +127,42 @@ class Survey:
                 known = np.isfinite(below[:, 1, k]) & np.isfinite(above[:, 1, k])
                 beside = np.maximum(np.abs(below[known, 1, k]), np.abs(above[known, 1, k]))
                 vanishes = (np.abs(on[known, 1, k]) <= 0.1 * beside) | (below[known, 0, k] != above[known, 0, k])
-                if known.any() and vanishes.mean() > 0.9 and node.op != "fmod":
+                if known.any() and vanishes.mean() > 0.9:
                     sides[0][node], sides[1][node] = (float(np.median(side[known, 0, k])) for side in (below, above))
         wall = Wall(surface, *[tuple(substitute(self.values, side)) for side in sides])
-        return self._check_limits(wall, samples, offsets) or wall
+        return self.misfit(wall) or wall
 
-    def _check_limits(self, wall: Wall, samples: Array, offsets: Array) -> Flaw | None:
+    def misfit(self, wall: Wall) -> Flaw | None:
         """Each side must be the coefficient there, and carry on through the surface."""
+        samples, offsets = self._straddle(wall.surface)
         for side, sign in ((wall.below, -1), (wall.above, 1)):
             test, beside = JumpTest(side, self.dim, self.params), samples + sign * offsets
             agrees = np.isclose(test.probe(beside), self.test.probe(beside), rtol=1e-9, atol=1e-12, equal_nan=True)
             wrong = ~agrees.all(axis=1) | (test(samples, offsets) == 1)
-            if wrong.mean() > 0.1:
+            if wrong.sum() > 0.1 * len(wrong):
                 what = "no comparison gives the drift's limits on each side (write x / abs(x) as np.sign(x))"
                 return Flaw(what, samples[wrong][wrong.sum() // 2, 1:], is_doubt=True)
         return None
+
+
+def common_surfaces(surveys: Sequence[Survey]) -> dict[Surface, Survey]:
+    """Surfaces that serve at all the surveys' parameters, each with a survey that has it.
+
+    One switch may read as a plane at one value and as a graph at the others, or with its normal reversed.
+    """
+    found = {surface: survey for survey in surveys for surface in survey.surfaces}
+    if len(found) <= max(len(survey.surfaces) for survey in surveys):
+        return found
+    covers = {
+        surface: {
+            (k, own) for k, survey in enumerate(surveys) for own in survey.surfaces if survey.coincide(own, surface)
+        }
+        for surface in found
+    }
+    chosen, covered = {}, set[tuple[int, Surface]]()
+    for surface in sorted(found, key=lambda surface: -len(covers[surface])):
+        if covers[surface].isdisjoint(covered):
+            chosen[surface], covered = found[surface], covered | covers[surface]
+    if len(chosen) > max(len(survey.surfaces) for survey in surveys) or covered != set().union(*covers.values()):
+        raise ValueError(CHANGING_SHAPE)
+    return chosen

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._geometry.probing import Params, Probe, bind, samples_of_all_scales
+from emsde._geometry.probing import Params, Probe, bind, lengths, samples_for
 from emsde._graph.nodes import TIME, Node, Vector, apply, select, state, variables
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import dependents, depends, substitute, walk
 from emsde._tape.function import Array, Function
 from emsde._tape.procedure import Procedure
 
-_MOST_WITNESSES = 192
+_MOST_WITNESSES = 50_000  # for all switches together
 _BISECTIONS = 54
+# These can jump with no comparison, as x / abs(x) does, where the given argument changes sign.
+_IMPLICIT = {"absolute": 0, "divide": 1, "arctan2": 0}
 
 
 class Switch(NamedTuple):
@@ -27,8 +29,7 @@ def level_of(node: Node) -> Node | None:
     if node.op in ("floor", "fmod"):
         turns = node.args[0] if node.op == "floor" else node.args[0] / node.args[1]
         return turns - apply("floor", turns + 0.5)
-    # x / abs(x) jumps without a comparison.
-    return node.args[0] if node.op == "absolute" else None
+    return node.args[_IMPLICIT[node.op]] if node.op in _IMPLICIT else None
 
 
 def switching_nodes(roots: Vector, dim: int) -> dict[Node, Node]:
@@ -37,20 +38,27 @@ def switching_nodes(roots: Vector, dim: int) -> dict[Node, Node]:
     return {node: level for node in walk(roots) if node in moving and (level := level_of(node)) is not None}
 
 
-class JumpTest:
-    """A jump, unlike a kink or a steep slope, is larger than the change over a far longer way on either side."""
+def offsets_along(samples: Array, ways: Array) -> Array:
+    """Offsets that are short, yet far above the rounding of the samples."""
+    with np.errstate(all="ignore"):
+        return ways * (1e-10 * (1e-2 + lengths(samples[:, 1:])) / lengths(ways))[:, None]
 
-    def __init__(self, values: Vector, dim: int, params: Params) -> None:
-        self.probe, self.samples = Probe(values, dim, params), samples_of_all_scales(dim)
+
+class JumpTest:
+    """A jump, unlike a kink, a steep slope or a pole, dwarfs the change over a far longer way on either side."""
+
+    def __init__(self, values: Vector, dim: int, params: Params, samples: Array | None = None) -> None:
+        self.probe = Probe(values, dim, params)
+        self.samples = samples_for(values, dim, params) if samples is None else samples
         sizes = np.abs(self.probe(self.samples))
-        self._rounding = 1e-12 * np.minimum(np.where(np.isfinite(sizes), sizes, 0).max(axis=0), 1)
+        self._rounding = 1e-12 * min(sizes[np.isfinite(sizes)].max(initial=0), 1)
 
     def __call__(self, samples: Array, offsets: Array) -> Array:
-        """1 where the values jump across a sample along its small offset, 0 where not, NaN where undefined."""
-        far_below, far_above, below, above = (self.probe(samples + k * offsets) for k in (-1, 1, -1e-3, 1e-3))
+        """1 where the values jump across a sample along its offset, 0 where not, NaN where undefined."""
         with np.errstate(all="ignore"):
+            far_below, far_above, below, above = (self.probe(samples + k * offsets) for k in (-1, 1, -1e-2, 1e-2))
             gap, change_beside = np.abs(above - below), np.abs(far_above - above) + np.abs(far_below - below)
-            jumps = (gap > change_beside) & (gap > 1e-9 * np.abs(above) + self._rounding)
+            jumps = (gap > 3 * change_beside) & (gap > 1e-9 * np.abs(above) + self._rounding)
         return np.where(jumps.any(axis=1), 1.0, np.where(np.isfinite(gap).all(axis=1), 0.0, np.nan))
 
 
@@ -73,23 +81,34 @@ def bisect(level: Node, starts: Array, ends: Array) -> Array:
     return function(np.hstack([starts[:, used], (ends - starts)[:, used]]))[:, 0]
 
 
-def find_jumps(values: Vector, dim: int, params: Params) -> list[Switch]:
-    """The switches that are not shown to be mere kinks."""
-    levels = dict.fromkeys(switching_nodes(values, dim).values())
-    if not levels:
+def find_jumps(values: Vector, dim: int, params: Params, samples: Array | None = None) -> list[Switch]:
+    """The switches that jump between neighbouring samples, and the comparisons that were never seen to switch."""
+    switches = switching_nodes(values, dim)
+    if not switches:
         return []
-    test, jumps = JumpTest(values, dim, params), []
+    levels = list(dict.fromkeys(switches.values()))
+    explicit = {level for node, level in switches.items() if node.op not in _IMPLICIT}
+    test, jumps = JumpTest(values, dim, params, samples), []
     starts, ends = test.samples[:-1], test.samples[1:].copy()
     ends[:, 0] = starts[:, 0]
-    for level, bound in zip(levels, bind(list(levels), params), strict=True):
+    for level, bound in zip(levels, bind(levels, params), strict=True):
         if not depends([bound], state(dim)):
             continue
         fractions = bisect(bound, starts, ends)
         found = np.flatnonzero(np.isfinite(fractions))
-        found = found[:: 1 + len(found) // _MOST_WITNESSES]
+        found = found[:: 1 + len(found) * len(levels) // _MOST_WITNESSES]
         strides = ends[found] - starts[found]
         crossings = starts[found] + fractions[found, None] * strides
-        verdicts = test(crossings, 1e-8 * strides)
-        if (verdicts == 1).any() or not (verdicts == 0).any():
-            jumps.append(Switch(level, crossings[verdicts == 1]))
+        # A long stride leaves the crossing known less well than the offsets need.
+        resolved = lengths(strides) < 1e3 * (1e-2 + lengths(crossings[:, 1:]))
+        verdicts = test(crossings[resolved], offsets_along(crossings, strides)[resolved])
+        if (verdicts == 1).any() or (level in explicit and not (verdicts == 0).any()):
+            jumps.append(Switch(level, crossings[resolved][verdicts == 1]))
     return jumps
+
+
+def first_witness(switches: list[Switch]) -> Array | None:
+    """A point x where one of them makes a jump."""
+    return next(
+        (switch.witnesses[len(switch.witnesses) // 2, 1:] for switch in switches if len(switch.witnesses)), None
+    )

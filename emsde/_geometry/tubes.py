@@ -78,7 +78,7 @@ class Transformation:
                 stretch = STEEPEST * WIDTH * sqrt(dot(direction, direction)) + HIGHEST * WIDTH**2 * sqrt(
                     squared_slope(direction, x)
                 )
-                reason = select((stretch < 1) & foot.converged, 0, TOO_WIDE)
+                reason = select(foot.converged, select(stretch < 1, 0, TOO_WIDE), NO_INVERSE)
                 if claimed is not None:
                     reason = select(claimed, OVERLAP, reason)
                 code.assign(

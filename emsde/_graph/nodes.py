@@ -26,7 +26,7 @@ class GraphTooLarge(ValueError):
 
 
 class Node:
-    """An operation on other nodes, or a leaf: a "constant" or a "variable" named by `value`.
+    """An operation on other nodes, or a leaf: a "constant", a "table" of doubles, or a "variable" named by `value`.
 
     Truth values are 0 and 1. `<` and its kin build nodes, but `==` is identity.
     """
@@ -38,7 +38,7 @@ class Node:
         self.op, self.args, self.value = op, args, value
         self.height: int = 1 + max([arg.height for arg in args], default=0)
         # The same in every process, so that operand order, and with it rounding, is too.
-        label = op if op == "call" else f"{op}{value!r}"
+        label = op if op in ("call", "table") else f"{op}{value!r}"
         self.digest: int = hash((zlib.crc32(label.encode()), *[arg.digest for arg in args]))
         self.is_boolean: bool = (
             op in LOGICAL
@@ -147,6 +147,10 @@ def constant(value: Term) -> Node:
     return value if isinstance(value, Node) else make("constant", (), float(value))
 
 
+def table(values: Any) -> Node:
+    return make("table", (), np.asarray(values, float).tobytes())
+
+
 def variable(*name: str | int) -> Node:
     return make("variable", (), name)
 
@@ -173,7 +177,7 @@ def is_zero(node: Node) -> bool:
 
 def apply(op: str, *terms: Term) -> Node:
     args = tuple([constant(term) for term in terms])
-    if all(arg.is_constant for arg in args):
+    if all(arg.op in ("constant", "table") for arg in args):
         with np.errstate(all="ignore"):
             return constant(OPERATIONS[op].evaluate(*[arg.value for arg in args]))
     if op in COMMUTATIVE and (not args[0].is_constant, args[0].digest) > (not args[1].is_constant, args[1].digest):
@@ -295,5 +299,6 @@ _SIMPLIFY: dict[str, Callable[..., Node | None]] = {
     "logical_not": lambda a: a.args[0] if a.op == "logical_not" and a.args[0].is_boolean else None,
     "negative": lambda a: a.args[0] if a.op == "negative" else None,
     "square": lambda a: apply("square", a.args[0]) if a.op in ("negative", "absolute") else None,
+    "sqrt": lambda a: abs(a.args[0]) if a.op == "square" else None,
     "less": lambda a, b: ZERO if a is b else None,
 }

@@ -46,6 +46,8 @@ OPERATIONS = {
     "absolute": Operation(np.absolute, lambda f, y, x: (f("select", x < 0, -1, 1),)),
     "fmod": Operation(np.fmod, lambda f, y, a, b: (1, -f("floor", (a - y) / b + 0.5))),
     "floor": Operation(np.floor),
+    "search": Operation(lambda x, table: max(np.searchsorted(np.frombuffer(table), x, "right") - 1, 0)),
+    "take": Operation(lambda place, table: np.frombuffer(table)[int(place)]),
     "minimum": Operation(np.minimum),
     "maximum": Operation(np.maximum),
     "select": Operation(lambda condition, yes, no: yes if condition else no),

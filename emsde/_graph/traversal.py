@@ -38,10 +38,6 @@ def depends(roots: Iterable[Node], leaves: Collection[Node]) -> bool:
     return not set(leaves).isdisjoint(walk(roots))
 
 
-def parameter_names(roots: Iterable[Node]) -> list[str]:
-    return sorted(node.value[1] for node in walk(roots) if node.op == "variable" and node.value[0] == "parameter")
-
-
 def is_opaque(roots: Iterable[Node]) -> bool:
     """Whether a callback hides part of the expression."""
     return any(node.op == "call" for node in walk(roots))

@@ -126,7 +126,7 @@ cdef inline void take_up(Worker *worker, int64_t lane, int64_t path) noexcept no
     cdef const Job *job = worker.job
     cdef const Layout *layout = job.layout
     worker.machine.paths[lane] = job.first_path + path
-    row(&worker.machine, ALIVE)[lane] = 1
+    row(&worker.machine, ALIVE)[lane], row(&worker.machine, HALT)[lane] = 1, 0
     scatter(&worker.machine, CARRIED, lane, job.state + path * layout.carried, layout.carried)
     if layout.varying:
         scatter(&worker.machine, CARRIED + layout.carried, lane, job.varying + path * layout.varying, layout.varying)

@@ -53,6 +53,8 @@ cdef bint operand_fits(const Code *code, int64_t at, int k, bint on_scalars) noe
         return is_steering(code, value) and (value > at or instruction.opcode == OP_repeat)
     if kind == c"s":
         return 0 <= value < code.scalar_count
+    if kind == c"n" and (instruction.opcode == OP_search or instruction.opcode == OP_take):
+        return 0 < value <= code.scalar_count - instruction.operand[0]
     if kind == c"n":
         return value >= 0
     return 0 <= value <= (code.scalar_count - VECTOR_LANES if on_scalars else code.rows - 1)

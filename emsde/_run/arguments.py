@@ -24,6 +24,8 @@ def read_span(t_span: Any) -> tuple[float, float]:
     span = as_array("t_span", t_span)
     if span.shape not in ((), (2,)):
         raise ValueError(f"t_span must be T or (t0, T), but is {brief(t_span)}; times to save go in save_at")
+    if np.asarray(t_span).dtype == np.float32:
+        span = np.asarray(t_span).astype(str).astype(float)  # 0.3 as it was meant, not 0.30000001
     start, end = span.tolist() if span.ndim else (0.0, float(span))
     if not 0 < end - start < math.inf:
         raise ValueError(f"t_span must end after it starts, but runs from {start} to {end}")

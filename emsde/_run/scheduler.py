@@ -186,7 +186,7 @@ class _Run(Generic[Value]):
 
 class Workers:
     def __init__(self, threads: Any, executor: Any, progress: Any) -> None:
-        if executor is not None and not callable(getattr(executor, "submit", None)):
+        if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor or a Dask Client, but is {brief(executor)}"
             )
@@ -205,7 +205,7 @@ class Workers:
             progress.show(task.paths)
 
     def _remotely(self, run: _Run[Value]) -> Iterator[Value]:
-        executor = self.executor
+        executor: Any = self.executor
         if hasattr(executor, "nthreads"):
             # Dask would otherwise hash each task's arrays, and share results between equal tasks.
             workers, submit = sum(executor.nthreads().values()) or 1, lambda *call: executor.submit(*call, pure=False)

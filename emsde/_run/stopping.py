@@ -28,7 +28,7 @@ from emsde._graph.nodes import (
     total,
 )
 from emsde._graph.traversal import is_opaque, substitute
-from emsde._run.conditions import atoms, level, simplified
+from emsde._run.conditions import atoms, level, settled_by, simplified
 from emsde._run.rows import HALT, LENGTH, NEXT, STOP_TIME
 from emsde._tape.compiler import ALIVE
 from emsde._tape.procedure import Procedure
@@ -86,8 +86,9 @@ def _mix(a: Vector, b: Vector, fraction: Node) -> list[Node]:
 
 class Stopper:
     def __init__(self, equation: Equation, conditions: Vector) -> None:
-        self.equation, self.conditions = equation, simplified(conditions)
-        self.barriers = [self._barrier(atom) for atom in atoms(self.conditions)]
+        self.equation, self.conditions = equation, conditions
+        self.logic = any_of(simplified(conditions))  # finds crossings; the user's own spelling then decides
+        self.barriers = [self._barrier(atom) for atom in atoms([self.logic])]
 
     def _barrier(self, atom: Node) -> _Barrier:
         height = level(atom)
@@ -146,7 +147,8 @@ class Stopper:
             then = {
                 b.holds: select(change, ~b.holds, b.holds) for b, change in zip(self.barriers, changed, strict=True)
             }
-            wins = substitute([any_of(self.conditions)], then)[0] & (fraction < earliest)
+            then = {atom: select(*settled_by(self.barriers[k].holds, atom), value) for atom, value in then.items()}
+            wins = substitute([self.logic], then)[0] & (fraction < earliest)
             earliest, winner = select(wins, fraction, earliest), select(wins, k, winner)
         earliest, winner = code.let([earliest, winner])
         with code.when(winner >= 0):

@@ -1,5 +1,6 @@
 from dataclasses import dataclass, field, replace
 
+from emsde._geometry.probing import Params
 from emsde._geometry.switches import find_jumps
 from emsde._graph.calculus import derivative, second_along
 from emsde._graph.equation import Equation
@@ -37,25 +38,28 @@ class Adaptive(Scheme):
 
     def _fit(self, setting: Setting) -> Method:
         method, model = self.base._fit(setting), setting.model
-        urgencies = [] if self.depth == 0 else model._remember("urgencies", lambda: _urgencies(model))
+        if self.depth == 0:
+            return method
+        levels = {level: None for params in setting.param_sets for level in _levels(model, params)}
+        urgencies = model._remember(("urgencies", *levels), lambda: [_urgency(g, model._equation) for g in levels])
         if not urgencies:
             return method
         is_additive = not depends(model._equation.noise_entries, model._equation.x)
         return replace(method, urgency=maximum(*urgencies), halvings=self.depth or _USUAL_DEPTH[is_additive])
 
 
-def _levels(model: Model) -> list[Node]:
+def _levels(model: Model, params: Params) -> list[Node]:
     equation = model._equation
     if model._given_surfaces is not None:
         return [surface._level(equation.x) for surface in model._given_surfaces]
     if is_opaque(equation.drift):
         raise ValueError("Adaptive cannot see the jumps of a black-box drift; pass them as Model(..., surfaces=[...])")
-    # A jump may vanish at the default parameters and not at others.
-    shifted = {name: value * (1.07 + 0.01 * k) + 0.13 for k, (name, value) in enumerate(model._params.items())}
-    found = [find_jumps(equation.drift, model.dim, params) for params in (model._params, shifted)[: 1 + bool(shifted)]]
-    return list(
-        dict.fromkeys(part for jumps in found for jump in jumps for part in _proper_levels(jump.level, equation))
-    )
+
+    def find() -> list[Node]:
+        jumps = find_jumps(equation.drift, model.dim, params)
+        return [part for jump in jumps for part in _proper_levels(jump.level, equation)]
+
+    return model._remember(("levels", *params.items()), find)
 
 
 def _proper_levels(level: Node, equation: Equation) -> list[Node]:
@@ -81,7 +85,3 @@ def _urgency(level: Node, equation: Equation) -> Node:
     # Where the gradient vanishes, as at a circle's centre, the level moves by its second order.
     bend = total(abs(second_along([level], x, column)[0]) for column in equation.columns.values())
     return (_DEVIATIONS**2 * dot(noise, noise) + (2 * abs(speed) + _DEVIATIONS**2 * bend / 2) * abs(level)) / level**2
-
-
-def _urgencies(model: Model) -> list[Node]:
-    return [_urgency(level, model._equation) for level in _levels(model)]

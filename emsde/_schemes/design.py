@@ -7,7 +7,8 @@ import numpy as np
 
 from emsde._geometry.bounds import Bounds, Gauge
 from emsde._geometry.probing import Params
-from emsde._geometry.survey import Flaw, Survey, Wall
+from emsde._geometry.survey import CHANGING_SHAPE, Flaw, Survey, Wall, common_surfaces
+from emsde._geometry.switches import first_witness
 from emsde._geometry.tubes import BEND, WIDTH, Transformation
 from emsde._model import Model
 from emsde._schemes.scheme import Setting, require_derivatives
@@ -43,18 +44,24 @@ def geometry_of(model: Model, params: Params) -> Geometry:
 
 
 def diffusion_jump(model: Model, params: Params) -> Flaw | None:
-    def examine() -> list[Flaw]:
-        entries = model._equation.noise_entries
-        survey = Survey(entries, model.dim, params) if entries else None
-        if survey is None:
-            return []
-        witnesses = [
-            switch.witnesses[len(switch.witnesses) // 2, 1:] for switch in survey.switches if len(switch.witnesses)
-        ]
-        witnesses += [surface._bind(params)._home()[0] for surface in survey.surfaces]
-        return [Flaw("the diffusion jumps", witness) for witness in witnesses]
+    entries = model._equation.noise_entries
+    if not entries:
+        return None
+    survey = model._remember(("diffusion", *params.items()), lambda: Survey(entries, model.dim, params))
+    witness = survey.surfaces[0]._bind(params)._home()[0] if survey.surfaces else None
+    witness = witness if (seen := first_witness(survey.switches)) is None else seen
+    return None if witness is None else Flaw("the diffusion jumps", witness)
 
-    return next(iter(model._remember(("diffusion jump", *params.items()), examine)), None)
+
+def _common_walls(model: Model, param_sets: list[Params]) -> tuple[Wall, ...]:
+    walls = {wall: None for params in param_sets for wall in geometry_of(model, params).gauges}
+    if all(len(geometry_of(model, params).gauges) == len(walls) for params in param_sets):
+        return tuple(walls)
+    surveys = [model._survey(params) for params in param_sets]
+    chosen = tuple(next(wall for wall in walls if wall.surface == surface) for surface in common_surfaces(surveys))
+    if any(survey.misfit(wall) for survey in surveys for wall in chosen):
+        raise ValueError(CHANGING_SHAPE)
+    return chosen
 
 
 def _refuse(flaw: Flaw, fix: str = "") -> NoReturn:
@@ -82,13 +89,12 @@ def design(setting: Setting, c: float | None) -> Design:
     model = setting.model
     require_derivatives("the transformation method", "drift", model._equation.drift)
     require_derivatives("the transformation method", "diffusion", model._equation.noise_entries)
-    walls: dict[Wall, None] = {}
     usual, largest, bend = np.inf, np.inf, 0.0
     for params in setting.param_sets:
         gauges, gap, flaw = geometry_of(model, params)
         if flaw := diffusion_jump(model, params) or flaw:
             _refuse(flaw)
-        for wall, gauge in gauges.items():
+        for gauge in gauges.values():
             widths = model._remember((gauge, setting.origin), partial(_widths, gauge, setting, params))
             if gauge.grows_without_bound:
                 warn(
@@ -96,12 +102,13 @@ def design(setting: Setting, c: float | None) -> Design:
                     "region that was probed; where alpha outgrows it, the result is an error or a failed path"
                 )
             usual, largest = min(usual, widths[0], 0.45 * gap), min(largest, widths[1], gap / 2)
-            walls[wall], bend = None, max(bend, gauge.surface._bend)
+            bend = max(bend, gauge.surface._bend)
     if c is not None and c > largest:
         digit = 10 ** np.floor(np.log10(largest) - 3)
         raise ValueError(
             f"c={c:g} is too large: G may not be invertible, or a tube may pass a surface's reach or meet another. "
             f"The largest safe value is {np.floor(largest / digit) * digit:.4g}; the default is {usual:.4g}"
         )
+    walls = _common_walls(model, setting.param_sets)
     c = c or (float(usual) if walls else 1.0)
-    return Design(Transformation(model._equation, tuple(walls)), c, {WIDTH.value[1]: c, BEND.value[1]: bend})
+    return Design(Transformation(model._equation, walls), c, {WIDTH.value[1]: c, BEND.value[1]: bend})

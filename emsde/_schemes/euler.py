@@ -2,12 +2,14 @@ from dataclasses import dataclass
 
 from emsde._graph.calculus import along, second_along
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import Node, Vector, total
+from emsde._graph.nodes import ZERO, Node, Vector, total
 from emsde._schemes.scheme import Increments, TaylorScheme
 
 
 def ito_drift(equation: Equation, f: Vector) -> list[Node]:
     """The drift of f(X), by Ito's formula."""
+    if f is equation.x:
+        return list(equation.drift)
     bends = [second_along(f, equation.x, column) for column in equation.columns.values()]
     return [
         slope + 0.5 * total(bend[i] for bend in bends) for i, slope in enumerate(along(f, equation.x, equation.drift))
@@ -16,7 +18,9 @@ def ito_drift(equation: Equation, f: Vector) -> list[Node]:
 
 def ito_columns(equation: Equation, f: Vector) -> dict[int, list[Node]]:
     """The diffusion of f(X)."""
-    return {j: along(f, equation.x, column) for j, column in equation.columns.items()}
+    return {
+        j: list(column) if f is equation.x else along(f, equation.x, column) for j, column in equation.columns.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Euler(TaylorScheme):
     """The Euler-Maruyama scheme. It runs every model."""
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
-        drift, columns = ito_drift(equation, f), ito_columns(equation, f)
-        return [
-            total([f[i], drift[i] * h, *[column[i] * dw[j] for j, column in columns.items()]]) for i in range(len(f))
-        ]
+        result = [value + rate * h for value, rate in zip(f, ito_drift(equation, f), strict=True)]
+        for j, column in ito_columns(equation, f).items():
+            result = [u if entry is ZERO else u + entry * dw[j] for u, entry in zip(result, column, strict=True)]
+        return result

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from emsde._geometry.probing import Params, Probe, samples_of_all_scales, show
+from emsde._geometry.probing import Params, Probe, samples_for, show
 from emsde._graph.calculus import along
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ZERO, Node, Vector
@@ -42,7 +42,7 @@ def _require_commuting(equation: Equation, params: Params) -> bool:
         first, second = slopes[j][places[k] * dim :][:dim], slopes[k][places[j] * dim :][:dim]
         if first == second:
             continue
-        samples = samples_of_all_scales(dim, 256) if samples is None else samples
+        samples = samples_for(equation.noise_entries, dim, params) if samples is None else samples
         a, b = np.hsplit(Probe([*first, *second], dim, params)(samples), 2)
         with np.errstate(all="ignore"):
             # Where both should vanish, rounding is relative to the size that such a product would have.

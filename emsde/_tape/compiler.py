@@ -19,6 +19,7 @@ MAX_INSTRUCTIONS = 2_000_000
 # this long they would all be alive at once.
 _LONG_CHAIN = 80
 
+_LOOK_UPS = ("search", "take")
 _JUMPS = ("skip_if_none", "skip_if_zero", "repeat")
 
 Instruction = list[Any]
@@ -31,6 +32,11 @@ class Rate(IntFlag):
     IN_TIME = 1
     IN_LANES = 2
     FREE = 3
+
+
+def _numbers(node: Node) -> Any:
+    """What a leaf puts in the scalars."""
+    return np.frombuffer(node.value) if node.op == "table" else [node.value] if node.is_constant else []
 
 
 class _Memory:
@@ -85,7 +91,7 @@ class _Compiler:
         self.touched[node] = None
         if node not in self.places:
             memory = self.scalars if self.is_shared(node) else self.rows
-            self.places[node] = memory.reserve(1 if node.is_constant else None)
+            self.places[node] = memory.reserve(len(_numbers(node)) or None)
             if node.args:
                 self.hoisted[self.rate(node)][node] = node
         return self.places[node]
@@ -152,8 +158,7 @@ class _Compiler:
         table = [[_core.OPCODES[name], *operands, 0, 0, 0][:4] for name, *operands in self.code]
         scalars = np.zeros(self.scalars.size + _core.SCALAR_ROOM)
         for node, place in self.places.items():
-            if node.is_constant:
-                scalars[place] = node.value
+            scalars[place : place + len(_numbers(node))] = _numbers(node)
         return _core.Tape(np.array(table, np.int32), scalars, self.rows.size, entries, self.callbacks)
 
 
@@ -171,12 +176,12 @@ class _Segment:
         self._emit(self._schedule(values))
 
     def _is_inside(self, node: Node) -> bool:
-        return node.op not in ("constant", "variable") and self.compiler.rate(node) == self.rate
+        return node.op not in ("constant", "table", "variable") and self.compiler.rate(node) == self.rate
 
     def _step(self, node: Node) -> Step:
         """On rows, an operand that all lanes share needs a scalar form or a row of copies."""
         opcode, first, operands = self.selector.step(node)
-        if not self.on_rows:
+        if not self.on_rows or opcode in _LOOK_UPS:
             return Step(opcode, first, operands)
         is_shared, kept = self.compiler.is_shared, 0
         if f"{opcode}_scalar" in _core.OPCODES and is_shared(operands[0]):
@@ -229,7 +234,7 @@ class _Segment:
                 self.code.append(["store", postponed[-1][0]])
             elif opcode is not None:
                 places = [self.compiler.place(node)] if opcode == "store" else map(self._place, operands)
-                self.code.append([opcode, *places])
+                self.code.append([opcode, *places, *([len(_numbers(operands[0]))] if opcode in _LOOK_UPS else [])])
             for read in dict.fromkeys((first, *operands)):
                 if read is not None and last_read[read] == at and read in self.temporaries:
                     self.memory.free.append(self.temporaries.pop(read))

@@ -19,10 +19,13 @@ from emsde._graph.nodes import (
     minimum,
     select,
     sqrt,
+    table,
     total,
 )
 from emsde._tracing.branches import Nodes, refuse
 from emsde._tracing.ufuncs import UFUNCS
+
+_SHORT_TABLE = 32
 
 
 def boxed(node: Node) -> Nodes:
@@ -47,8 +50,9 @@ def along_axis(rule: Callable[[list[Node]], list[Node]], array: Nodes, axis: int
     return np.apply_along_axis(lambda line: np.array(rule(list(line))), axis, array)
 
 
-def look_up(index: Node, table: list[Node]) -> Node:
-    return reduce(lambda rest, k: select(apply("equal", index, k), table[k], rest), range(len(table)), NAN)
+def look_up(index: Node, entries: list[Node]) -> Node:
+    index = select(index < 0, index + len(entries), index)
+    return reduce(lambda rest, k: select(apply("equal", index, k), entries[k], rest), range(len(entries)), NAN)
 
 
 def _ranks(values: list[Node]) -> list[Node]:
@@ -105,20 +109,43 @@ def _clip(a: Nodes, a_min: Any = None, a_max: Any = None, *, min: Any = None, ma
     return a
 
 
+def _by_comparisons(point: Node, xp: Nodes, fp: Nodes) -> Node:
+    value = point
+    for k in reversed(range(len(xp) - 1)):
+        slope = (fp[k + 1] - fp[k]) / (xp[k + 1] - xp[k])
+        value = select(point < xp[k + 1], slope * (point - xp[k]) + fp[k], value)
+    return value
+
+
+def _by_search(point: Node, xp: Nodes, fp: Nodes) -> Node:
+    knots, heights = (np.array([node.value for node in nodes]) for nodes in (xp, fp))
+    place = apply("search", point, table(knots[:-1]))
+    knot, height, slope = (apply("take", place, table(v)) for v in (knots, heights, np.diff(heights) / np.diff(knots)))
+    return slope * (point - knot) + height
+
+
 def _interp(x: Nodes, xp: Nodes, fp: Nodes, left: Nodes | None = None, right: Nodes | None = None) -> Nodes:
     if xp.ndim != 1 or xp.shape != fp.shape or not xp.size:
         raise ValueError(f"np.interp needs xp and fp of one length, but has shapes {xp.shape} and {fp.shape}")
+    is_long_table = len(xp) > _SHORT_TABLE and all(node.is_constant for node in (*xp, *fp))
+    # A repeated knot is a jump, which must stay a comparison to be found.
+    inside = _by_search if is_long_table and (np.diff([knot.value for knot in xp]) > 0).all() else _by_comparisons
+    low, high = (fp[k] if end is None else end.item() for k, end in ((0, left), (-1, right)))
 
     def interpolate(point: Node) -> Node:
-        value = select(
-            point > xp[-1], fp[-1] if right is None else right.item(), select(point >= xp[-1], fp[-1], point)
-        )
-        for k in reversed(range(len(xp) - 1)):
-            slope = (fp[k + 1] - fp[k]) / (xp[k + 1] - xp[k])
-            value = select(point < xp[k + 1], slope * (point - xp[k]) + fp[k], value)
-        return select(point < xp[0], fp[0] if left is None else left.item(), value)
+        value = select(point >= xp[-1], select(point > xp[-1], high, fp[-1]), inside(point, xp, fp))
+        return select(point < xp[0], low, value)
 
     return each(interpolate, x)
+
+
+def _nan_to_num(x: Nodes, nan: Nodes | None = None) -> Nodes:
+    largest = np.finfo(float).max
+    return _where(
+        each(UFUNCS["isnan"], x),
+        boxed(ZERO) if nan is None else nan,
+        each(lambda v: UFUNCS["clip"](v, -largest, largest), x),
+    )
 
 
 def _norm(x: Nodes, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Nodes:
@@ -149,9 +176,10 @@ OPTIONS = frozenset({"ord", "axis", "keepdims", "dtype", "shape", "decimals", "k
 ARRAY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Nodes]] = {
     np.where: _where,
     np.select: _select,
-    np.choose: lambda a, choices: each(lambda k, *table: look_up(k, list(table)), a, *map(np.asarray, choices)),
+    np.choose: lambda a, choices: each(lambda k, *entries: look_up(k, list(entries)), a, *map(np.asarray, choices)),
     np.clip: _clip,
     np.interp: _interp,
+    np.nan_to_num: _nan_to_num,
     np.linalg.norm: _norm,
     np.round: _round,
     np.around: _round,

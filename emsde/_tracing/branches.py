@@ -22,7 +22,7 @@ Nodes = NDArray[Any]
 Route = tuple[bool, ...]
 
 _NUMPY_FOLDER = os.path.dirname(np.__file__) + os.sep
-_LIBRARY_FOLDER = os.path.dirname(os.path.dirname(np.__file__)) + os.sep
+_LIBRARY_FOLDERS = os.path.dirname(os.path.dirname(np.__file__)) + os.sep, os.path.dirname(os.__file__) + os.sep
 
 
 class Untraceable(TypeError):
@@ -35,7 +35,7 @@ def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
     lines = [line for line in lines if not line[0].startswith((PACKAGE_FOLDER, _NUMPY_FOLDER))]
     if not lines:
         return "an unknown line"
-    file, number = min(lines, key=lambda line: line[0].startswith(_LIBRARY_FOLDER))
+    file, number = min(lines, key=lambda line: line[0].startswith(_LIBRARY_FOLDERS))
     source = linecache.getline(file, number).strip()
     return f"{file}, line {number}" + (f" (`{source}`)" if source else "")
 
@@ -72,6 +72,11 @@ def decide(condition: Node) -> bool:
     attempt = _attempt.get()
     if attempt is None:
         raise TypeError("this is a symbol left over from tracing, not a number; do not keep `t` or `x` between calls")
+    if condition.op == "equal":
+        a, b = condition.args
+        # np.sign on a plain array of symbols asks this third, and raises if that fails too.
+        if attempt.decisions.get(a < b) is False and attempt.decisions.get(b < a) is False:
+            return True
     if condition not in attempt.decisions:
         made = len(attempt.decisions)
         if made >= MAX_DECISIONS:

@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 
 from emsde._tape.function import Array
+from emsde._tracing.purity import names_read
 from emsde._validation import as_count, brief
 
 _SMALLEST_BATCH = 8
+# Code that names one of these has every batch checked in full.
+_REDUCTIONS = {
+    *("sum", "prod", "mean", "average", "median", "std", "var", "norm", "dot", "vdot", "einsum", "cumsum", "size"),
+    *("min", "max", "amin", "amax", "ptp", "argmin", "argmax", "any", "all", "sort", "argsort", "roll", "diff"),
+}
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class PythonCallback:
         self.function, self.role, self.dim, self.names, self.shape = function, role, dim, names, shape
         self.inputs, self.outputs = 1 + dim + len(names), math.prod(shape)
         self.batched, self.trusted = batched is not False, batched is True
-        self.batches = 0
+        self.batches, self.may_mix = 0, not _REDUCTIONS.isdisjoint(names_read(function))
 
     def __call__(self, count: int, inputs: memoryview, outputs: memoryview) -> None:
         points = np.frombuffer(inputs).reshape(self.inputs, -1)[:, :count]
@@ -80,7 +86,11 @@ class PythonCallback:
         with np.errstate(all="ignore"):
             if self.trusted:
                 return self._at_once(points, values)
-            if self.batched and count >= _SMALLEST_BATCH and count not in self.shape:
+            if (
+                self.batched
+                and count >= _SMALLEST_BATCH
+                and {count, count // 2, count - count // 2}.isdisjoint(self.shape)
+            ):
                 if self._batch_passes(points, values, checks):
                     return None
                 self.batched = False
@@ -91,6 +101,8 @@ class PythonCallback:
         """Code written for one point may run on a batch and mix the paths, as np.sum(x) does."""
         try:
             self._at_once(points, values)
+            if self.may_mix and not self._halves_agree(points, values):
+                return False
         except Exception:  # a true bug shows again on single points
             return False
         for check in range(checks):
@@ -99,6 +111,12 @@ class PythonCallback:
                 if not (math.isclose(one, many, rel_tol=1e-11, abs_tol=1e-14) or (one != one and many != many)):
                     return False
         return True
+
+    def _halves_agree(self, points: Array, values: Array) -> bool:
+        again, half = np.empty_like(values), points.shape[1] // 2
+        for part in (slice(half), slice(half, None)):
+            self._at_once(points[:, part], again[:, part])
+        return np.allclose(again, values, rtol=1e-11, atol=1e-14, equal_nan=True)
 
     def _call(self, t: Any, x: Array, parameters: Iterable[Any]) -> Any:
         return self.function(t, x, **dict(zip(self.names, parameters, strict=True)))
@@ -134,6 +152,9 @@ class _Number(np.ndarray):
 
     def __int__(self) -> int:
         return int(self.item())
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self.item(), digits)
 
 
 def as_point(x: Array) -> Array:

@@ -1,20 +1,90 @@
-"""Notices when a call draws random numbers or changes state that it also reads."""
+"""Notices when a call draws random numbers, or changes outside state that it also reads."""
 
 import dis
 import functools
 import sys
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from emsde._tracing.symbols import Scalar
-
 _DEPTH = 3
 _SAMPLE = 64
+_UPDATING_METHODS = ("append", "extend", "add", "update")
+
+
+@functools.lru_cache(maxsize=256)
+def _reads(code: CodeType) -> dict[str, bool]:
+    """Each name or string that the code loads, and whether for more than to update it, as `count += 1` does."""
+    lines: dict[Any, list[tuple[Any, Any, Any]]] = defaultdict(list)
+    for instruction in dis.get_instructions(code):
+        if instruction.positions and None not in instruction.positions:
+            lines[instruction.positions.lineno].append(
+                (instruction, instruction.positions.col_offset, instruction.positions.end_col_offset)
+            )
+    reads: dict[str, bool] = {}
+    for line in lines.values():
+        targets = [(a, b) for op, a, b in line if op.opname.startswith("STORE") or op.argval in _UPDATING_METHODS]
+        updated = [op.argval for op, a, b in line if any(start <= a and b <= end for start, end in targets)]
+        for op, _, _ in line:
+            for name in op.argval if isinstance(op.argval, tuple) else [op.argval]:
+                if op.opname.startswith("LOAD") and isinstance(name, str):
+                    reads[name] = reads.get(name, False) or op.argval not in updated
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            reads |= {name: matters or reads.get(name, False) for name, matters in _reads(inner).items()}
+    return reads
+
+
+def _code_and_owner(function: Any) -> tuple[Any, Any]:
+    if isinstance(function, functools.partial):
+        return _code_and_owner(function.func)
+    if isinstance(function, MethodType):
+        return function.__func__, function.__self__
+    return (function, None) if isinstance(function, FunctionType) else (type(function).__call__, function)
+
+
+def _variables(function: FunctionType) -> dict[str, Any]:
+    code = function.__code__
+    found = {name: function.__globals__[name] for name in _reads(code) if name in function.__globals__}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not yet assigned
+            found[name] = cell.cell_contents
+    defaults = zip(reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ()), strict=False)
+    return found | dict(defaults) | (function.__kwdefaults__ or {})
+
+
+def _members(holder: Any, names: dict[str, bool]) -> dict[str, Any]:
+    if isinstance(holder, dict | ModuleType):
+        return {name: holder[name] for name in names if isinstance(holder, dict) and name in holder}
+    inherited = {name: value for kind in reversed(type(holder).__mro__) for name, value in vars(kind).items()}
+    found = {name: inherited[name] for name in names if name in inherited}
+    found = {
+        name: MethodType(value, holder) if isinstance(value, FunctionType) else value for name, value in found.items()
+    }
+    return found | {name: value for name, value in getattr(holder, "__dict__", {}).items() if name in names}
+
+
+def _scopes(function: Any, depth: int = _DEPTH) -> Iterator[tuple[dict[str, Any], dict[str, bool]]]:
+    """The outside values that the function names, by dotted name, with its reads; then the same for its helpers."""
+    plain, owner = _code_and_owner(function)
+    if not isinstance(plain, FunctionType):
+        return
+    reads, named = _reads(plain.__code__), _variables(plain) | getattr(function, "keywords", {})
+    for prefix, holder in [("self", owner), *named.items()]:
+        named |= {f"{prefix}.{name}": value for name, value in _members(holder, reads).items()}
+    yield named, reads
+    for value in named.values():
+        if depth and getattr(_code_and_owner(value)[0], "__globals__", None) is plain.__globals__:
+            yield from _scopes(value, depth - 1)
+
+
+def names_read(function: Any) -> set[str]:
+    return {name for _, reads in _scopes(function) for name in reads}
 
 
 def _generator_state(value: Any) -> Any:
@@ -29,79 +99,43 @@ def _generator_state(value: Any) -> Any:
     return None
 
 
-def _contents(value: Any, depth: int = 2) -> Any:
-    if isinstance(value, Scalar):
-        return value.node
-    if isinstance(value, int | float | str | np.number):
-        return repr(value)
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.flat[:_SAMPLE].tobytes()
-    if isinstance(value, list | dict | set | np.ndarray) and depth:
-        entries = value.values() if isinstance(value, dict) else value.flat if isinstance(value, np.ndarray) else value
-        return len(entries), [_contents(entry, depth - 1) for entry, _ in zip(entries, range(_SAMPLE), strict=False)]
-    return None
+def _shared_generators(names: set[str]) -> Iterator[tuple[str, Any]]:
+    """Only if the code names them, since another thread may be drawing."""
+    if "random" in names and "random" in sys.modules:
+        yield "the random module", sys.modules["random"]._inst
+    if names & {"random", "rvs"} and "numpy.random" in sys.modules:
+        yield "np.random", np.random.mtrand._rand
 
 
-@functools.lru_cache(maxsize=256)
-def _reads(code: CodeType) -> Counter[str]:
-    reads = Counter(
-        instruction.argval
-        for instruction in dis.get_instructions(code)
-        if instruction.opname
-        in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "LOAD_METHOD", "LOAD_FAST", "LOAD_FAST_BORROW")
-    )
-    return sum((_reads(inner) for inner in code.co_consts if isinstance(inner, CodeType)), reads)
-
-
-def _variables(function: FunctionType) -> dict[str, Any]:
-    code = function.__code__
-    found = {name: function.__globals__[name] for name in _reads(code) if name in function.__globals__}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not yet assigned
-            found[name] = cell.cell_contents
-    defaults = zip(reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ()), strict=False)
-    return found | dict(defaults) | (function.__kwdefaults__ or {})
-
-
-def _reachable(function: Any, depth: int = _DEPTH) -> Iterator[tuple[str, Any, int]]:
-    """Each outside value that the function names, and how often its code reads that name."""
-    owner = None
-    if isinstance(function, functools.partial):
-        yield from ((name, value, 0) for name, value in function.keywords.items())
-        function = function.func
-    if isinstance(function, MethodType):
-        owner, function = function.__self__, function.__func__
-    elif not isinstance(function, FunctionType):
-        owner, function = function, type(function).__call__
-    if not isinstance(function, FunctionType):
-        return
-    reads, named = _reads(function.__code__), _variables(function)
-    for holder in (owner, *named.values()):
-        if not isinstance(holder, ModuleType):
-            named = {name: value for name, value in getattr(holder, "__dict__", {}).items() if name in reads} | named
-    for name, value in named.items():
-        yield name, value, reads[name]
-        if depth and isinstance(value, FunctionType) and value.__globals__ is function.__globals__:
-            yield from _reachable(value, depth - 1)
+def _plain_parts(name: str, value: Any, reads: dict[str, bool]) -> Iterator[tuple[str, Any]]:
+    """Numbers and flags, but not what a cache or a scratch array of symbols holds."""
+    if isinstance(value, int | float | str | np.number | np.bool_):
+        yield name, repr(value)
+    elif isinstance(value, np.ndarray) and value.dtype != object:
+        yield name, value.flat[:_SAMPLE].tobytes()
+    elif isinstance(value, list | dict):
+        if isinstance(value, list):
+            yield f"len({name})", len(value)
+        for key, entry in islice(value.items() if isinstance(value, dict) else enumerate(value), _SAMPLE):
+            if isinstance(entry, int | float | str) and reads.get(str(key), True):
+                yield f"{name}[{key!r}]", repr(entry)
 
 
 def snapshot(function: Any) -> dict[str, Any]:
-    """What must stay the same from call to call, by description.
-
-    A name read only once, as in `calls.append(t)` or `count += 1`, cannot also shape the result.
-    """
-    state: dict[str, Any] = {}
-    if any(isinstance(value, ModuleType) for _, value, _ in _reachable(function)):
-        if "random" in sys.modules:
-            state["draws from `random`"] = _generator_state(sys.modules["random"]._inst)
-        if "numpy.random" in sys.modules:
-            state["draws from `np.random`"] = _generator_state(np.random.mtrand._rand)
-    for name, value, reads in _reachable(function):
-        state[f"draws random numbers from `{name}`"] = _generator_state(value)
-        if reads > 1:
-            state[f"keeps state in `{name}`"] = _contents(value)
-    return state
+    """What must stay the same from call to call, under a description of its changing."""
+    scopes, state = list(_scopes(function)), dict[str, Any]()
+    generators = list(_shared_generators({name for _, reads in scopes for name in reads}))
+    for named, reads in scopes:
+        for name, value in named.items():
+            generators.append((name, getattr(value, "__self__", value)))
+            if isinstance(value, ModuleType) and value.__name__ in ("random", "numpy.random"):
+                generators += _shared_generators({"random"})
+            if reads.get(name.rpartition(".")[2]):
+                state |= {f"keeps state in `{part}`": now for part, now in _plain_parts(name, value, reads)}
+    found = {name: now for name, value in generators if (now := _generator_state(value)) is not None}
+    return state | {f"draws random numbers from `{name}`": now for name, now in found.items()}
 
 
 def impurity(before: dict[str, Any], after: dict[str, Any]) -> str | None:
-    return next((what for what, state in before.items() if after.get(what) != state), None)
+    """What was missing before is a cache being filled."""
+    return next((what for what, state in before.items() if after.get(what, state) != state), None)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._graph.nodes import ZERO
+from emsde._graph.nodes import ZERO, state
+from emsde._graph.traversal import depends
 from emsde._tracing.branches import Nodes
 
 MAX_NOISES = 10_000
@@ -19,6 +20,7 @@ class Role(NamedTuple):
     name: str
     conform: Callable[[Nodes], Nodes]
     usual_shape: tuple[int, ...] | None  # assumed for a function that cannot be tried out
+    has_one_shape: bool = False
 
 
 def number(name: str) -> Role:
@@ -41,7 +43,7 @@ def any_shape(name: str) -> Role:
 
 def vector(name: str, dim: int) -> Role:
     def conform(value: Nodes) -> Nodes:
-        if value.ndim == 0 and value.item().is_constant:
+        if value.ndim == 0 and not depends([value.item()], state(dim)):
             return np.full(dim, value.item())
         if value.size != dim or dim not in (value.shape or (1,)):
             raise ShapeError(
@@ -50,7 +52,7 @@ def vector(name: str, dim: int) -> Role:
             )
         return value.reshape(dim)
 
-    return Role(name, conform, (dim,))
+    return Role(name, conform, (dim,), has_one_shape=True)
 
 
 def diffusion_matrix(dim: int) -> Role:

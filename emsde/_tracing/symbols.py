@@ -28,7 +28,7 @@ from emsde._validation import brief
 
 _WITHOUT_FLOATS = (
     "NumPy's functions in place of math's and SciPy's (np.sin, np.interp), and a list or np.zeros_like(x) "
-    "in place of a float array"
+    "in place of an array of floats"
 )
 
 
@@ -179,6 +179,9 @@ class Scalar(_Symbol):
     sum = min = max = mean = any = all = copy = item
 
 
+numbers.Real.register(Scalar)
+
+
 def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
         operands = operands[::-1] if reflected else operands
@@ -212,6 +215,9 @@ class Tensor(_Symbol, np.ndarray):
 
     def __float__(self) -> float:
         return float(self.item())
+
+    def __int__(self) -> int:
+        return int(self.item())
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, _Symbol):

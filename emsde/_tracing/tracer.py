@@ -3,24 +3,24 @@
 import inspect
 import math
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from emsde._graph.nodes import TIME, GraphTooLarge, Node, bounded_growth, make, parameter, state
-from emsde._tape.function import Array
 from emsde._tracing.branches import Nodes, Untraceable, explore, users_line
-from emsde._tracing.callbacks import BlackBox, PythonCallback, as_point
+from emsde._tracing.callbacks import BlackBox, PythonCallback
 from emsde._tracing.compiled import CompiledCallback, describe_pointer
+from emsde._tracing.lenient import with_lenient_numpy
 from emsde._tracing.purity import impurity, snapshot
 from emsde._tracing.shapes import Role, ShapeError
 from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
+from emsde._tracing.trials import CENTRES, Trials
 from emsde._validation import as_array, brief, warn
 
-# Functions raise these for states outside their domain, so one of them alone shows no bug.
-_DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError)
-_PROBE_CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
+_WATCHED_RUNS = 32
 
 
 @bounded_growth()
@@ -36,23 +36,39 @@ def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> 
         return role.conform(to_nodes(as_array(role.name, box.function)))
     values = {name: params[name] for name in wanted_parameters(box.function, role.name, params)}
     if source is box:
-        return _call_back(box, role, dim, _Probes(box.function, dim, values))
-    try:
-        return trace(lambda t, x: source(t, x, **{name: Scalar(parameter(name)) for name in values}), source, role, dim)
-    except (ShapeError, _Impure, GraphTooLarge, MemoryError):
-        raise
-    except Exception as error:
-        obstacle = error
-    probes = _Probes(source, dim, values)
-    probes.raise_own_bug(obstacle)
-    probes.require_pure(role)
-    nodes = _call_back(box, role, dim, probes)
+        # A function with state is called only for real, where enough is known without trying it.
+        is_known = box.batched is not None and (box.shape is not None or role.has_one_shape)
+        return _call_back(box, role, dim, Trials(box.function, dim, values, () if is_known else CENTRES))
+    obstacles: list[Exception] = []
+    for call in _ways_to_call(source, dim, {name: Scalar(parameter(name)) for name in values}, obstacles):
+        try:
+            return trace(call, source, role, dim)
+        except (ShapeError, _Impure, GraphTooLarge, MemoryError):
+            raise
+        except Exception as error:
+            obstacles.append(error)
+    obstacle, trials = obstacles[0], Trials(source, dim, values)
+    trials.raise_own_bug(obstacle)
+    if not trials.are_repeatable():
+        raise _Impure(role, _UNREPEATABLE)
+    nodes = _call_back(box, role, dim, trials)
     warn(
         f"{role.name} cannot be traced, so Python is called at every step, which is far slower: "
         f"{describe_obstacle(obstacle)}. To keep it as it is, with no warning, pass emsde.BlackBox(function).",
         UserWarning,
     )
     return nodes
+
+
+def _ways_to_call(
+    function: Any, dim: int, params: dict[str, Scalar], obstacles: list[Exception]
+) -> Iterator[Callable[[Any, Any], Any]]:
+    """As written; with x as a number, if its one axis was in the way; with a NumPy whose arrays hold symbols."""
+    yield lambda t, x: function(t, x, **params)
+    if dim == 1 and not isinstance(obstacles[0], Untraceable):
+        yield lambda t, x: function(t, x[0], **params)
+    if lenient := with_lenient_numpy(function):
+        yield lambda t, x: lenient(t, x, **params)
 
 
 class _Impure(ValueError):
@@ -70,20 +86,21 @@ _UNREPEATABLE = "gives different results for the same arguments, so it draws ran
 @bounded_growth()
 def trace(call: Callable[[Any, Any], Any], function: Any, role: Role, dim: int) -> Nodes:
     """Traces `call(t, x)` twice, to see that `function`, which it calls, does the same each time."""
+    before, runs = snapshot(function), count()
 
     def run() -> Nodes:
         value = call(Scalar(TIME), to_symbols(np.array(state(dim))))
+        # After each branch, since one may undo what another did.
+        if next(runs) < _WATCHED_RUNS and (habit := impurity(before, snapshot(function))):
+            raise _Impure(role, habit)
         if value is None:
             raise ShapeError(f"{role.name} returns None; every branch needs a `return`")
         return role.conform(to_nodes(value))
 
     with np.errstate(all="ignore"):
-        first = explore(run)
-        before = snapshot(function)
-        second = explore(run)
-    habit = impurity(before, snapshot(function))
-    if habit or first is None or second is None or first.tolist() != second.tolist():
-        raise _Impure(role, habit or _UNREPEATABLE)
+        first, second = explore(run), explore(run)
+    if first is None or second is None or first.tolist() != second.tolist():
+        raise _Impure(role, _UNREPEATABLE)
     return first
 
 
@@ -124,40 +141,6 @@ def wanted_parameters(function: Callable[..., Any], role: str, params: Mapping[s
     return names
 
 
-class _Probes:
-    """The function's values, or its exceptions, at a few plain points."""
-
-    def __init__(self, function: Callable[..., Any], dim: int, values: dict[str, float]) -> None:
-        self.function, self.dim, self.values = function, dim, values
-        self.points: list[Array] = []
-        self.results: list[Nodes] = []
-        self.errors: list[Exception] = []
-        for k, centre in enumerate(_PROBE_CENTRES):
-            point = np.array([k % 4 / 8, *centre * (1 + 0.3 * np.sin(k + 2.0 * np.arange(dim))), *values.values()])
-            try:
-                self.results.append(self._at(point))
-                self.points.append(point)
-            except Exception as error:
-                self.errors.append(error)
-
-    def _at(self, point: Array) -> Nodes:
-        with np.errstate(all="ignore"):
-            return to_nodes(self.function(point[0], as_point(point[1 : 1 + self.dim].copy()), **self.values))
-
-    def raise_own_bug(self, obstacle: Exception) -> None:
-        if isinstance(obstacle, NameError):
-            raise obstacle
-        for error in self.errors:
-            is_domain_error, is_same = isinstance(error, _DOMAIN_ERRORS), type(error) is type(obstacle)
-            if (is_same and not is_domain_error) or (not self.results and (is_same or not is_domain_error)):
-                raise error
-
-    def require_pure(self, role: Role) -> None:
-        pairs = zip(self.points, self.results, strict=True)
-        if any(self._at(point).tolist() != result.tolist() for point, result in pairs):
-            raise _Impure(role, _UNREPEATABLE)
-
-
 def _known_shape(box: BlackBox, role: Role, cause: Exception | None = None) -> tuple[int, ...]:
     shape = role.usual_shape if box.shape is None else box.shape
     if shape is None:
@@ -167,15 +150,15 @@ def _known_shape(box: BlackBox, role: Role, cause: Exception | None = None) -> t
     return shape
 
 
-def _call_back(box: BlackBox, role: Role, dim: int, probes: _Probes) -> Nodes:
-    if probes.results and box.shape is None:
-        shape = probes.results[0].shape
+def _call_back(box: BlackBox, role: Role, dim: int, trials: Trials) -> Nodes:
+    if trials.results and box.shape is None:
+        shape = trials.results[0].shape
     else:
-        shape = _known_shape(box, role, next(iter(probes.errors), None))
-    callback = PythonCallback(box.function, role.name, dim, list(probes.values), shape, box.batched)
-    nodes = role.conform(_call(callback, dim, list(probes.values), shape))
-    if probes.points and box.batched is None:
-        batch = np.resize(probes.points, (max(shape, default=0) + 2 * len(_PROBE_CENTRES), callback.inputs))
+        shape = _known_shape(box, role, next(iter(trials.errors), None))
+    callback = PythonCallback(box.function, role.name, dim, list(trials.values), shape, box.batched)
+    nodes = role.conform(_call(callback, dim, list(trials.values), shape))
+    if trials.points and box.batched is None:
+        batch = np.resize(trials.points, (max(shape, default=0) + 2 * len(CENTRES), callback.inputs))
         callback.evaluate(batch.T, np.empty((callback.outputs, len(batch))), checks=len(batch))
     return nodes
 

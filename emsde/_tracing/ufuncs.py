@@ -39,7 +39,7 @@ def _bitwise(op: str, *operands: Node) -> Node:
 
 
 UFUNCS: dict[str, Callable[..., Node]] = {
-    **{name: partial(apply, name) for name in OPERATIONS if name != "select"},
+    **{name: partial(apply, name) for name in OPERATIONS if name not in ("select", "search", "take")},
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "fabs": abs,

@@ -160,3 +160,18 @@ NOINLINE void apply_function(int opcode, double *values, const double *operand, 
         ON_NUMBERS(fmod, fmod(x, operand[i]))
     }
 }
+
+/* search: the place of the last entry of a sorted table that is at most x. take: the entry at place x.
+   Both stay inside the table, whatever x is. */
+NOINLINE void look_up(int opcode, double *values, const double *table, int64_t length, int count) {
+    for (int i = 0; i < count; i++) {
+        double x = values[i];
+        if (opcode == OP_take) {
+            values[i] = table[x >= 0 && x < (double)length ? (int64_t)x : 0];
+            continue;
+        }
+        int64_t place = 0;
+        for (int64_t left = length; left > 1; left -= left / 2) place += (table[place + left / 2] <= x) * (left / 2);
+        values[i] = (double)place;
+    }
+}

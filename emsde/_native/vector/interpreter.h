@@ -73,7 +73,8 @@ INLINE const Instruction *run_strip(const Instruction *at, const double *memory,
         default:
             if (at->opcode >= OP_end) return at;
             EACH store(spilled + v * WIDTH, accumulator[v]);
-            apply_function(at->opcode, spilled, rows + at->operand[0], lanes);
+            if (at->opcode >= OP_search) look_up(at->opcode, spilled, memory + at->operand[0], at->operand[1], lanes);
+            else apply_function(at->opcode, spilled, rows + at->operand[0], lanes);
             EACH accumulator[v] = load(spilled + v * WIDTH);
         }
     }

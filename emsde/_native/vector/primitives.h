@@ -13,7 +13,7 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
 
 /* The tape's instructions, with a letter for each operand:
    r  a row that is read        w  a row that is written      s  one number for all lanes
-   j  a place in the tape       n  a plain integer
+   j  a place in the tape       n  a plain integer; after s, a table's length
    Those before OP_end act on the accumulator (interpreter.h); the rest steer (machine.pxi). */
 #define INSTRUCTIONS(X) \
     X(load, "r") X(load_scalar, "s") X(store, "w") \
@@ -33,6 +33,7 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(exp, "") X(log, "") X(sin, "") X(cos, "") X(tanh, "") X(power, "r") \
     X(tan, "") X(arcsin, "") X(arccos, "") X(arctan, "") X(sinh, "") X(cosh, "") X(arcsinh, "") \
     X(expm1, "") X(log1p, "") X(cbrt, "") X(erf, "") X(erfc, "") X(arctan2, "r") X(fmod, "r") \
+    X(search, "sn") X(take, "sn") \
     X(end, "") X(on_rows, "") X(on_scalars, "") \
     X(skip_if_none, "rj") X(skip_if_zero, "sj") X(repeat, "sjn") \
     X(pack, "rj") X(swap_in, "w") X(swap_back, "w") X(unpack, "") \
