@@ -175,13 +175,13 @@ class _Run(Generic[Value]):
                 future.cancel()
 
     def _wait(self, future: Any, watch: _Watch) -> list[Value]:
+        # Not result(timeout): in Dask, a timeout can cancel a transfer that the next call then joins.
+        done = threading.Event()
+        future.add_done_callback(lambda _: done.set())
         while True:
             self.report(self.paths_done + watch.paths_under_way())
-            try:
-                return future.result(_WAIT_SECONDS)
-            except TimeoutError:
-                if future.done():
-                    return future.result()
+            if done.wait(_WAIT_SECONDS):
+                return future.result()
 
 
 class Workers:
