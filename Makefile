@@ -15,7 +15,7 @@ test: .venv-test/installed
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
-	.venv-lint/bin/cython-lint emsde/*.pyx emsde/*.pxd emsde/_native/*.pxi examples/embedding/*.pyx
+	PATH=".venv-lint/bin:$$PATH" cython-lint emsde/*.pyx emsde/*.pxd emsde/_native/*.pxi examples/embedding/*.pyx
 	.venv-lint/bin/mypy
 
 bench: .venv-bench/installed
