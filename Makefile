@@ -10,7 +10,7 @@ run: .venv-plot/installed
 	.venv-plot/bin/emsde paper
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -q
+	.venv-test/bin/pytest -q -n auto --maxprocesses 4
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -32,7 +32,7 @@ sanitize:
 	$(PYTHON) -m venv .venv-sanitize
 	CC=gcc CFLAGS="$(SANITIZERS) -g" LDFLAGS="$(SANITIZERS)" .venv-sanitize/bin/pip install -q ".[test]"
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-		.venv-sanitize/bin/pytest -q
+		.venv-sanitize/bin/pytest -q -n auto --maxprocesses 4
 
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
