@@ -1,7 +1,7 @@
 from typing import Any
 
 from emsde import _core
-from emsde._run.scheduler import available_cores
+from emsde._run.threads import available_cores
 from emsde._version import __version__
 
 

@@ -17,7 +17,7 @@ from emsde._tracing.tracer import to_graph
 from emsde._validation import as_count, as_number, brief
 
 MAX_DIM = 1000
-_REMEMBERED = 64
+_REMEMBERED = 256
 
 Value = TypeVar("Value")
 

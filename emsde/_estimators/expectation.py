@@ -12,8 +12,8 @@ from emsde._model import Model, named
 from emsde._run.arguments import MAX_PATHS, read_steps
 from emsde._run.job import Job
 from emsde._run.problem import Problem
-from emsde._run.scheduler import Workers
 from emsde._run.simulate import EULER, Seed, StateFunction, Stop
+from emsde._run.workers import Workers
 from emsde._schemes.scheme import Scheme
 from emsde._tape.function import Array
 from emsde._validation import as_count, as_number

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, Node, Vector, apply, maximum, state, total, variables
 from emsde._graph.traversal import substitute
-from emsde._run.program import Program
 from emsde._run.rows import LENGTH, NEXT, NUMBER, START
+from emsde._run.stepper import Program
 from emsde._schemes.scheme import Increments, Move, Rule
 from emsde._tape.procedure import Procedure
 

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,26 +10,20 @@ from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._estimators.expectation import Estimate, shaped
-from emsde._estimators.sampling import Moments, PathError, Sampling, gather
+from emsde._estimators.ladder import COARSEST_RANGE, MOST_PILOT_PATHS, Ladder, climb
 from emsde._estimators.tables import Table
-from emsde._estimators.valuation import Combination, Payoffs, read_payoffs
+from emsde._estimators.valuation import read_payoffs
 from emsde._graph.nodes import TIME
 from emsde._graph.traversal import depends
 from emsde._model import Model
 from emsde._run.problem import Problem
-from emsde._run.scheduler import Workers
 from emsde._run.simulate import EULER, Seed, StateFunction, Stop
-from emsde._schemes.scheme import Method, Scheme
-from emsde._tape.function import Array
+from emsde._run.workers import Workers
+from emsde._schemes.scheme import Scheme
 from emsde._validation import as_count, as_number, warn
 
-_PILOT_PATHS = 1024
-_MOST_PILOT_PATHS = 2**24
-_RARITY_STEPS = 16
 _TIME_RESOLUTION = 1024  # the fewest steps to trust, where a coarse grid could step over what time does
 _FIRST_LEVELS = 4
-_PATHS_APART = 2**52  # between levels' first paths, so that no two levels share one
-_COARSEST_RANGE = 2, 256, 4096  # the start of the search, its usual end, and its end where paths fail
 
 
 class Level(NamedTuple):
@@ -88,112 +81,6 @@ class MultilevelEstimate(Estimate):
         )
 
 
-class _Ladder:
-    """The levels sampled so far. Each holds the moments of the correction, then of the finer value."""
-
-    def __init__(self, problem: Problem, method: Method, payoffs: Payoffs, workers: Workers) -> None:
-        self.problem, self.method, self.payoffs, self.workers = problem, method, payoffs, workers
-        self.levels: dict[int, Moments] = {}
-        self.cost, self.pilot_paths = 0, _PILOT_PATHS
-
-    def sample(self, steps: int, paths: int, is_first: bool) -> Moments:
-        done = self.levels[steps].paths if steps in self.levels else 0
-        first = self.problem.first_path + _PATHS_APART * (2 * steps.bit_length() + is_first) + done
-        counts, weights = ([steps], [[1], [1]]) if is_first else ([steps, steps // 2], [[1, -1], [1, 0]])
-        jobs = [
-            replace(self.problem.path_job(self.method, n, self.payoffs.integrands), first_path=first, paths=paths)
-            for n in counts
-        ]
-        moments = gather(
-            Sampling(tuple(jobs), Combination([self.payoffs.valuation] * len(jobs), weights)), self.workers
-        )
-        self.cost += int(moments.steps_taken.sum())
-        return moments
-
-    def extend(self, steps: int, paths: int) -> None:
-        moments = self.sample(steps, paths, is_first=steps == next(iter(self.levels), steps))
-        self.levels[steps] = self.levels[steps] + moments if steps in self.levels else moments
-
-    def size_pilots(self) -> bool:
-        """Makes pilot runs large enough to meet a rare payoff many times. Says whether the payoff varies at all."""
-        with suppress(PathError):
-            while not self.sample(_RARITY_STEPS, self.pilot_paths // 16, True).variance.any():
-                if self.pilot_paths == _MOST_PILOT_PATHS:
-                    self.pilot_paths = _PILOT_PATHS
-                    return False
-                self.pilot_paths *= 4
-        return True
-
-    def coarsest(self, most: int) -> int:
-        """The first level that pays its way: a coarser one only adds variance to correct."""
-        steps, usual_end, last_end = _COARSEST_RANGE
-        while 8 * steps < most:
-            try:
-                alone, pair = (
-                    self.sample(steps, self.pilot_paths, True),
-                    self.sample(2 * steps, self.pilot_paths, False),
-                )
-            except PathError:
-                if steps >= last_end:
-                    raise
-            else:
-                correction, finer = (part.max() for part in np.split(pair.variance, 2))
-                fine_cost, pair_cost, coarse_cost = pair.steps_taken[0], pair.steps_taken.sum(), alone.steps_taken[0]
-                with_it = math.sqrt(alone.variance.max() * coarse_cost) + math.sqrt(correction * pair_cost)
-                if steps >= usual_end or with_it < math.sqrt(finer * fine_cost) or finer == 0:
-                    break
-            steps *= 2
-        return steps
-
-    @property
-    def paths(self) -> Array:
-        return np.array([moments.paths for moments in self.levels.values()], float)
-
-    @property
-    def means(self) -> Array:
-        return np.array([np.split(moments.mean, 2)[0] for moments in self.levels.values()])
-
-    @property
-    def variances(self) -> Array:
-        return np.array([np.split(moments.variance, 2)[0] for moments in self.levels.values()])
-
-    @property
-    def costs(self) -> Array:
-        return np.array([max(moments.steps_taken.sum() / moments.paths, 1) for moments in self.levels.values()])
-
-    def weak_rate(self) -> float:
-        sizes = np.abs(self.means)
-        return _decay(np.where(sizes > 2 * np.sqrt(self.variances / self.paths[:, None]), sizes, 0).max(axis=1))
-
-    def variance_rate(self) -> float:
-        return _decay(self.variances.max(axis=1))
-
-    def bias(self) -> float:
-        """The sum of the corrections to come. Three levels have a say, since one may be small by chance."""
-        rate = self.weak_rate()
-        factor = 2 ** (0.5 if math.isnan(rate) else min(max(rate, 0.4), 1.0))
-        last = np.abs(self.means[1:][-3:]).max(axis=1)[::-1]
-        return float((last / factor ** np.arange(len(last))).max() / (factor - 1))
-
-    def wanted_paths(self, tol: float) -> Array:
-        """The cheapest counts that give a variance of tol^2 / 2."""
-        variances, rate = self.variances.max(axis=1), self.variance_rate()
-        # A rare disagreement between two levels may not have shown yet.
-        for k in range(2, len(variances)):
-            variances[k] = max(
-                variances[k], variances[k - 1] / 2 ** (1 + (1 if math.isnan(rate) else min(max(rate, 0), 2)))
-            )
-        with np.errstate(over="ignore"):
-            return np.ceil(2 * np.sqrt(variances / self.costs) * np.sqrt(variances * self.costs).sum() / tol / tol)
-
-
-def _decay(sizes: Array) -> float:
-    """The order at which the last few corrections fall."""
-    levels = np.flatnonzero(sizes > 0)
-    levels = levels[levels > 0][-6:]
-    return float(-np.polyfit(levels, np.log2(sizes[levels]), 1)[0]) if len(levels) > 1 else math.nan
-
-
 def multilevel(
     model: Model,
     x0: ArrayLike,
@@ -227,11 +114,11 @@ def multilevel(
     """
     tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
     first = None if steps is None else as_count("steps", steps, most=_core.MAX_STEPS // 4)
-    max_steps = as_count("max_steps", max_steps, least=4 * (first or _COARSEST_RANGE[0]), most=_core.MAX_STEPS)
+    max_steps = as_count("max_steps", max_steps, least=4 * (first or COARSEST_RANGE[0]), most=_core.MAX_STEPS)
     problem = Problem(model, x0, t_span, None, seed, params, first_path)
     problem.read_events(stop, after_step)
     payoffs = read_payoffs(problem, payoff, running)
-    ladder = _Ladder(problem, problem.fit(scheme), payoffs, Workers(threads, executor, progress))
+    ladder = Ladder(problem, problem.fit(scheme), payoffs, Workers(threads, executor, progress))
     varies = not model._equation.columns or ladder.size_pilots()
     first = first or ladder.coarsest(max_steps)
     for count in (first << k for k in range(_FIRST_LEVELS) if first << k <= max_steps):
@@ -239,9 +126,9 @@ def multilevel(
     if depends([*model._entries, *problem.conditions, *problem.after_step, *payoffs.integrands.nodes], [TIME]):
         while max(ladder.levels) < _TIME_RESOLUTION and 2 * max(ladder.levels) <= max_steps:
             ladder.extend(2 * max(ladder.levels), ladder.pilot_paths // 4)
-    obstacle = _climb(ladder, tol, max_steps, max_cost)
+    obstacle = climb(ladder, tol, max_steps, max_cost)
     if not varies and not ladder.variances.any():
-        warn(f"the payoff was the same on {_MOST_PILOT_PATHS // 16:,} paths, so the estimate misses any rarer event")
+        warn(f"the payoff was the same on {MOST_PILOT_PATHS // 16:,} paths, so the estimate misses any rarer event")
 
     stderr = np.sqrt((ladder.variances / ladder.paths[:, None]).sum(axis=0))
     if obstacle:
@@ -269,24 +156,3 @@ def multilevel(
         ladder.variance_rate(),
         not obstacle,
     )
-
-
-def _climb(ladder: _Ladder, tol: float, max_steps: int, max_cost: float) -> str | None:
-    """Adds paths and levels until the error is `tol`, or says what is in the way."""
-    while True:
-        missing = np.maximum(ladder.wanted_paths(tol) - ladder.paths, 0)
-        is_sampled, finest = bool((missing <= 0.02 * ladder.paths).all()), max(ladder.levels)
-        if is_sampled and ladder.bias() <= tol / math.sqrt(2):
-            return None
-        needed = ladder.cost + (ladder.pilot_paths / 2 * ladder.costs[-1] if is_sampled else missing @ ladder.costs)
-        if not needed <= max_cost:
-            return f"it needs at least {needed:.2g} path-steps, beyond max_cost={max_cost:g}; raise tol or max_cost"
-        if not is_sampled:
-            # In stages, since the variances that ask for these paths are still rough.
-            for count, paths in zip(list(ladder.levels), np.minimum(missing, 64 * ladder.paths), strict=True):
-                if paths:
-                    ladder.extend(count, int(paths))
-        elif 2 * finest > max_steps:
-            return f"the bias is still too large at {finest:,} steps; raise tol or max_steps"
-        else:
-            ladder.extend(2 * finest, ladder.pilot_paths // 4)

@@ -17,8 +17,8 @@ from emsde._model import Model
 from emsde._run.arguments import MAX_PATHS, read_steps
 from emsde._run.problem import Problem
 from emsde._run.result import axes_or_new
-from emsde._run.scheduler import Workers
 from emsde._run.simulate import EULER, Seed, StateFunction, Stop
+from emsde._run.workers import Workers
 from emsde._schemes.scheme import Scheme
 from emsde._tape.procedure import Procedure
 from emsde._validation import as_array, as_count, brief

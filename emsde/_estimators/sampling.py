@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from emsde._run.job import Job, OnPulse, Outcome, failed_paths
-from emsde._run.scheduler import Workers
+from emsde._run.workers import Workers
 from emsde._tape.function import Array
 
 

@@ -15,8 +15,8 @@ from emsde._model import Model
 from emsde._run.arguments import MAX_PATHS
 from emsde._run.problem import Problem
 from emsde._run.result import axes_or_new
-from emsde._run.scheduler import Workers
 from emsde._run.simulate import EULER, Seed, StateFunction, Stop
+from emsde._run.workers import Workers
 from emsde._schemes.scheme import Scheme
 from emsde._tape.function import Array
 from emsde._tracing import shapes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,6 @@ class Outcome(NamedTuple):
 class Job:
     stepper: _core.Stepper
     carried: int
-    faults: Mapping[int, str]
     start: float
     end: float
     steps: int
@@ -42,9 +41,10 @@ class Job:
     x0: Array
     shared: Array
     varying: Array | None
-    positions: Array
+    positions: Array = field(default_factory=lambda: np.empty(0))  # of the saves, in steps
     increments: Array | None = None
     mirrored: bool = False
+    faults: Mapping[int, str] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:

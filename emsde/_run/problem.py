@@ -1,6 +1,7 @@
 """A model with its start, span, seed and parameters: what every call has, and makes its jobs from."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from emsde._model import Model, as_model, named, reject_unknown
 from emsde._run.arguments import MAX_PATHS, read_parameter, read_seed, read_span, read_x0
 from emsde._run.conditions import atoms, simplified, tests_equality
 from emsde._run.job import Job
-from emsde._run.program import Integrands, Observable, PathWriter, Writer, compile_stepper
+from emsde._run.program import Integrands, Observable, PathWriter
+from emsde._run.stepper import Writer, compile_stepper
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import Method, Scheme, Setting
 from emsde._tape.function import Array
@@ -123,9 +125,13 @@ class Problem:
         return np.dstack([np.broadcast_to(times, saved.shape[:2]), saved])
 
     def path_job(
-        self, method: Method, steps: int, integrands: Observable | None = None,
-        positions: Array = _NO_SAVES, increments: Array | None = None,
-    ) -> Job:  # fmt: skip
+        self,
+        method: Method,
+        steps: int,
+        integrands: Observable | None = None,
+        positions: Array = _NO_SAVES,
+        increments: Array | None = None,
+    ) -> Job:
         halvings = method.halvings
         if steps << halvings > _core.MAX_STEPS:
             raise ValueError(
@@ -141,19 +147,26 @@ class Problem:
             integrands or Integrands(),
             off_grid,
         )
-        return self.job(writer, method.params, steps, halvings, positions, increments, method)
+        job = self.job(writer, method.params, steps, halvings)
+        return replace(job, positions=positions, increments=increments, faults=method.faults)
 
-    def job(
-        self, writer: Writer, own_params: Params, steps: int, halvings: int = 0,
-        positions: Array = _NO_SAVES, increments: Array | None = None, method: Method | None = None,
-    ) -> Job:  # fmt: skip
+    def job(self, writer: Writer, own_params: Params, steps: int, halvings: int = 0) -> Job:
         model, shared = self.model, {**self.shared, **own_params}
         layout = tuple(shared), tuple(self.varying), halvings > 0
         stepper, carried = model._remember(
             (writer, layout), lambda: compile_stepper(writer, model._equation, model.noise_dim, *layout)
         )
         return Job(
-            stepper, carried, dict(method.faults) if method else {}, self.start, self.end, steps, halvings, self.key,
-            self.first_path, self.paths or MAX_PATHS, self.x0, np.array(list(shared.values())),
-            np.column_stack(list(self.varying.values())) if self.varying else None, positions, increments,
-        )  # fmt: skip
+            stepper=stepper,
+            carried=carried,
+            start=self.start,
+            end=self.end,
+            steps=steps,
+            halvings=halvings,
+            seed=self.key,
+            first_path=self.first_path,
+            paths=self.paths or MAX_PATHS,
+            x0=self.x0,
+            shared=np.array(list(shared.values())),
+            varying=np.column_stack(list(self.varying.values())) if self.varying else None,
+        )

@@ -1,9 +1,7 @@
 """Writes the sections of a stepping tape: a scheme's step, with the stops, map and integrals around it."""
 
-from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
-from emsde import _core
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import (
     INFINITY,
@@ -11,20 +9,16 @@ from emsde._graph.nodes import (
     TIME,
     Node,
     Vector,
-    bounded_growth,
-    parameter,
     select,
     total,
-    variable,
     variables,
 )
-from emsde._run.rows import FAULT, HALT, LENGTH, NEXT, PART, START, STOP_TIME, URGENCY, control_variables
+from emsde._run.rows import FAULT, HALT, LENGTH, NEXT, PART, STOP_TIME, URGENCY
+from emsde._run.stepper import Program, part_increments
 from emsde._run.stopping import Stopper, first_true
 from emsde._schemes.scheme import Increments, Move, Rule
-from emsde._tape.compiler import ALIVE, compile_tape
+from emsde._tape.compiler import ALIVE
 from emsde._tape.procedure import Procedure
-
-_PYTHON_LANES = 8192
 
 
 class Observable(Protocol):
@@ -47,24 +41,6 @@ class Integrands(NamedTuple):
         return equation.moved(self.nodes, t, x)
 
 
-class Program(NamedTuple):
-    """Sections, and what they carry from step to step after the state. The fault, if any, comes last."""
-
-    sections: Mapping[str, Procedure]
-    carried: Vector
-    stops: bool = False
-
-
-class Writer(Protocol):
-    """Equal writers write equal programs, so tapes are cached by writer."""
-
-    def write(self, equation: Equation, dw: Increments) -> Program: ...
-
-
-def _part_increments(equation: Equation) -> Increments:
-    return {j: variable("part of dw", j) for j in equation.columns}
-
-
 class PathWriter(NamedTuple):
     rule: Rule
     has_faults: bool
@@ -84,7 +60,7 @@ class PathWriter(NamedTuple):
             choose.assign([URGENCY], [self.urgency])
         self._write_step(step, equation, dw, sums, heights)
         if self.saves_off_grid:
-            move = Move(TIME, equation.x, PART, _part_increments(equation))
+            move = Move(TIME, equation.x, PART, part_increments(equation))
             inside = self.rule.advance(partial, move, partial.scratch())
             partial.assign(variables("saved", len(inside)), self._mapped(equation, TIME + PART, inside))
         sections = {"begin": begin, "choose": choose, "step": step, "partial": partial}
@@ -129,44 +105,3 @@ class PathWriter(NamedTuple):
         """The piece that ends in a stop takes its left end, since an integrand may be singular on the boundary."""
         closed = [a + height * (STOP_TIME - TIME) for a, height in zip(sums, heights, strict=True)]
         code.assign([*sums, *heights], [*self._unless_halted(closed, sums), *self._unless_halted(0, heights)])
-
-
-class Compiled(NamedTuple):
-    stepper: _core.Stepper
-    carried: int
-
-
-@bounded_growth()
-def compile_stepper(
-    writer: Writer,
-    equation: Equation,
-    columns: int,
-    shared: tuple[str, ...],
-    varying: tuple[str, ...],
-    is_adaptive: bool,
-) -> Compiled:
-    dim, dw = len(equation.x), {j: variable("dw", j) for j in equation.columns}
-    program = writer.write(equation, dw)
-    rows, scalars = control_variables(is_adaptive)
-    rows += [
-        *equation.x,
-        *program.carried,
-        *map(parameter, varying),
-        *dw.values(),
-        *_part_increments(equation).values(),
-    ]
-    fixed = [START, *map(parameter, (*shared, *varying)), *([] if is_adaptive else [LENGTH])]
-    tape = compile_tape(program.sections, [*rows, *variables("saved", dim)], [*scalars, *map(parameter, shared)], fixed)
-    carried = dim + len(program.carried)
-    sizes = dim, carried, len(varying), len(shared), columns
-    return Compiled(_core.Stepper(tape, *sizes, tuple(dw), _lanes(tape, len(dw), is_adaptive), program.stops), carried)
-
-
-def _lanes(tape: _core.Tape, noises: int, is_adaptive: bool) -> int:
-    """How many paths to step together. More spread the cost of dispatch, as long as their rows stay in cache."""
-    rows = tape.rows + 8 * noises
-    if tape.calls_python:
-        return max(64, min(_PYTHON_LANES, 2**22 // rows))
-    if tape.packs and not is_adaptive and rows < 2048:
-        return 512 if len(tape) > 600 else 256  # so that the few lanes which are packed still fill a block
-    return 128 if rows < 256 else 64

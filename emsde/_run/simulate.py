@@ -13,7 +13,7 @@ from emsde._run.memory import room_for
 from emsde._run.problem import Problem
 from emsde._run.program import Integrands
 from emsde._run.result import Result
-from emsde._run.scheduler import Workers
+from emsde._run.workers import Workers
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import Scheme
