@@ -147,7 +147,9 @@ def reject_unknown(overrides: Iterable[str], known: Iterable[str]) -> None:
     known = sorted(known)
     for name in overrides:
         if name not in known:
-            raise ValueError(f"params has the unknown parameter {name!r}; the known ones are {known}")
+            raise ValueError(
+                f"params has the unknown parameter {name!r}; the model's are {known}; declare it in Model(params=...)"
+            )
 
 
 def read_overrides(model: Model, params: Any) -> dict[str, float]:

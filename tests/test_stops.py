@@ -195,6 +195,8 @@ def test_a_start_inside_the_set_stops_no_other_path(paths):
         lambda t, x: 3 - 2 * np.exp(5 * x) < 3 - 2 * np.exp(5),
         lambda t, x: np.sqrt(1.25 - x) < 0.5,
         lambda t, x: np.floor(x) >= 1,
+        lambda t, x: np.log10(2 - x) <= 0,
+        lambda t, x: x**3 >= 1,
         lambda t, x: not np.floor(x) <= 0.5,
     ],
 )

@@ -124,6 +124,7 @@ def test_tables_and_plots(ax):
     np.testing.assert_allclose(
         study.plot(ax).lines[0].get_xydata(), np.column_stack([[-4, -5, -6], np.log2(study.errors)])
     )
+    assert len(study.plot(ax).get_legend().texts) == 4  # two studies, and one pair of guides
     ax.clear()
     np.testing.assert_allclose(study.plot(ax, against="steps_taken").lines[0].get_xdata(), np.log2(study.steps_taken))
     assert (study.steps_taken > study.steps).all()

@@ -210,3 +210,9 @@ def test_jumps_that_hide(drift, offset):
 
 def test_a_graph_with_a_corner_has_no_reach():
     assert Graph(abs, 2).reach == 0
+
+
+def test_the_jumps_of_a_table():
+    edges, policy = np.linspace(-2, 2, 41), np.where(np.arange(42) < 25, 1.0, -1.0)
+    model = emsde.Model(lambda t, x: policy[np.searchsorted(edges, x[0])], 1)
+    assert model.surfaces == [Hyperplane([1], edges[24])]

@@ -60,6 +60,8 @@ UNARY = [
     "arcsinh",
     "expm1",
     "log1p",
+    "log2",
+    "log10",
     "cbrt",
 ]
 

@@ -42,6 +42,8 @@ def into_zeros(t, x):
 
 KNOTS = np.sort(np.random.default_rng(1).uniform(-3, 3, 1001))
 SPELLINGS = [
+    lambda t, x: [KNOTS[np.searchsorted(KNOTS[1:400], x[0])], *np.searchsorted([0, 1, 2], x, side="right")],
+    lambda t, x: [np.log10(1000 * x[0] ** 2 + (x[0] == 0)) >= 3, np.log2(8 + x[0] - x[1] * (abs(x[1]) < 2)) <= 3],
     lambda t, x: np.interp(x, KNOTS, np.sin(KNOTS), left=4) + np.interp(t, KNOTS, KNOTS**2),
     lambda t, x: np.sign(np.array([x[0], x[1]])) + x[x.argmax() - 1] + np.isscalar(t),
     lambda t, x: np.nan_to_num(np.sqrt(x)) + np.nan_to_num(np.log(x - 0.1), nan=3),
@@ -166,6 +168,7 @@ def test_a_model_keeps_the_arrays_as_they_were():
         ((lambda t, x: [1, 2] if x[0] > 0 else [1, 2, 3], 1, 2), ValueError, "drift has shape"),
         ((lambda t, x: None, 1), ValueError, "return"),
         ((lambda x: x, 1), TypeError, "lambda t, x"),
+        ((lambda y, t: -y, 1), TypeError, "time comes first"),
         ((np.sin, 1), TypeError, "lambda t, x"),
         ((lambda t, x, k: k, 1), ValueError, "'k'.*params="),
         ((np.nan, 1), ValueError, "drift must be finite"),

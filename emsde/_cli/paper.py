@@ -158,8 +158,8 @@ def _write_csv(path: Path, studies: dict[str, StrongError], timings: list[_Timin
 def _draw(path: Path, studies: dict[str, StrongError]) -> None:
     figure = optional_module("matplotlib.figure", "plot").Figure(figsize=(6.4, 4.4), layout="constrained")
     ax = figure.subplots()
-    for k, (name, study) in enumerate(studies.items()):
-        study.plot(ax, normalised=True, label=name, guides=() if k else (0.25, 0.5))
+    for name, study in studies.items():
+        study.plot(ax, normalised=True, label=name, guides=(0.25, 0.5))
     ax.set_title(f"Euler-Maruyama: estimated L2 error, {_FIGURE_PATHS:,} paths")
     figure.savefig(path, dpi=110)
 

@@ -49,6 +49,7 @@ class StrongError(Printable):
     stderr: Array
     rate: float
     rate_stderr: float
+    scheme: Scheme
     norm: str
     paths: int
     seed: Any
@@ -90,8 +91,19 @@ class StrongError(Printable):
         ax, shown, direction = axes_or_new(ax), self.errors > 0, 1 if against == "dt" else -1
         x, y = np.log2(getattr(self, against)[shown]), np.log2((self.normalised if normalised else self.errors)[shown])
         bars = self.stderr[shown] / self.errors[shown] / math.log(2)
-        ax.errorbar(x, y, bars, marker="o", markersize=4, capsize=2, label=label or f"rate {self.rate:.2f}")
-        for order, dashes in zip(guides if len(x) > 1 else (), [":", "--", "-."] * len(guides), strict=False):
+        ax.errorbar(
+            x,
+            y,
+            bars,
+            marker="o",
+            markersize=4,
+            capsize=2,
+            label=label or f"{type(self.scheme).__name__}, rate {self.rate:.2f}",
+        )
+        has_guides = any(str(line.get_label()).startswith("order ") for line in ax.lines)
+        for order, dashes in zip(
+            guides if len(x) > 1 and not has_guides else (), [":", "--", "-."] * len(guides), strict=False
+        ):
             ax.plot(
                 x, y[0] + direction * order * (x - x[0]), dashes, color="grey", linewidth=1, label=f"order {order:g}"
             )
@@ -156,7 +168,9 @@ def strong_error(
         warn(caution)
     taken = levels.astype(float) if costed is None else moments.steps_taken[list(costed)] / paths
     dt = (problem.end - problem.start) / levels
-    return StrongError(levels, dt, taken, errors, stderr, rate, rate_stderr, norm, paths, problem.seed, tuple(cautions))
+    return StrongError(
+        levels, dt, taken, errors, stderr, rate, rate_stderr, scheme, norm, paths, problem.seed, tuple(cautions)
+    )
 
 
 def _read_levels(steps: Any) -> list[int]:

@@ -3,8 +3,6 @@
 The answers are candidates: one may be spurious, as when both roots of a square are tried.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from emsde._geometry.graph_surface import Graph
@@ -12,33 +10,19 @@ from emsde._geometry.probing import Params, Probe, at_time, bind, directions, le
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._geometry.switches import bisect
 from emsde._graph.calculus import gradient
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, constant, dot, is_zero, sqrt, state
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, constant, dot, is_zero, sqrt, state, undone
 from emsde._graph.traversal import dependents, depends, substitute, walk
 from emsde._tape.function import Array
 
 _MOST_PIECES = 256
 _MOST_ROOTS = 16
 
-_INVERSES: dict[str, Callable[[Node], Node]] = {
-    "negative": lambda y: -y,
-    "sqrt": lambda y: y**2,
-    "cbrt": lambda y: y**3,
-    "exp": lambda y: apply("log", y),
-    "expm1": lambda y: apply("log1p", y),
-    "log": lambda y: apply("exp", y),
-    "log1p": lambda y: apply("expm1", y),
-    "tanh": lambda y: 0.5 * apply("log", (1 + y) / (1 - y)),
-    "arctan": lambda y: apply("tan", y),
-    "sinh": lambda y: apply("arcsinh", y),
-    "arcsinh": lambda y: apply("sinh", y),
-}
-
 
 def _peel(left: Node, right: Node, unknowns: Vector) -> list[tuple[Node, Node]]:
     """Moves the outermost operation of left = right to the right side, where that can be done."""
     moving = dependents([left], unknowns)
-    if left.op in _INVERSES:
-        return [(left.args[0], _INVERSES[left.op](right))]
+    if (inner := -right if left.op == "negative" else undone(left.op, right)) is not None:
+        return [(left.args[0], inner)]
     if left.op == "square" or (left.op == "power" and left.args[1] not in moving):
         root = sqrt(right) if left.op == "square" else abs(right) ** (1 / left.args[1])
         return [(left.args[0], -root), (left.args[0], root)]
@@ -53,7 +37,7 @@ def _peel(left: Node, right: Node, unknowns: Vector) -> list[tuple[Node, Node]]:
         return [(a, {"add": right - b, "subtract": right + b, "multiply": right / b, "divide": right * b}[left.op])]
     if a not in moving:
         return [(b, {"add": right - a, "subtract": a - right, "multiply": right / a}[left.op])]
-    if is_zero(right) and left.op == "subtract" and a.op == b.op and a.op in _INVERSES:
+    if is_zero(right) and left.op == "subtract" and a.op == b.op and undone(a.op, ZERO) is not None:
         return [(a.args[0] - b.args[0], ZERO)]
     return []
 

@@ -99,7 +99,8 @@ class Survey:
                 if depends([switch.level], [TIME]):
                     return Flaw("the drift jumps across a surface that moves with time", witness)
                 return Flaw(
-                    "the drift jumps across an unrecognised surface: not a known hyperplane, sphere or graph",
+                    "the drift jumps across an unrecognised surface: if it is a hyperplane, sphere or graph, pass "
+                    "it in surfaces=",
                     witness,
                     is_doubt=True,
                 )

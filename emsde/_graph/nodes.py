@@ -186,6 +186,12 @@ def apply(op: str, *terms: Term) -> Node:
     return make(op, args) if simpler is None else simpler
 
 
+def undone(op: str, result: Node) -> Node | None:
+    """The argument at which an increasing operation gives `result`; None for any other operation."""
+    inverse = OPERATIONS[op].inverse if op in OPERATIONS else None
+    return inverse(apply, result) if inverse else None
+
+
 def select(condition: Term, yes: Term, no: Term) -> Node:
     return apply("select", condition, yes, no)
 

@@ -12,6 +12,8 @@ class Operation(NamedTuple):
     # (f, y, x, ...) -> the partial derivatives, where y is the result and f(name, ...) applies an operation.
     # None means piecewise constant, or a rule of its own in calculus.py.
     slopes: Callable[..., tuple[Any, ...]] | None = None
+    # (f, y) -> x, for an increasing function. It lets a surface or a barrier be read through the operation.
+    inverse: Callable[..., Any] | None = None
 
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
@@ -23,24 +25,26 @@ OPERATIONS = {
     "divide": Operation(np.divide, lambda f, y, a, b: (1 / b, -y * (1 / b))),
     "negative": Operation(np.negative, lambda f, y, x: (-1,)),
     "square": Operation(np.square, lambda f, y, x: (2 * x,)),
-    "sqrt": Operation(np.sqrt, lambda f, y, x: (0.5 / y,)),
-    "cbrt": Operation(np.cbrt, lambda f, y, x: (1 / (3 * y * y),)),
+    "sqrt": Operation(np.sqrt, lambda f, y, x: (0.5 / y,), lambda f, y: y * abs(y)),
+    "cbrt": Operation(np.cbrt, lambda f, y, x: (1 / (3 * y * y),), lambda f, y: y**3),
     "power": Operation(np.power, lambda f, y, a, b: (b * a ** (b - 1), y * f("log", a))),
-    "exp": Operation(np.exp, lambda f, y, x: (y,)),
-    "expm1": Operation(np.expm1, lambda f, y, x: (y + 1,)),
-    "log": Operation(np.log, lambda f, y, x: (1 / x,)),
-    "log1p": Operation(np.log1p, lambda f, y, x: (1 / (1 + x),)),
+    "exp": Operation(np.exp, lambda f, y, x: (y,), lambda f, y: f("log", y)),
+    "expm1": Operation(np.expm1, lambda f, y, x: (y + 1,), lambda f, y: f("log1p", y)),
+    "log": Operation(np.log, lambda f, y, x: (1 / x,), lambda f, y: f("exp", y)),
+    "log1p": Operation(np.log1p, lambda f, y, x: (1 / (1 + x),), lambda f, y: f("expm1", y)),
+    "log2": Operation(np.log2, lambda f, y, x: (1 / (math.log(2) * x),), lambda f, y: f("power", 2, y)),
+    "log10": Operation(np.log10, lambda f, y, x: (1 / (math.log(10) * x),), lambda f, y: f("power", 10, y)),
     "sin": Operation(np.sin, lambda f, y, x: (f("cos", x),)),
     "cos": Operation(np.cos, lambda f, y, x: (-f("sin", x),)),
     "tan": Operation(np.tan, lambda f, y, x: (1 + y * y,)),
     "arcsin": Operation(np.arcsin, lambda f, y, x: (1 / f("sqrt", 1 - x * x),)),
     "arccos": Operation(np.arccos, lambda f, y, x: (-1 / f("sqrt", 1 - x * x),)),
-    "arctan": Operation(np.arctan, lambda f, y, x: (1 / (1 + x * x),)),
+    "arctan": Operation(np.arctan, lambda f, y, x: (1 / (1 + x * x),), lambda f, y: f("tan", y)),
     "arctan2": Operation(np.arctan2, lambda f, y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
-    "sinh": Operation(np.sinh, lambda f, y, x: (f("cosh", x),)),
+    "sinh": Operation(np.sinh, lambda f, y, x: (f("cosh", x),), lambda f, y: f("arcsinh", y)),
     "cosh": Operation(np.cosh, lambda f, y, x: (f("sinh", x),)),
-    "tanh": Operation(np.tanh, lambda f, y, x: (1 - y * y,)),
-    "arcsinh": Operation(np.arcsinh, lambda f, y, x: (1 / f("sqrt", 1 + x * x),)),
+    "tanh": Operation(np.tanh, lambda f, y, x: (1 - y * y,), lambda f, y: 0.5 * f("log", (1 + y) / (1 - y))),
+    "arcsinh": Operation(np.arcsinh, lambda f, y, x: (1 / f("sqrt", 1 + x * x),), lambda f, y: f("sinh", y)),
     "erf": Operation(math.erf, lambda f, y, x: (_ERF_SLOPE * f("exp", -x * x),)),
     "erfc": Operation(math.erfc, lambda f, y, x: (-_ERF_SLOPE * f("exp", -x * x),)),
     "absolute": Operation(np.absolute, lambda f, y, x: (f("select", x < 0, -1, 1),)),

@@ -1,18 +1,11 @@
 """Takes a stopping condition apart into comparisons, each with a smooth level where it can be had."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from emsde._graph.calculus import gradient
-from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_zero, select, sqrt
+from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_zero, select, sqrt, undone
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import is_opaque, substitute, walk
-
-_INVERSES: dict[str, Callable[[Node], Node]] = {
-    "log": lambda y: apply("exp", y),
-    "exp": lambda y: apply("log", y),
-    "sqrt": lambda y: y * abs(y),
-}
 
 
 def atoms(conditions: Vector) -> list[Node]:
@@ -94,8 +87,11 @@ class _Rewriter(NamedTuple):
             rounds_up = (self.op == "less") != self.is_above
             edge = -apply("floor", -other) if rounds_up else apply("floor", other) + 1
             return args[0] >= edge if self.is_above else args[0] < edge
-        if op in _INVERSES and not _is_sum_of_squares(args[0]):
-            return self.compare(args[0], _INVERSES[op](other))
+        if (inner := undone(op, other)) is not None and not (op == "sqrt" and _is_sum_of_squares(args[0])):
+            return self.compare(args[0], inner)
+        for base in args if op == "multiply" else ():
+            if self.operand is base**3:
+                return self.compare(base, apply("cbrt", other))
         return self.compare(sqrt(self.operand), sqrt(other)) if _is_sum_of_squares(self.operand) else None
 
 

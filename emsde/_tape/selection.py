@@ -9,7 +9,7 @@ from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import walk
 
 # At a tie or the edge of a domain, one rounding decides the side. What feeds these is rounded as NumPy rounds it.
-_SENSITIVE = COMPARISONS | {"floor", "fmod", "search", "sqrt", "log", "power", "arcsin", "arccos"}
+_SENSITIVE = COMPARISONS | {"floor", "fmod", "search", "sqrt", "log", "log2", "log10", "power", "arcsin", "arccos"}
 _OPCODE = {"logical_and": "multiply", "logical_or": "maximum"}
 _SWAPPED = {
     "subtract": "subtract_from",

@@ -139,6 +139,17 @@ def _interp(x: Nodes, xp: Nodes, fp: Nodes, left: Nodes | None = None, right: No
     return each(interpolate, x)
 
 
+def _searchsorted(a: Nodes, v: Nodes, side: str = "left") -> Nodes:
+    def place(value: Node, low: int, high: int) -> Node:
+        if low == high:
+            return constant(low)
+        middle = (low + high) // 2
+        is_beyond = value > a[middle] if side == "left" else value >= a[middle]
+        return select(is_beyond, place(value, middle + 1, high), place(value, low, middle))
+
+    return each(lambda value: place(value, 0, len(a)), v)
+
+
 def _nan_to_num(x: Nodes, nan: Nodes | None = None) -> Nodes:
     largest = np.finfo(float).max
     return _where(
@@ -171,7 +182,7 @@ def _round(a: Nodes, decimals: int = 0) -> Nodes:
 
 
 # These arguments are passed on as they are. All others become arrays of nodes.
-OPTIONS = frozenset({"ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable"})
+OPTIONS = frozenset({"ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable", "side"})
 
 ARRAY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Nodes]] = {
     np.where: _where,
@@ -179,6 +190,7 @@ ARRAY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Nodes]] = {
     np.choose: lambda a, choices: each(lambda k, *entries: look_up(k, list(entries)), a, *map(np.asarray, choices)),
     np.clip: _clip,
     np.interp: _interp,
+    np.searchsorted: _searchsorted,
     np.nan_to_num: _nan_to_num,
     np.linalg.norm: _norm,
     np.round: _round,

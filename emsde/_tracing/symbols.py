@@ -158,7 +158,7 @@ class Scalar(_Symbol):
             frontier = walk([node], lambda inner: () if inner.is_boolean else inner.args)
             if any(inner.op == "variable" for inner in frontier):
                 refuse("needs a plain number", _WITHOUT_FLOATS)
-            condition = next(inner for inner in reversed(frontier) if inner.is_boolean and not inner.is_constant)
+            condition = next(inner for inner in frontier if inner.is_boolean and not inner.is_constant)
             (node,) = substitute([node], {condition: float(decide(condition))})
         return float(node.value)
 

@@ -125,6 +125,8 @@ def wanted_parameters(function: Callable[..., Any], role: str, params: Mapping[s
         raise TypeError(
             f"{role} must take the time and the state, as in `lambda t, x: ...`, but is {brief(function)}"
         ) from None
+    if list(bound)[1:] == ["t"]:
+        raise TypeError(f"{role} takes ({', '.join(bound)}), but the time comes first: write `lambda t, x: ...`")
     names = []
     for name, argument in signature.parameters.items():
         if argument.kind is argument.VAR_KEYWORD:

@@ -47,8 +47,6 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     "float_power": lambda a, b: a**b,
     "hypot": lambda a, b: sqrt(a * a + b * b),
     "exp2": lambda x: apply("power", 2, x),
-    "log2": lambda x: apply("log", x) / math.log(2),
-    "log10": lambda x: apply("log", x) / math.log(10),
     "logaddexp": lambda a, b: maximum(a, b) + apply("log1p", apply("exp", -abs(a - b))),
     "arctanh": lambda x: 0.5 * (apply("log1p", x) - apply("log1p", -x)),
     "arccosh": lambda x: apply("arcsinh", sqrt(x - 1) * sqrt(x + 1)),

@@ -153,6 +153,8 @@ NOINLINE void apply_function(int opcode, double *values, const double *operand, 
         ON_NUMBERS(arcsinh, asinh(x))
         ON_NUMBERS(expm1, expm1(x))
         ON_NUMBERS(log1p, log1p(x))
+        ON_NUMBERS(log2, log2(x))
+        ON_NUMBERS(log10, log10(x))
         ON_NUMBERS(cbrt, cbrt(x))
         ON_NUMBERS(erf, erf(x))
         ON_NUMBERS(erfc, erfc(x))

@@ -32,7 +32,8 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(negative, "") X(absolute, "") X(square, "") X(sqrt, "") X(floor, "") X(logical_not, "") \
     X(exp, "") X(log, "") X(sin, "") X(cos, "") X(tanh, "") X(power, "r") \
     X(tan, "") X(arcsin, "") X(arccos, "") X(arctan, "") X(sinh, "") X(cosh, "") X(arcsinh, "") \
-    X(expm1, "") X(log1p, "") X(cbrt, "") X(erf, "") X(erfc, "") X(arctan2, "r") X(fmod, "r") \
+    X(expm1, "") X(log1p, "") X(log2, "") X(log10, "") X(cbrt, "") \
+    X(erf, "") X(erfc, "") X(arctan2, "r") X(fmod, "r") \
     X(search, "sn") X(take, "sn") \
     X(end, "") X(on_rows, "") X(on_scalars, "") \
     X(skip_if_none, "rj") X(skip_if_zero, "sj") X(repeat, "sjn") \
