@@ -206,7 +206,7 @@ for _operator, _name in (_ARITHMETIC | _OTHER_OPERATORS).items():
     setattr(Scalar, f"__{_operator}__", _method(_name))
 for _operator, _name in _ARITHMETIC.items():
     setattr(Scalar, f"__r{_operator}__", _method(_name, reflected=True))
-for _name in UFUNCS:  # on an array of objects, np.sin calls each one's .sin()
+for _name in UFUNCS.keys() - {"real"}:  # on an array of objects, np.sin calls each one's .sin()
     setattr(Scalar, _name, _method(_name))
 
 

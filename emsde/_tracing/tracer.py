@@ -115,10 +115,10 @@ def describe_obstacle(error: Exception) -> str:
 
 def wanted_parameters(function: Callable[..., Any], role: str, params: Mapping[str, Any]) -> list[str]:
     try:
-        signature = inspect.signature(function)
-        bound = signature.bind_partial("t", "x").arguments
         if isinstance(function, np.ufunc):
             raise TypeError
+        signature = inspect.signature(function)
+        bound = signature.bind_partial("t", "x").arguments
     except ValueError:  # compiled code that does not say
         return []
     except TypeError:

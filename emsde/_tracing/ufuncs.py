@@ -42,6 +42,7 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     **{name: partial(apply, name) for name in OPERATIONS if name not in ("select", "search", "take")},
     "positive": lambda x: x,
     "conjugate": lambda x: x,
+    "real": lambda x: x,
     "fabs": abs,
     "reciprocal": lambda x: 1 / x,
     "float_power": lambda a, b: a**b,
