@@ -2,9 +2,9 @@ from dataclasses import dataclass, field, replace
 
 from emsde._geometry.probing import Params
 from emsde._geometry.switches import find_jumps
-from emsde._graph.calculus import derivative, second_along
+from emsde._graph.calculus import along, second_along
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import ONE, TIME, Node, dot, maximum, total
+from emsde._graph.nodes import ONE, TIME, Node, dot, is_zero, maximum, total
 from emsde._graph.traversal import dependents, depends, is_opaque, walk
 from emsde._model import Model
 from emsde._schemes.euler import Euler
@@ -79,9 +79,12 @@ def _proper_levels(level: Node, equation: Equation) -> list[Node]:
 
 def _urgency(level: Node, equation: Equation) -> Node:
     """The h with |level| = 3 noise sqrt(h) + speed h is a little above 1 / this."""
-    x = equation.x
-    (speed,) = derivative([level], {TIME: ONE, **dict(zip(x, equation.drift, strict=True))})
-    noise = [derivative([level], dict(zip(x, column, strict=True)))[0] for column in equation.columns.values()]
+    present = set(walk([level]))
+    used = [k for k, coordinate in enumerate(equation.x) if coordinate in present]
+    x, drift, *columns = ([row[k] for k in used] for row in (equation.x, equation.drift, *equation.columns.values()))
+    columns = [column for column in columns if not all(map(is_zero, column))]
+    (speed,) = along([level], [TIME, *x], [ONE, *drift])
+    noise = [along([level], x, column)[0] for column in columns]
     # Where the gradient vanishes, as at a circle's centre, the level moves by its second order.
-    bend = total(abs(second_along([level], x, column)[0]) for column in equation.columns.values())
+    bend = total(abs(second_along([level], x, column)[0]) for column in columns)
     return (_DEVIATIONS**2 * dot(noise, noise) + (2 * abs(speed) + _DEVIATIONS**2 * bend / 2) * abs(level)) / level**2
