@@ -292,6 +292,16 @@ def test_compiled_coefficients():
         Model(point, block, dim=2)
 
 
+@pytest.mark.once
+def test_a_function_that_numba_compiles_on_its_first_call():
+    import numba
+
+    diffusion = numba.njit(lambda t, x: np.diag(np.cos(x)))
+    expected = final(Model(0, diffusion.py_func, dim=2))
+    for given in (diffusion, BlackBox(diffusion, batched=False)):
+        np.testing.assert_allclose(final(Model(0, given, dim=2)), expected, atol=1e-13)
+
+
 def test_user_data_and_status_codes():
     @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_double, DOUBLES, DOUBLES, ctypes.c_void_p)
     def drift(t, x, out, data):

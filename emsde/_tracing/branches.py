@@ -29,13 +29,17 @@ class Untraceable(TypeError):
     """Says what stands in the way of tracing, where, and how else to write it."""
 
 
+def is_library(file: str) -> bool:
+    return file.startswith(_LIBRARY_FOLDERS)
+
+
 def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
     """The innermost of the given lines that is the user's own, or failing that a library's."""
     lines = [(frame.f_code.co_filename, number) for frame, number in places]
     lines = [line for line in lines if not line[0].startswith((PACKAGE_FOLDER, _NUMPY_FOLDER))]
     if not lines:
         return "an unknown line"
-    file, number = min(lines, key=lambda line: line[0].startswith(_LIBRARY_FOLDERS))
+    file, number = min(lines, key=lambda line: is_library(line[0]))
     source = linecache.getline(file, number).strip()
     return f"{file}, line {number}" + (f" (`{source}`)" if source else "")
 

@@ -39,6 +39,7 @@ def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> 
         # A function with state is called only for real, where enough is known without trying it.
         is_known = box.batched is not None and (box.shape is not None or role.has_one_shape)
         return _call_back(box, role, dim, Trials(box.function, dim, values, () if is_known else CENTRES))
+    source = getattr(source, "py_func", source)  # Numba's functions keep their Python source
     obstacles: list[Exception] = []
     for call in _ways_to_call(source, dim, {name: Scalar(parameter(name)) for name in values}, obstacles):
         try:

@@ -4,12 +4,13 @@ import dis
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from emsde._tape.function import Array
-from emsde._tracing.branches import Nodes
+from emsde._tracing.branches import Nodes, is_library
 from emsde._tracing.callbacks import as_point
 from emsde._tracing.symbols import to_nodes
 
@@ -22,7 +23,9 @@ def _bounded_work() -> Iterator[None]:
     """A loop that ends for every state of a run may never end at a trial point."""
     lines, outer = iter(range(_MOST_LINES)), sys.gettrace()
 
-    def count(*_: Any) -> Any:
+    def count(frame: FrameType, *_: Any) -> Any:
+        if is_library(frame.f_code.co_filename) or frame.f_code.co_filename.startswith("<frozen"):
+            return None  # an import or a just-in-time compiler must not be cut short
         if next(lines, None) is None:
             raise ArithmeticError(f"the function ran over {_MOST_LINES:,} lines at a trial point")
         return count
