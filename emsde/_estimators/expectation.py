@@ -102,8 +102,7 @@ def expectation(
         valuations += [payoffs.valuation] * len(parts)
         weights += [sign / len(parts)] * len(parts)
     moments = gather(Sampling(tuple(jobs), Combination(valuations, [weights])), workers)
-    stderr = np.sqrt(moments.variance / moments.paths)
-    return Estimate(shaped(moments.mean, payoffs.shape), shaped(stderr, payoffs.shape), paths, seed)
+    return Estimate(shaped(moments.mean, payoffs.shape), shaped(moments.stderr, payoffs.shape), paths, seed)
 
 
 def _every_other(job: Job, first: int) -> Job:

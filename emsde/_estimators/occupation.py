@@ -105,7 +105,7 @@ def occupation_time(
     problem.read_events(stop, after_step)
     job = problem.path_job(problem.fit(scheme), count, _nearness(problem, tuple(widths.ravel().tolist())))
     moments = gather(Sampling((job,), Combination([Valuation(None, widths.size)], [[1]])), workers)
-    columns = widths.ravel().copy(), moments.mean, np.sqrt(moments.variance / paths)
+    columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)
     return OccupationTime(eps, mean, stderr, paths, problem.seed)
 

@@ -33,6 +33,10 @@ class Moments(NamedTuple):
     def variance(self) -> Array:
         return self.squares / (self.paths - 1)
 
+    @property
+    def stderr(self) -> Array:
+        return np.sqrt(self.variance / self.paths)
+
 
 class Measure(Protocol):
     @property
@@ -65,9 +69,9 @@ class Sampling(NamedTuple):
         return self._replace(jobs=jobs, stand_ins=stand_ins)
 
     def run(self, on_pulse: OnPulse) -> Moments:
-        outcomes, done = [], 0.0
+        outcomes, done, cost = [], 0.0, self.cost
         for job in self.jobs:
-            share = job.cost / self.cost
+            share = job.cost / cost
             outcomes.append(job.run(on_pulse and (lambda paths: on_pulse(done + share * paths))))  # noqa: B023
             done += share * self.paths
             self._require_finite(job, outcomes[-1], on_pulse)
