@@ -108,7 +108,8 @@ def multilevel(
         tol: The error to reach, bias included. For an array it holds for each entry.
         steps: The steps of the first level. The default comes from pilot runs.
         max_steps: The most steps of any level.
-        max_cost: The most path-steps in all. If `tol` needs more, the call warns and returns what it has.
+        max_cost: The budget in path-steps. If `tol` needs more, the call warns and returns what it has.
+            Pilot runs and the first levels are taken whatever the budget.
 
     The other arguments are those of `expectation`.
     """

@@ -77,7 +77,7 @@ class PythonCallback:
     def __call__(self, count: int, inputs: memoryview, outputs: memoryview) -> None:
         points = np.frombuffer(inputs).reshape(self.inputs, -1)[:, :count]
         self.batches += 1
-        # Ever less often, since a check costs as much as a thousand lanes of a batch.
+        # Less often after the start, since a check costs as much as a thousand lanes of a batch.
         is_checked = self.batches < 64 or self.batches % 8 == 0
         self.evaluate(points, np.frombuffer(outputs).reshape(self.outputs, -1)[:, :count], int(is_checked))
 
