@@ -1,3 +1,5 @@
+"""`python -m emsde` runs the command line."""
+
 from emsde._cli.main import main
 
 if __name__ == "__main__":

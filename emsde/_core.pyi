@@ -1,5 +1,4 @@
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ CALL_STYLES: tuple[str, ...]
 CONTROL_ROWS: tuple[str, ...]
 CONTROL_SCALARS: tuple[str, ...]
 OUTCOMES: tuple[str, ...]
-UNPACKERS: dict[str, Callable[..., Any]]
+UNPACKERS: dict[str, Callable[..., object]]
 
 def philox(key: int, node_pair: int, path: int) -> tuple[int, int]: ...
 def radii_of_curvature(operators: _Floats, radii: _Floats) -> None: ...
@@ -28,7 +27,7 @@ class Tape:
         scalars: _Floats,
         rows: int,
         entries: Mapping[str, int],
-        callbacks: Sequence[Any],
+        callbacks: Sequence[object],
     ) -> None: ...
     def __len__(self) -> int: ...
     @property
@@ -86,5 +85,5 @@ class Stepper:
         stop_time: _Floats,
         steps_taken: _Integers,
         last_finite: _Floats | None = None,
-        on_pulse: Callable[[float], None] | None = None,
+        on_progress: Callable[[float], None] | None = None,
     ) -> None: ...

@@ -23,6 +23,7 @@ from array import array
 
 include "_native/primitives.pxi"
 include "_native/support.pxi"
+include "_native/noise.pxi"
 include "_native/tape.pxi"
 include "_native/machine.pxi"
 include "_native/callbacks.pxi"

@@ -1,42 +1,59 @@
 """The Python side of the C API: it unpacks models, surfaces and transforms for the core's handles."""
 
 import os
-from typing import Any
+
+import numpy as np
 
 from emsde import _core
 from emsde._geometry.surfaces import Surface
-from emsde._model import as_model, read_overrides
-from emsde._run.problem import Problem, as_scheme
-from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Setting
+from emsde._messages import brief, warn
+from emsde._model.model import as_model
+from emsde._model.parameters import read_overrides
+from emsde._problem.arguments import read_seed
+from emsde._problem.jobs import path_job
+from emsde._problem.problem import Problem
+from emsde._schemes.euler import EULER
+from emsde._schemes.scheme import Setting, as_scheme
 from emsde._schemes.transform import Transform
-from emsde._tape.function import Array
-from emsde._validation import brief
+from emsde._types import Array
 
 
 def get_include() -> str:
-    """The folder that holds `emsde.h`."""
+    """Finds the C header, for a compiler's include path.
+
+    Returns:
+        The folder that holds `emsde.h`.
+
+    Example:
+        >>> import os
+        >>> os.listdir(emsde.get_include())
+        ['emsde.h']
+    """
     return os.path.join(os.path.dirname(__file__), "include")
 
 
-def _unpack_model(model: Any, scheme: Any, params: Any) -> tuple[_core.Stepper, Array, int]:
-    values = read_overrides(as_model(model), params)
-    method = as_scheme(Euler() if scheme is None else scheme)._fit(Setting(model, [values]))
-    job = Problem(model, 0, 1, 1, 0, values, 0).path_job(method, 1)
+def _unpack_model(model: object, scheme: object, params: object) -> tuple[_core.Stepper, Array, int]:
+    model = as_model(model)
+    values = read_overrides(model.params, params)
+    # The host gives its starts and times later, so there can be no pilot run.
+    fitted = as_scheme(EULER if scheme is None else scheme)._fit(Setting(model, [values]))
+    for caution in fitted._cautions:
+        warn(caution)
+    job = path_job(Problem(model, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {}, fitted), steps=1)
     if job.calls_python:
         raise ValueError(
             "this model calls Python at every step, which the C API cannot; make it traceable, or compile it"
         )
-    return job.stepper, job.shared, job.halvings
+    return job.stepper.compiled, job.shared, job.halvings
 
 
-def _unpack_surface(surface: Any) -> _core.Locator:
+def _unpack_surface(surface: object) -> _core.Locator:
     if not isinstance(surface, Surface):
         raise TypeError(f"expected an emsde.Hyperplane, Sphere or Graph, but got {brief(surface)}")
     return surface._locator
 
 
-def _unpack_transform(transform: Any) -> tuple[_core.Function, _core.Function]:
+def _unpack_transform(transform: object) -> tuple[_core.Function, _core.Function]:
     if not isinstance(transform, Transform):
         raise TypeError(f"expected an emsde.Transform, but got {brief(transform)}")
     return transform._plain_function("forward"), transform._plain_function("inverse")

@@ -1,15 +1,23 @@
-from typing import Any
+"""`info`: what this installation runs on."""
 
 from emsde import _core
 from emsde._run.threads import available_cores
 from emsde._version import __version__
 
 
-class _Info(dict[str, Any]):
+class _Info(dict[str, str | int]):
     def __repr__(self) -> str:
         return f"emsde {self['version']}, instruction set {self['simd']}, threads {self['threads']}"
 
 
-def info() -> dict[str, Any]:
-    """The "version", the instruction set in use ("simd") and the default number of "threads"."""
+def info() -> dict[str, str | int]:
+    """Describes this installation.
+
+    Returns:
+        A dict of the "version", the instruction set in use ("simd") and the default number of "threads".
+
+    Example:
+        >>> emsde.info()["simd"] in ("baseline", "avx2", "avx512")
+        True
+    """
     return _Info(version=__version__, simd=_core.INSTRUCTION_SET, threads=available_cores())

@@ -27,7 +27,8 @@ def push(x):
         (0, lambda t, x: np.diag([np.sqrt(np.tanh(abs(x[0]))), 1]), "Lipschitz diffusion", lambda x: abs(x[0]) < 1e-3),
         (0, lambda t, x: 1 + (x[1] > 0.5), "Lipschitz diffusion", lambda x: abs(x[1] - 0.5) < 1e-9),
         (lambda t, x: -np.sign(x), 1, "regular surface", lambda x: np.abs(x).max() < 1e-9),
-        (lambda t, x: push(x - t), 1, "regular surface", lambda x: True),
+        # This surface swings between x[0] = 2 and x[0] = 4.
+        (lambda t, x: push(x - 3 - np.sin(t)), 1, "regular surface", lambda x: 2 <= x[0] <= 4),
         (lambda t, x: push(x), [[0], [1]], "non-parallelity", lambda x: x[0] == 0),
         (
             lambda t, x: push(x),

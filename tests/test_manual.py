@@ -37,12 +37,34 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def missing_from(reference):
+    """The public names, and the arguments of public calls, that the text does not give as code in the right place."""
+    spans = re.findall(r"`([^`]+)`", reference)
+
+    def words(texts):
+        return set(re.findall(r"\w+", " ".join(texts)))
+
+    missing = [name for name in emsde.__all__ if name not in words(spans)]
+    # The arguments of `simulate` have a table, which the estimators refer to.
+    table = reference.partition("| Argument |")[2].partition("\n\n")[0]
+    shared = words(re.findall(r"^\| ([^|]+) \|", table, re.MULTILINE)) | {"model"}
+    for name in emsde.__all__:
+        value = getattr(emsde, name)
+        signatures = [span for span in spans if span.startswith(f"{name}(")]
+        if inspect.isfunction(value) or signatures:
+            refers_to_table = any("..." in signature for signature in signatures)
+            given = words(signatures) | (shared if refers_to_table else set())
+            missing += [
+                f"{name}({argument})" for argument in inspect.signature(value).parameters if argument not in given
+            ]
+    return missing
+
+
 def test_the_reference_has_every_public_name_and_argument():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    for name in emsde.__all__:
-        assert name in reference
-        if inspect.isfunction(function := getattr(emsde, name)):
-            assert [argument for argument in inspect.signature(function).parameters if argument not in reference] == []
+    assert missing_from(reference) == []
+    assert missing_from(reference.replace("eps, steps or dt", "steps or dt")) == ["occupation_time(eps)"]
+    assert missing_from(reference.replace("`Estimate`", "an estimate")) == ["Estimate"]
 
 
 @pytest.mark.parametrize("name", ["dry_friction", "first_passage"])

@@ -77,12 +77,12 @@ def test_repeated_calls_do_not_leak(python):
     code = """
 def resident_after(calls):
     for k in range(calls):
-        emsde.simulate(*start, steps=4, paths=9, seed=k, stop=(lambda t, x: x[0] > k) if k % 100 == 0 else None)
+        emsde.simulate(*start, steps=4, paths=9, seed=k, stop=(lambda t, x: x[0] > k) if k % 15 == 0 else None)
     return int(open("/proc/self/statm").read().split()[1]) * 4096
-warm = resident_after(20_000)
-print(resident_after(100_000) - warm)
+warm = resident_after(5_000)
+print(resident_after(15_000) - warm)
 """
-    assert int(python(CIRCLE + code)) < 2_000_000
+    assert int(python(CIRCLE + code)) < 600_000
 
 
 @plain_memory

@@ -1,5 +1,6 @@
-"""Imports point one way."""
+"""Imports point one way, and the source keeps to the project's conventions."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -7,26 +8,61 @@ import pytest
 
 import emsde
 
-LAYERS = [
-    "_version",
-    "_core",
-    "_validation",
-    "_graph",
-    "_tape",
-    "_tracing",
-    "_geometry",
-    "_model",
-    "_schemes",
-    "_run",
-    "_estimators",
-]
-LAYERS += ["_embedding", "_info", "examples", "_cli", "__main__", "__init__"]
+pytestmark = pytest.mark.once
+PACKAGE = Path(emsde.__file__).parent
+MODULES = sorted(PACKAGE.rglob("*.py"))
+LAYERS = """
+    _version _core _types _messages _extras _validation _tables
+    _graph _program _tape _tracing _geometry _model _schemes _stages _run _problem
+    _simulate _estimators _check _embedding _info examples _cli __main__ __init__
+""".split()  # noqa: SIM905
 
 
-@pytest.mark.once
+def layers_imported(source, module):
+    """The layers that some source imports, in any spelling. `module` is its dotted name."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = module.split(".")[: -node.level] if node.level else []
+            names += [".".join([*base, *filter(None, [node.module]), alias.name]) for alias in node.names]
+    paths = [[*name.split("."), "__init__"] for name in names]
+    # A public name such as emsde.Model comes from the top layer.
+    return {path[1] if path[1] in LAYERS else "__init__" for path in paths if path[0] == "emsde"}
+
+
+@pytest.mark.parametrize(
+    ("source", "layers"),
+    [
+        ("from emsde._run.job import Job", {"_run"}),
+        ("from emsde import _core, _run", {"_core", "_run"}),
+        ("import numpy, emsde._run.job as job", {"_run"}),
+        ("import emsde", {"__init__"}),
+        ("from emsde import Model", {"__init__"}),
+        ("from .._run import job", {"_run"}),
+        ("from .. import _run", {"_run"}),
+        ("from . import operations", {"_graph"}),
+        ("def late():\n    from emsde._cli import main", {"_cli"}),
+    ],
+)
+def test_every_spelling_of_an_import_is_seen(source, layers):
+    assert layers_imported(source, "emsde._graph.nodes") == layers
+
+
 def test_each_layer_imports_only_those_before_it():
-    package = Path(emsde.__file__).parent
-    for file in package.rglob("*.py"):
-        layer = file.relative_to(package).parts[0].removesuffix(".py")
-        for imported in re.findall(r"^\s*from emsde(?:\.| import )(\w+)", file.read_text(), re.MULTILINE):
-            assert LAYERS.index(imported) <= LAYERS.index(layer), file
+    upward = []
+    for file in MODULES:
+        parts = file.relative_to(PACKAGE).with_suffix("").parts
+        imported = layers_imported(file.read_text(), ".".join(["emsde", *parts]))
+        upward += [(parts, layer) for layer in imported if LAYERS.index(layer) > LAYERS.index(parts[0])]
+    assert upward == []
+
+
+def test_each_module_says_what_it_is_for():
+    assert [file for file in MODULES if not ast.get_docstring(ast.parse(file.read_text()))] == []
+
+
+def test_any_stays_rare():
+    sources = [file.read_text() for file in [*MODULES, *PACKAGE.glob("*.pyi")]]
+    assert sum(len(re.findall(r"\bAny\b", source)) for source in sources) < 100

@@ -12,10 +12,11 @@ from reference import euler
 import emsde
 from emsde import _core
 from emsde._graph.calculus import gradient
-from emsde._graph.nodes import apply, select, state
+from emsde._graph.functions import select
+from emsde._graph.nodes import apply, state
 from emsde._graph.operations import OPERATIONS
+from emsde._program.procedure import Procedure
 from emsde._tape.function import Function
-from emsde._tape.procedure import Procedure
 
 RANDOM = np.random.default_rng(0)
 SPECIAL = np.array(

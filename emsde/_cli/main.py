@@ -1,3 +1,5 @@
+"""Reads the command line, and turns errors into short messages."""
+
 import argparse
 from pathlib import Path
 

@@ -4,21 +4,23 @@ import csv
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from emsde import examples
-from emsde._estimators.strong_error import StrongError, strong_error
-from emsde._estimators.tables import Table
-from emsde._model import Model
-from emsde._run.simulate import simulate
+from emsde._estimators.convergence import StrongError
+from emsde._estimators.strong_error import strong_error
+from emsde._extras import optional_module
+from emsde._model.model import Model
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import Scheme
 from emsde._schemes.transform import Transform
 from emsde._schemes.transformed import Transformed
-from emsde._validation import optional_module
+from emsde._simulate.simulate import simulate
+from emsde._tables import Table
+from emsde._types import Array
 
 _LEVELS = [2**k for k in range(1, 11)]
 _FIGURE_PATHS, _TABLE_PATHS, _TABLE_STEPS, _EXACT_C = 2**14, 1024, 512, 0.1
@@ -59,7 +61,7 @@ def _study(example: examples.Example, steps: list[int], paths: int, seed: int, s
         )
 
 
-def _timed(example: examples.Example, scheme: Scheme, seed: int) -> tuple[float, Any]:
+def _timed(example: examples.Example, scheme: Scheme, seed: int) -> tuple[float, Array]:
     times = []
     for _ in range(3):
         started = time.perf_counter()

@@ -1,138 +1,173 @@
-"""The jobs that measure, on each path, the squared distances of a convergence study."""
+"""Plans the jobs of a convergence study, which measure squared distances between runs on each path.
+
+Runs are compared at their ends after they have been stepped one after another. For the supremum norm they are stepped
+in lockstep where that is possible, so that no path has to be stored.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde._estimators.lockstep import LockstepWriter, Track
 from emsde._estimators.sampling import Sampling
 from emsde._estimators.valuation import apply_at, end_function
-from emsde._graph.nodes import ONE, ZERO, Node, state
-from emsde._model import from_entries
+from emsde._graph.equation import Equation
+from emsde._graph.nodes import ONE, ZERO, Node, Vector, state
+from emsde._model.model import model_of
+from emsde._problem.jobs import NO_SAVES, build_job, path_job
+from emsde._problem.problem import Problem
+from emsde._problem.reading import EXACT
 from emsde._run.job import Job, Outcome
-from emsde._run.problem import Problem
-from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Method
-from emsde._tape.function import Array, Function
+from emsde._stages.lockstep import WORST, Lockstep, Track
+from emsde._stages.stage import STATE
+from emsde._tape.function import Function
+from emsde._types import Array
 
-_SAVED_VALUES = 2**21  # in one chunk, where whole paths must be compared
+# Where whole paths must be compared, a chunk saves at most this many numbers.
+_SAVED_VALUES = 2**21
 
 
 class Run(NamedTuple):
-    method: Method
+    problem: Problem
     steps: int
 
 
 class Study(NamedTuple):
+    """Each pair is a level and its reference. A reference of None stands for the exact solution."""
+
     problem: Problem
-    pairs: Sequence[tuple[Run, Run | None]]  # None stands for the exact solution
-    exact: tuple[Node, ...]
+    pairs: Sequence[tuple[Run, Run | None]]
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for pair in self.pairs for run in pair if run]
+
+    @property
+    def exact(self) -> tuple[Node, ...]:
+        return tuple(self.problem.outputs.get(EXACT, ()))
 
 
 class Plan(NamedTuple):
     sampling: Sampling
     chunk: int | None
-    costed: Sequence[int] | None  # the job that holds each level's own steps; None if they are as asked
+    # For each level, the job that counts its steps. This is None if every level takes the steps that were asked for.
+    own_jobs: list[int] | None
 
 
 def odd_part(steps: int) -> int:
-    return steps // (steps & -steps)
+    """Two grids share a Brownian path if their step counts have the same odd part."""
+    while steps % 2 == 0:
+        steps //= 2
+    return steps
 
 
-class _Separate(NamedTuple):
-    """Of jobs run one after another: at their ends, or at all of their saves."""
+def plan_study(study: Study, norm: str) -> Plan:
+    if norm == "sup" and _fits_one_stepper(study):
+        return _in_lockstep(study)
+    return _one_after_another(study, whole_paths=norm == "sup")
+
+
+def _fits_one_stepper(study: Study) -> bool:
+    problem, schemes = study.problem, [run.problem.scheme for run in study.runs]
+    if problem.conditions or problem.after_step or any(scheme._halvings for scheme in schemes):
+        return False
+    if len({tuple(scheme._params.values()) for scheme in schemes if scheme._params}) > 1:
+        return False
+    # A stepper draws only the components of W that the model uses, but an exact solution may read any of them.
+    return not study.exact or len(problem.model._equation.columns) == problem.model.noise_dim
+
+
+class _BetweenJobs(NamedTuple):
+    """The largest squared distances between pairs of jobs, at their saves or else at their ends."""
 
     pairs: Sequence[tuple[int, int]]
+    # If this is given, the second job of each pair holds W, which it maps to the exact solution.
     exact: Function | None
 
     @property
     def calls_python(self) -> bool:
-        return bool(self.exact and self.exact.compiled.tape.calls_python)
+        return self.exact is not None and self.exact.calls_python
 
     def __call__(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> Array:
         def states(k: int) -> Array:
-            return outcomes[k].saved if len(jobs[k].positions) else outcomes[k].carried[:, None, : jobs[k].dim]
+            return outcomes[k].saved if len(jobs[k].positions) else outcomes[k].slot(STATE)[:, None]
 
         distances = []
         for own, other in self.pairs:
-            truth = states(other) if self.exact is None else self._solve(self.exact, jobs[own], states(other))
+            truth = states(other) if self.exact is None else _solution(self.exact, jobs[own], states(other))
             distances.append(np.square(states(own) - truth).sum(axis=2).max(axis=1))
         return np.array(distances)
 
-    @staticmethod
-    def _solve(exact: Function, job: Job, w: Array) -> Array:
-        paths, saves, _ = w.shape
-        times = np.linspace(job.start, job.end, saves + 1)[1:]
-        varying = None if job.varying is None else job.varying.repeat(saves, axis=0)
-        return apply_at(exact, np.tile(times, paths), w.reshape(paths * saves, -1), varying).reshape(paths, saves, -1)
+
+def _solution(exact: Function, job: Job, w: Array) -> Array:
+    paths, saves, _ = w.shape
+    times = np.linspace(job.start, job.end, saves + 1)[1:]
+    varying = None if job.varying is None else job.varying.repeat(saves, axis=0)
+    return apply_at(exact, np.tile(times, paths), w.reshape(paths * saves, -1), varying).reshape(paths, saves, -1)
 
 
-class _Carried(NamedTuple):
-    """Of lockstep jobs, which carry them after the state."""
+def _brownian_motion(problem: Problem) -> Problem:
+    """The problem whose state is the given one's W."""
+    m = problem.model.noise_dim
+    columns: list[Vector] = [[ONE if i == j else ZERO for i in range(m)] for j in range(m)]
+    model = model_of(Equation.from_columns([ZERO] * m, columns), {})
+    x0 = np.zeros((1, m))
+    return Problem(model, x0, problem.start, problem.end, problem.paths, problem.first_path, problem.seed, {}, {})
+
+
+def _one_after_another(study: Study, whole_paths: bool) -> Plan:
+    problem = study.problem
+    brownian = _brownian_motion(problem) if study.exact else problem
+    jobs: list[Job] = []
+    places: dict[tuple[Run, int], int] = {}
+
+    def place_of(run: Run, saves: int) -> int:
+        """A run that several pairs need is made only once."""
+        if (run, saves) not in places:
+            positions = np.arange(1.0, saves + 1) * (run.steps / saves) if saves else NO_SAVES
+            places[run, saves] = len(jobs)
+            jobs.append(path_job(run.problem, run.steps, positions=positions))
+        return places[run, saves]
+
+    pairs = []
+    for own, other in study.pairs:
+        saves = own.steps if whole_paths else 0
+        # W has the same end on the coarsest grid that shares its path.
+        other = other or Run(brownian, saves or odd_part(own.steps))
+        pairs.append((place_of(own, saves), place_of(other, saves)))
+    exact = end_function(problem, study.exact, state(problem.model.noise_dim)) if study.exact else None
+    chunk = None
+    if whole_paths:
+        values_per_path = sum(len(job.positions) * job.dim for job in jobs)
+        chunk = min(max(_SAVED_VALUES // values_per_path, 1), 1024)
+    sampling = Sampling(tuple(jobs), _BetweenJobs(pairs, exact), with_covariance=True)
+    return Plan(sampling, chunk, [own for own, _ in pairs])
+
+
+class _WithinJobs(NamedTuple):
+    """The distances that lockstep jobs have kept. Each level's is found by its job and its pair there."""
 
     places: Sequence[tuple[int, int]]
     calls_python: bool = False
 
     def __call__(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> Array:
-        return np.array([outcomes[job].carried[:, jobs[job].dim + k] for job, k in self.places])
+        return np.array([outcomes[job].slot(WORST)[:, pair] for job, pair in self.places])
 
 
-def _brownian_job(problem: Problem, steps: int, positions: Array) -> Job:
-    m = problem.model.noise_dim
-    model = from_entries(m, [*[ZERO] * m, *[ONE if i == j else ZERO for j in range(m) for i in range(m)]], {})
-    brownian = Problem(model, 0, (problem.start, problem.end), problem.paths, problem.seed, None, problem.first_path)
-    return brownian.path_job(brownian.fit(Euler()), steps, positions=positions)
-
-
-def _separately(study: Study, whole_paths: bool) -> Plan:
-    problem, places, jobs = study.problem, dict[tuple[int, int, int], int](), list[Job]()
-
-    def place(run: Run | None, grid: int) -> int:
-        steps = run.steps if run else grid if whole_paths else odd_part(grid)
-        key = (id(run.method) if run else 0, steps, grid * whole_paths)
-        if key not in places:
-            positions: Array = np.arange(1.0, grid + 1) * (steps / grid) if whole_paths else np.empty(0)
-            places[key] = len(jobs)
-            jobs.append(
-                problem.path_job(run.method, steps, positions=positions)
-                if run
-                else _brownian_job(problem, steps, positions)
-            )
-        return places[key]
-
-    pairs = [(place(own, own.steps), place(other, own.steps)) for own, other in study.pairs]
-    exact = end_function(problem, study.exact, state(problem.model.noise_dim)) if study.exact else None
-    chunk = (
-        min(max(_SAVED_VALUES // sum(len(job.positions) * job.dim for job in jobs), 1), 1024) if whole_paths else None
-    )
-    return Plan(Sampling(tuple(jobs), _Separate(pairs, exact), True), chunk, [own for own, _ in pairs])
-
-
-def _in_lockstep(study: Study, runs: Sequence[Run]) -> Plan:
-    problem, jobs, places = study.problem, list[Job](), dict[int, tuple[int, int]]()
-    own_params = {name: value for run in runs for name, value in run.method.params.items()}
+def _in_lockstep(study: Study) -> Plan:
+    """One job for each group of levels that share a Brownian path."""
+    jobs: list[Job] = []
+    places: dict[int, tuple[int, int]] = {}
     for odd in dict.fromkeys(odd_part(own.steps) for own, _ in study.pairs):
-        group = {k: pair for k, pair in enumerate(study.pairs) if odd_part(pair[0].steps) == odd}
+        group = {level: pair for level, pair in enumerate(study.pairs) if odd_part(pair[0].steps) == odd}
         finest = max(run.steps for pair in group.values() for run in pair if run)
-        pairs = tuple(
-            (Track(own.method.rule, finest // own.steps), other and Track(other.method.rule, finest // other.steps))
-            for own, other in group.values()
-        )
-        places |= {k: (len(jobs), column) for column, k in enumerate(group)}
-        jobs.append(problem.job(LockstepWriter(pairs, study.exact, problem.model.noise_dim), own_params, finest))
-    stand_ins = tuple(problem.path_job(*run) for run in runs)
-    return Plan(Sampling(tuple(jobs), _Carried([places[k] for k in sorted(places)]), True, stand_ins), None, None)
+        pairs = tuple((_track(own, finest), _track(other, finest) if other else None) for own, other in group.values())
+        places |= {level: (len(jobs), pair) for pair, level in enumerate(group)}
+        jobs.append(build_job(study.problem, finest, (Lockstep(pairs, study.exact),)))
+    stand_ins = tuple(path_job(run.problem, run.steps) for run in study.runs)
+    measure = _WithinJobs([places[level] for level in sorted(places)])
+    return Plan(Sampling(tuple(jobs), measure, with_covariance=True, stand_ins=stand_ins), None, None)
 
 
-def plan(study: Study, norm: str) -> Plan:
-    problem, runs = study.problem, [run for pair in study.pairs for run in pair if run]
-    fits_one_tape = not (
-        problem.conditions
-        or problem.after_step
-        or any(run.method.halvings for run in runs)
-        or len({tuple(run.method.params.values()) for run in runs if run.method.params}) > 1
-        # That tape draws only the components that the model uses.
-        or (study.exact and len(problem.model._equation.columns) < problem.model.noise_dim)
-    )
-    return _in_lockstep(study, runs) if norm == "sup" and fits_one_tape else _separately(study, norm == "sup")
+def _track(run: Run, finest: int) -> Track:
+    return Track(run.problem.scheme, finest // run.steps)

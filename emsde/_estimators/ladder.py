@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from emsde._estimators.sampling import Moments, PathError, Sampling, gather
-from emsde._estimators.valuation import Combination, Payoffs
-from emsde._run.problem import Problem
-from emsde._run.workers import Workers
-from emsde._schemes.scheme import Method
-from emsde._tape.function import Array
+from emsde._estimators.valuation import Combination, running_stages, valuation_of
+from emsde._problem.jobs import path_job
+from emsde._problem.problem import Problem
+from emsde._run.scheduler import Scheduler
+from emsde._types import Array
 
 _PILOT_PATHS = 1024
 MOST_PILOT_PATHS = 2**24
@@ -23,8 +23,8 @@ COARSEST_RANGE = 2, 256, 4096  # the start of the search, its usual end, and its
 class Ladder:
     """The levels sampled so far. Each holds the moments of the correction, then of the finer value."""
 
-    def __init__(self, problem: Problem, method: Method, payoffs: Payoffs, workers: Workers) -> None:
-        self.problem, self.method, self.payoffs, self.workers = problem, method, payoffs, workers
+    def __init__(self, problem: Problem, scheduler: Scheduler) -> None:
+        self.problem, self.valuation, self.scheduler = problem, valuation_of(problem), scheduler
         self.levels: dict[int, Moments] = {}
         self.cost, self.pilot_paths = 0, _PILOT_PATHS
 
@@ -32,13 +32,9 @@ class Ladder:
         done = self.levels[steps].paths if steps in self.levels else 0
         first = self.problem.first_path + _PATHS_APART * (2 * steps.bit_length() + is_first) + done
         counts, weights = ([steps], [[1], [1]]) if is_first else ([steps, steps // 2], [[1, -1], [1, 0]])
-        jobs = [
-            replace(self.problem.path_job(self.method, n, self.payoffs.integrands), first_path=first, paths=paths)
-            for n in counts
-        ]
-        moments = gather(
-            Sampling(tuple(jobs), Combination([self.payoffs.valuation] * len(jobs), weights)), self.workers
-        )
+        problem = replace(self.problem, first_path=first, paths=paths)
+        jobs = tuple(path_job(problem, n, running_stages(problem)) for n in counts)
+        moments = gather(Sampling(jobs, Combination([self.valuation] * len(jobs), weights)), self.scheduler)
         self.cost += int(moments.steps_taken.sum())
         return moments
 

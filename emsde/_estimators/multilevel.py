@@ -3,24 +3,27 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
-from emsde._estimators.expectation import Estimate, shaped
+from emsde._estimators.estimate import Estimate, shaped
 from emsde._estimators.ladder import COARSEST_RANGE, MOST_PILOT_PATHS, Ladder, climb
-from emsde._estimators.tables import Table
-from emsde._estimators.valuation import read_payoffs
+from emsde._estimators.valuation import RUNNING, payoff_functions
 from emsde._graph.nodes import TIME
 from emsde._graph.traversal import depends
-from emsde._model import Model
-from emsde._run.problem import Problem
-from emsde._run.simulate import EULER, Seed, StateFunction, Stop
-from emsde._run.workers import Workers
+from emsde._messages import warn
+from emsde._model.model import Model
+from emsde._problem.arguments import SeedLike
+from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._run.scheduler import Executor, Scheduler
+from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
-from emsde._validation import as_count, as_number, warn
+from emsde._tables import Table
+from emsde._types import Floats
+from emsde._validation import as_count, as_number
 
 _TIME_RESOLUTION = 1024  # the fewest steps to trust, where a coarse grid could step over what time does
 _FIRST_LEVELS = 4
@@ -31,8 +34,8 @@ class Level(NamedTuple):
 
     steps: int
     paths: int
-    mean: Any
-    variance: Any
+    mean: Floats
+    variance: Floats
     cost: int
 
 
@@ -47,6 +50,12 @@ class MultilevelEstimate(Estimate):
         weak_rate: The fitted order at which the levels' means fall; NaN if they are lost in their noise.
         variance_rate: The same for their variances.
         converged: Whether `tol` was reached.
+
+    Example:
+        >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
+        >>> estimate = emsde.multilevel(growth, 1, 1, payoff=lambda t, x: x[0], tol=0.02, seed=1)
+        >>> estimate.levels[1].steps == 2 * estimate.levels[0].steps
+        True
     """
 
     levels: tuple[Level, ...]
@@ -88,18 +97,18 @@ def multilevel(
     *,
     payoff: StateFunction | None = None,
     running: StateFunction | None = None,
-    stop: Stop = None,
+    stop: Conditions = None,
     tol: float,
     steps: int | None = None,
     max_steps: int = 2**20,
     max_cost: float = 1e11,
     scheme: Scheme = EULER,
-    seed: Seed = None,
+    seed: SeedLike = None,
     params: Mapping[str, float] | None = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     progress: bool | None = None,
 ) -> MultilevelEstimate:
     """Estimates what `expectation` does, choosing steps and paths to reach a root-mean-square error of `tol`.
@@ -112,19 +121,42 @@ def multilevel(
             Pilot runs and the first levels are taken whatever the budget.
 
     The other arguments are those of `expectation`.
+
+    Returns:
+        A `MultilevelEstimate`.
+
+    Raises:
+        PathError: If paths turn NaN or infinite, even with short steps.
+        TypeError, ValueError: If an argument is wrong. The message names it.
+
+    Example:
+        >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
+        >>> estimate = emsde.multilevel(growth, 1, 1, payoff=lambda t, x: x[0], tol=0.01, seed=1)
+        >>> print(estimate.converged, abs(estimate.mean - np.e) < 0.03)
+        True True
     """
     tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
     first = None if steps is None else as_count("steps", steps, most=_core.MAX_STEPS // 4)
     max_steps = as_count("max_steps", max_steps, least=4 * (first or COARSEST_RANGE[0]), most=_core.MAX_STEPS)
-    problem = Problem(model, x0, t_span, None, seed, params, first_path)
-    problem.read_events(stop, after_step)
-    payoffs = read_payoffs(problem, payoff, running)
-    ladder = Ladder(problem, problem.fit(scheme), payoffs, Workers(threads, executor, progress))
+    scheduler = Scheduler(threads, executor, progress)
+    problem = read_problem(
+        model, x0, t_span, paths=None, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        first_path=first_path, outputs=payoff_functions(payoff, running),
+    )  # fmt: skip
+    ladder = Ladder(problem, scheduler)
     varies = not model._equation.columns or ladder.size_pilots()
     first = first or ladder.coarsest(max_steps)
     for count in (first << k for k in range(_FIRST_LEVELS) if first << k <= max_steps):
         ladder.extend(count, ladder.pilot_paths)
-    if depends([*model._entries, *problem.conditions, *problem.after_step, *payoffs.integrands.nodes], [TIME]):
+    if depends(
+        [
+            *model._equation.coefficients,
+            *problem.conditions,
+            *problem.after_step,
+            *np.ravel(problem.outputs.get(RUNNING, [])),
+        ],
+        [TIME],
+    ):
         while max(ladder.levels) < _TIME_RESOLUTION and 2 * max(ladder.levels) <= max_steps:
             ladder.extend(2 * max(ladder.levels), ladder.pilot_paths // 4)
     obstacle = climb(ladder, tol, max_steps, max_cost)
@@ -139,17 +171,17 @@ def multilevel(
         Level(
             count,
             moments.paths,
-            shaped(mean, payoffs.shape),
-            shaped(variance, payoffs.shape),
+            shaped(mean, ladder.valuation.shape),
+            shaped(variance, ladder.valuation.shape),
             int(moments.steps_taken.sum()),
         )
         for (count, moments), mean, variance in zip(ladder.levels.items(), ladder.means, ladder.variances, strict=True)
     )
     return MultilevelEstimate(
-        shaped(ladder.means.sum(axis=0), payoffs.shape),
-        shaped(stderr, payoffs.shape),
+        shaped(ladder.means.sum(axis=0), ladder.valuation.shape),
+        shaped(stderr, ladder.valuation.shape),
         int(ladder.paths.sum()),
-        problem.seed,
+        problem.seed.reported,
         levels,
         ladder.cost,
         ladder.bias(),

@@ -1,38 +1,64 @@
+"""`occupation_time`: the mean of the integral of [distance to the nearest surface < eps] dt."""
+
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emsde._estimators.expectation import shaped
+from emsde._estimators.estimate import shaped
 from emsde._estimators.sampling import Sampling, gather
-from emsde._estimators.tables import Printable, Table
-from emsde._estimators.valuation import Combination, Valuation
+from emsde._estimators.valuation import RUNNING, Combination, Valuation
+from emsde._extras import axes_or_new
+from emsde._geometry.discontinuities import common_surfaces
 from emsde._geometry.surfaces import Surface
-from emsde._geometry.survey import common_surfaces
-from emsde._graph.equation import Equation
-from emsde._graph.nodes import INFINITY, Node, Vector, constant, minimum
-from emsde._model import Model
-from emsde._run.arguments import MAX_PATHS, read_steps
-from emsde._run.problem import Problem
-from emsde._run.result import axes_or_new
-from emsde._run.simulate import EULER, Seed, StateFunction, Stop
-from emsde._run.workers import Workers
+from emsde._graph.functions import minimum
+from emsde._graph.nodes import INFINITY, Node, Vector, constant
+from emsde._messages import brief
+from emsde._model.model import Model
+from emsde._problem.arguments import MAX_PATHS, SeedLike, read_steps
+from emsde._problem.jobs import path_job
+from emsde._problem.problem import Problem
+from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._run.scheduler import Executor, Scheduler
+from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
-from emsde._tape.procedure import Procedure
-from emsde._validation import as_array, as_count, brief
+from emsde._stages.integrals import Integrals
+from emsde._stages.stage import Slot, Step
+from emsde._tables import Printable, Table
+from emsde._types import Floats
+from emsde._validation import as_array, as_count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OccupationTime(Printable):
-    """The mean time spent within each `eps` of a surface, and its standard error, shaped like `eps`."""
+    """The time that paths spend near a surface. It prints as a table.
 
-    eps: Any
-    mean: Any
-    stderr: Any
+    Attributes:
+        eps: The distances, as they were given.
+        mean: The mean time spent within each of them.
+        stderr: Its standard error.
+        paths: The number of paths.
+        seed: The seed, which repeats the run.
+
+    Example:
+        >>> circle = emsde.examples.unit_circle()
+        >>> time = emsde.occupation_time(circle.model, circle.x0, 1, eps=[0.1, 0.2], steps=64, paths=100, seed=1)
+        >>> time.mean.shape
+        (2,)
+    """
+
+    eps: Floats
+    mean: Floats
+    stderr: Floats
     paths: int
-    seed: Any
+    seed: SeedLike
 
     def _table(self) -> Table:
         entries = zip(*map(np.ravel, (self.eps, self.mean, self.stderr)), strict=True)
@@ -41,25 +67,37 @@ class OccupationTime(Printable):
             f"Time within eps of a surface, from {self.paths:,} paths", ["eps", "mean", "stderr", "mean / eps"], rows
         )
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draws the mean over eps, with a line through the origin. Returns the axes."""
-        ax, (eps, mean, stderr) = axes_or_new(ax), map(np.ravel, (self.eps, self.mean, self.stderr))
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draws the mean over eps, with a line through the origin.
+
+        Returns:
+            The Matplotlib axes: `ax`, or new ones.
+
+        Raises:
+            ImportError: If Matplotlib is not installed.
+
+        Example:
+            >>> circle = emsde.examples.unit_circle()
+            >>> time = emsde.occupation_time(circle.model, circle.x0, 1, eps=[0.1, 0.2], steps=64, paths=100)
+            >>> time.plot().get_xlabel()
+            'eps'
+        """
+        ax = axes_or_new(ax)
+        eps, mean, stderr = map(np.ravel, (self.eps, self.mean, self.stderr))
         ax.errorbar(eps, mean, stderr, fmt="o", capsize=2)
         ax.plot([0, eps.max()], [0, eps.max() * (mean / eps)[eps.argmin()]], ":", color="grey")
         ax.set(xlabel="eps", ylabel="mean time within eps")
         return ax
 
 
-class _Nearness(NamedTuple):
+@dataclass(frozen=True)
+class _TimeNear(Integrals):
     surfaces: tuple[Surface, ...]
     eps: tuple[float, ...]
     bend: float
 
-    @property
-    def size(self) -> int:
-        return len(self.eps)
-
-    def values(self, code: Procedure, equation: Equation, t: Node, x: Vector) -> Vector:
+    def integrands(self, step: Step, t: Node) -> Vector:
+        code, x = step.code, step.x
         distance = INFINITY
         for surface in self.surfaces:
             if surface._searches:
@@ -83,49 +121,65 @@ def occupation_time(
     dt: float | None = None,
     paths: int,
     scheme: Scheme = EULER,
-    seed: Seed = None,
+    seed: SeedLike = None,
     params: Mapping[str, ArrayLike] | None = None,
-    stop: Stop = None,
+    stop: Conditions = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     progress: bool | None = None,
 ) -> OccupationTime:
     """Estimates the time that paths spend within distance `eps` of the model's surfaces, for many `eps` at once.
 
     The other arguments are those of `simulate`.
+
+    Returns:
+        An `OccupationTime`.
+
+    Raises:
+        ValueError: If the model has no surfaces, or some that are not recognised, or `eps` is beyond a graph's reach.
+        PathError: If a path turns NaN or infinite.
+
+    Example:
+        >>> model = emsde.Model(1, 0, surfaces=[emsde.Hyperplane([1], 0.5)])
+        >>> round(emsde.occupation_time(model, 0, 1, eps=0.1, steps=1000, paths=2).mean, 2)
+        0.2
     """
     widths = as_array("eps", eps)
     if widths.ndim > 1 or not widths.size or (widths <= 0).any():
         raise ValueError(f"eps must be a positive distance or a list of them, but is {brief(eps)}")
     paths = as_count("paths", paths, least=2, most=MAX_PATHS)
-    problem, workers = Problem(model, x0, t_span, paths, seed, params, first_path), Workers(threads, executor, progress)
-    count = read_steps(steps, dt, problem.start, problem.end)
-    problem.read_events(stop, after_step)
-    job = problem.path_job(problem.fit(scheme), count, _nearness(problem, tuple(widths.ravel().tolist())))
-    moments = gather(Sampling((job,), Combination([Valuation(None, widths.size)], [[1]])), workers)
+    scheduler = Scheduler(threads, executor, progress)
+    problem = read_problem(
+        model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        first_path=first_path,
+    )  # fmt: skip
+    steps = read_steps(steps, dt, problem.start, problem.end)
+    job = path_job(problem, steps, (_time_near(problem, tuple(widths.ravel().tolist())),))
+    moments = gather(Sampling((job,), Combination([Valuation(None, True, widths.shape)], [[1]])), scheduler)
     columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)
-    return OccupationTime(eps, mean, stderr, paths, problem.seed)
+    return OccupationTime(eps, mean, stderr, paths, problem.seed.reported)
 
 
-def _nearness(problem: Problem, eps: tuple[float, ...]) -> _Nearness:
+def _time_near(problem: Problem, eps: tuple[float, ...]) -> _TimeNear:
     model, param_sets = problem.model, problem.param_sets()
     fix = "pass the surfaces to measure as Model(..., surfaces=[...])"
     surfaces = model._surfaces_at(param_sets[0])
     if model._given_surfaces is None:
-        surveys = [model._survey(params) for params in param_sets]
-        for survey in surveys:
-            if flaw := survey.unexplained():
-                raise ValueError(f"there is no distance to measure: {flaw}; {fix}")
-            if not all(map(survey.jumps_all_along, survey.surfaces)) and survey.least_gap()[0] == 0:
+        analyses = [model._analysis(params) for params in param_sets]
+        for analysis in analyses:
+            if violation := analysis.unexplained():
+                raise ValueError(f"there is no distance to measure: {violation}; {fix}")
+            if not all(map(analysis.jumps_all_along, analysis.surfaces)) and analysis.least_gap()[0] == 0:
                 raise ValueError(f"the drift jumps across only parts of surfaces that meet, as at a corner; {fix}")
-        surfaces = list(common_surfaces(surveys))
+        surfaces = list(common_surfaces(analyses))
     if not surfaces:
         raise ValueError(f"the model has no surfaces, since its drift does not jump; {fix}")
     graphs = [surface._bind(params) for surface in surfaces for params in param_sets if surface._searches]
     for graph in graphs:
         if max(eps) > graph.reach:
             raise ValueError(f"eps={max(eps):g} is beyond the reach of {graph}; use at most {graph.reach:.4g}")
-    return _Nearness(tuple(surfaces), eps, max((graph._bend for graph in graphs), default=0.0))
+    bend = max((graph._bend for graph in graphs), default=0.0)
+    return _TimeNear((Slot(RUNNING, len(eps)),), tuple(surfaces), eps, bend)

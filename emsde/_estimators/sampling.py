@@ -2,27 +2,41 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from emsde._run.job import Job, OnPulse, Outcome, failed_paths
-from emsde._run.workers import Workers
-from emsde._tape.function import Array
+from emsde._run.job import Job, OnProgress, Outcome
+from emsde._run.scheduler import Scheduler
+from emsde._stages.stage import STATE
+from emsde._types import Array
 
 
 class PathError(RuntimeError, FloatingPointError):
-    """A path turned NaN or infinite in an estimator, where leaving it out would bias the result."""
+    """A path turned NaN or infinite in an estimator, where leaving it out would bias the result.
+
+    Example:
+        >>> model = emsde.Model(lambda t, x: np.log(x), 0)
+        >>> emsde.expectation(model, -1, 1, payoff=lambda t, x: x, steps=4, paths=2)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        emsde...PathError: a path turned NaN or infinite with 4 steps, ...
+    """
 
 
-class Moments(NamedTuple):
+@dataclass(frozen=True)
+class Moments:
     paths: int
     mean: Array
-    squares: Array  # sums of squared deviations, or the matrix of their products
-    steps_taken: Array  # in all, for each job
+    # The sums of the squared deviations from the mean, or the matrix of the sums of their products.
+    squares: Array
+    # For each job, the steps that all its paths took.
+    steps_taken: Array
 
-    def __add__(self, other: Moments) -> Moments:  # type: ignore[override]
+    def __add__(self, other: Moments) -> Moments:
         """The update of Chan, Golub and LeVeque, which keeps its accuracy when the mean dwarfs the spread."""
         paths, shift = self.paths + other.paths, other.mean - self.mean
         between = np.outer(shift, shift) if self.squares.ndim == 2 else shift * shift
@@ -47,10 +61,13 @@ class Measure(Protocol):
 
 
 class Sampling(NamedTuple):
+    """A task whose chunks each give the moments of a measure."""
+
     jobs: tuple[Job, ...]
     measure: Measure
     with_covariance: bool = False
-    stand_ins: tuple[Job, ...] = ()  # plain jobs that can explain a failure, where `jobs` cannot
+    # If a job steps several grids at once, these plain jobs show on which one a path failed.
+    stand_ins: tuple[Job, ...] = ()
 
     @property
     def paths(self) -> int:
@@ -68,46 +85,47 @@ class Sampling(NamedTuple):
         jobs, stand_ins = (tuple(job.part(first, last) for job in group) for group in (self.jobs, self.stand_ins))
         return self._replace(jobs=jobs, stand_ins=stand_ins)
 
-    def run(self, on_pulse: OnPulse) -> Moments:
+    def run(self, on_progress: OnProgress) -> Moments:
         outcomes, done, cost = [], 0.0, self.cost
         for job in self.jobs:
             share = job.cost / cost
-            outcomes.append(job.run(on_pulse and (lambda paths: on_pulse(done + share * paths))))  # noqa: B023
+            outcomes.append(job.run(partial(_report_share, on_progress, done, share)))
             done += share * self.paths
-            self._require_finite(job, outcomes[-1], on_pulse)
+            self._require_finite(job, outcomes[-1], on_progress)
         with np.errstate(all="ignore"):
             values = np.ascontiguousarray(self.measure(self.jobs, outcomes))
             mean = values.mean(axis=1)
             deviations = values - mean[:, None]
-            # Not BLAS, whose sums depend on its threads.
-            products = [(deviations * row).sum(axis=1) for row in deviations] if self.with_covariance else None
-            squares = np.square(deviations).sum(axis=1) if products is None else np.array(products)
+            if self.with_covariance:
+                # A matrix product would use BLAS, whose sums depend on its number of threads.
+                squares = np.array([(deviations * row).sum(axis=1) for row in deviations])
+            else:
+                squares = np.square(deviations).sum(axis=1)
         if not np.isfinite(squares).all():
             path = int(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf).max(axis=0)))
             raise PathError(
                 f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
-                f"the state {outcomes[0].carried[path, : self.jobs[0].dim]}; check the payoff or exact solution there"
+                f"the state {outcomes[0].slot(STATE)[path]}; check the payoff or exact solution there"
             )
         return Moments(self.paths, mean, squares, np.array([outcome.steps_taken.sum() for outcome in outcomes], float))
 
-    def _require_finite(self, job: Job, outcome: Outcome, on_pulse: OnPulse) -> None:
+    def _require_finite(self, job: Job, outcome: Outcome, on_progress: OnProgress) -> None:
         if np.isfinite(outcome.carried).all():
             return
-        path = int(failed_paths(outcome).argmax())
-        culprit = next(
-            (other for other in self.stand_ins if failed_paths(other.part(path, path + 1).run(on_pulse))[0]), job
-        )
+        path = int(outcome.failed.argmax())
+        failing = (other for other in self.stand_ins if other.part(path, path + 1).run(on_progress).failed[0])
+        culprit = next(failing, job)
         raise PathError(
             f"a path turned NaN or infinite with {culprit.steps} steps, and leaving it out would bias the estimate. "
-            f"It is {culprit.describe_failure(path, on_pulse)}"
+            f"It is {culprit.describe_failure(path, on_progress)}"
         )
 
 
-def gather(sampling: Sampling, workers: Workers, chunk: int | None = None) -> Moments:
-    total: list[Moments] = []
+def _report_share(on_progress: OnProgress, done: float, share: float, paths: float) -> None:
+    on_progress(done + share * paths)
 
-    def add(moments: Moments) -> None:
-        total[:] = [total[0] + moments if total else moments]
 
-    workers.each(sampling, add, chunk)
-    return total[0]
+def gather(sampling: Sampling, scheduler: Scheduler, chunk: int | None = None) -> Moments:
+    """The moments over all paths. Chunks are merged in order, so the bits do not depend on who ran them."""
+    with scheduler.results(sampling, chunk) as chunks:
+        return reduce(operator.add, chunks)

@@ -1,57 +1,70 @@
 """A path's value: the payoff where it ends, plus the integral of the running payoff."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from emsde._geometry.probing import bind
-from emsde._graph.nodes import TIME, parameter
+from emsde._graph.nodes import TIME, Node, Vector, parameter
+from emsde._graph.traversal import bind
+from emsde._problem.problem import Problem
 from emsde._run.job import Job, Outcome
-from emsde._run.problem import Problem
-from emsde._run.program import Integrands
-from emsde._tape.function import Array, Function
+from emsde._stages.integrals import integral_stages
+from emsde._stages.stage import STATE, Stage
+from emsde._tape.function import Function
+from emsde._types import Array
+
+PAYOFF, RUNNING = "payoff", "running"
 
 
-def end_function(problem: Problem, nodes: Any, x: Any) -> Function:
-    """Of the time, `x` and the parameters that differ between paths."""
+def end_function(problem: Problem, nodes: Iterable[Node], x: Vector) -> Function:
+    """The graphs as a function of the time, `x` and the parameters that differ between paths."""
     return Function([TIME, *x, *map(parameter, problem.varying)], bind(list(nodes), problem.shared))
 
 
 def apply_at(function: Function, times: Array, states: Array, varying: Array | None) -> Array:
-    return function(np.column_stack([times, states, *([] if varying is None else [varying])]))
+    columns = [times, states] if varying is None else [times, states, varying]
+    return function(np.column_stack(columns))
 
 
 class Valuation(NamedTuple):
+    """Computes each path's value from a job's outcome. `shape` is that of one value."""
+
     payoff: Function | None
-    integrals: int
-
-    def __call__(self, job: Job, outcome: Outcome) -> Array:
-        states, sums = outcome.carried[:, : job.dim], outcome.carried[:, job.dim : job.dim + self.integrals]
-        if self.payoff is None:
-            return sums.T
-        payoffs = apply_at(self.payoff, outcome.stop_time, states, job.varying)
-        return (payoffs + sums if self.integrals else payoffs).T
-
-
-class Payoffs(NamedTuple):
-    valuation: Valuation
-    integrands: Integrands
+    has_running: bool
     shape: tuple[int, ...]
 
+    def __call__(self, job: Job, outcome: Outcome) -> Array:
+        """One row for each entry of the value, and one column for each path."""
+        if self.payoff is None:
+            return outcome.slot(RUNNING).T
+        values = apply_at(self.payoff, outcome.stop_time, outcome.slot(STATE), job.varying)
+        if self.has_running:
+            values = values + outcome.slot(RUNNING)
+        return values.T
 
-def read_payoffs(problem: Problem, payoff: Any, running: Any) -> Payoffs:
+
+def payoff_functions(payoff: object, running: object) -> dict[str, object]:
+    """The outputs that a problem must trace in order to be valued."""
     if payoff is None and running is None:
         raise ValueError("give payoff, running or both, as in payoff=lambda t, x: x[0]")
-    given = {name: problem.observe(f, name) for name, f in (("payoff", payoff), ("running", running)) if f is not None}
-    shapes = [nodes.shape for nodes in given.values() if nodes.ndim]
-    if len(set(shapes)) > 1:
+    return {name: function for name, function in ((PAYOFF, payoff), (RUNNING, running)) if function is not None}
+
+
+def running_stages(problem: Problem) -> tuple[Stage, ...]:
+    return integral_stages({name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
+
+
+def valuation_of(problem: Problem) -> Valuation:
+    given = problem.outputs
+    array_shapes = [nodes.shape for nodes in given.values() if nodes.ndim]
+    if len(set(array_shapes)) > 1:
         raise ValueError(
-            f"payoff has shape {shapes[0]} and running has {shapes[1]}; give them one shape, or make one a number"
+            f"payoff has shape {given[PAYOFF].shape} and running has {given[RUNNING].shape}; "
+            "give them one shape, or make one a number"
         )
-    function = end_function(problem, given["payoff"].flat, problem.model._equation.x) if "payoff" in given else None
-    integrands = Integrands(tuple(given["running"].flat) if "running" in given else ())
-    return Payoffs(Valuation(function, integrands.size), integrands, shapes[0] if shapes else ())
+    payoff = end_function(problem, given[PAYOFF].flat, problem.model._equation.x) if PAYOFF in given else None
+    return Valuation(payoff, RUNNING in given, array_shapes[0] if array_shapes else ())
 
 
 class Combination(NamedTuple):
@@ -62,10 +75,9 @@ class Combination(NamedTuple):
 
     @property
     def calls_python(self) -> bool:
-        return any(valuation.payoff and valuation.payoff.compiled.tape.calls_python for valuation in self.valuations)
+        return any(valuation.payoff and valuation.payoff.calls_python for valuation in self.valuations)
 
     def __call__(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> Array:
         values = [value(job, outcome) for value, job, outcome in zip(self.valuations, jobs, outcomes, strict=True)]
-        return np.vstack(
-            [np.asarray(sum(w * value for w, value in zip(row, values, strict=True))) for row in self.weights]
-        )
+        sums = [sum(weight * value for weight, value in zip(row, values, strict=True)) for row in self.weights]
+        return np.vstack(sums)

@@ -1,1 +1,1 @@
-"""Where a drift jumps: its switches, the surfaces that they describe, and the map G that removes the jumps."""
+"""Where a drift is discontinuous: its switches, their surfaces, and the map G that removes the discontinuities."""

@@ -1,25 +1,31 @@
-"""The surface x[axis] = f(y), with its closest points found by a safeguarded Newton method."""
+"""The surface x[axis] = f(y).
+
+The closest point to x minimises (f(y) - x[axis])^2 + |y - the other coordinates of x|^2, which a damped Newton method
+solves.
+"""
 
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_of_all_scales
 from emsde._geometry.surfaces import Foot, Surface
-from emsde._geometry.switches import find_jumps, first_witness
+from emsde._geometry.switches import discontinuous_switches, first_witness
 from emsde._graph.calculus import gradient
-from emsde._graph.nodes import ZERO, Node, Vector, dot, maximum, select, sqrt, state, total
+from emsde._graph.functions import dot, hold, maximum, select, sqrt, total
+from emsde._graph.nodes import ZERO, Node, Vector, state
 from emsde._graph.traversal import substitute
-from emsde._tape.function import Array
-from emsde._tape.procedure import Procedure
+from emsde._messages import brief
+from emsde._program.procedure import Procedure
 from emsde._tracing import shapes
 from emsde._tracing.branches import Untraceable
 from emsde._tracing.tracer import trace
-from emsde._validation import as_count, as_number, brief
+from emsde._types import Array
+from emsde._validation import as_count, as_number
 
 _NEWTON_STEPS = 100
 _CURVATURE_RANGE = 100.0
@@ -51,11 +57,20 @@ class Graph(Surface):
         dim: The dimension of the space.
         axis: The coordinate that `f` gives.
         reach: The reach, if known. The default is the least radius of curvature found for |y| up to about 100.
+
+    Raises:
+        TypeError: If `f` cannot be traced.
+        ValueError: If `f` does not give one number, or `axis` is out of range.
+
+    Example:
+        >>> parabola = emsde.Graph(lambda y: y[0] ** 2, dim=2, axis=1)
+        >>> print(parabola.signed_distance([0, -3]), round(parabola.reach, 6))
+        -3.0 0.5
     """
 
     _searches = True
 
-    def __init__(self, f: Callable[[Any], Any], dim: int, axis: int = 0, *, reach: float | None = None) -> None:
+    def __init__(self, f: Callable[[Array], ArrayLike], dim: int, axis: int = 0, *, reach: float | None = None) -> None:
         dim = as_count("dim", dim, least=2)
         axis = as_count("axis", axis, least=-dim, most=dim - 1) % dim
         if not callable(f):
@@ -64,7 +79,7 @@ class Graph(Surface):
             )
         others = [k for k in range(dim) if k != axis]
         try:
-            height = trace(lambda t, x: f(x[others]), f, shapes.number("f"), dim).item()
+            height = trace(lambda t, x: f(x[others]), f, shapes.number("f", dim)).item()
         except Untraceable as error:
             raise TypeError(f"a Graph needs the derivatives of f, but f cannot be traced: {error}") from None
         if reach is not None and reach != math.inf:
@@ -73,7 +88,8 @@ class Graph(Surface):
 
     @property
     def axis(self) -> int:
-        return int(self._options[0])
+        """The coordinate that `f` gives."""
+        return int(self._options[0] or 0)
 
     @cached_property
     def reach(self) -> float:
@@ -109,9 +125,9 @@ class Graph(Surface):
         return self._with_axis(height, self._others(x)), self._with_axis(scale, [-part * scale for part in slope])
 
     def _squared_distance(self, x: Vector, y: Vector) -> Node:
-        return (self._expand(y)[0] - x[self.axis]) ** 2 + total(
-            (a - b) ** 2 for a, b in zip(y, self._others(x), strict=True)
-        )
+        height, _, _ = self._expand(y)
+        sideways = total((a - b) ** 2 for a, b in zip(y, self._others(x), strict=True))
+        return (height - x[self.axis]) ** 2 + sideways
 
     def _newton_matrix(self, x: Vector, y: Vector) -> Matrix:
         height, slope, hessian = self._expand(y)
@@ -133,13 +149,15 @@ class Graph(Surface):
             trial = [a - damping * b for a, b in zip(y, step, strict=True)]
             squared = self._squared_distance(x, y)
             size, scale = dot(step, step), dot(y, y) + squared
-            # Close to the minimum, rounding hides whether the distance falls. Where that stalls the steps, it is found.
+            # Close to the minimum, rounding hides whether the distance falls, so a tiny step is always accepted.
             accepted = (self._squared_distance(x, trial) <= squared) | (size < 1e-14 * scale)
             moved = [select(accepted, a, b) for a, b in zip(trial, y, strict=True)]
             goes_on = size * damping**2 > 1e-22 * scale + 1e-28 * x[self.axis] ** 2
             code.assign([*y, damping, running], [*moved, select(accepted, 1, damping / 4), goes_on])
-        # Two more steps, with the matrix held still, carry the exact first and second derivatives in x.
-        matrix = [code.let(row) for row in self._newton_matrix(x, y)]
+        # The loop's result has no derivatives. Two more steps from it, with the matrix held constant, give the same
+        # point with its exact first and second derivatives in x.
+        matrix = [[hold(entry) for entry in code.let(row)] for row in self._newton_matrix(x, y)]
+        y = [hold(entry) for entry in y]
         for _ in range(2):
             y = [a - b for a, b in zip(y, self._newton_step(x, y, matrix), strict=True)]
         point, normal = self._dropped(self._with_axis(ZERO, y))
@@ -161,7 +179,10 @@ class Graph(Surface):
         return float(sizes[np.isfinite(sizes)].max(initial=0))
 
     def _least_radius(self) -> float:
-        if first_witness(find_jumps(self._derivatives[: self._dim], self._dim, {}, self._range)) is not None:
+        if (
+            first_witness(discontinuous_switches(self._derivatives[: self._dim], self._dim, {}, self._range))
+            is not None
+        ):
             return 0.0
         probe, size = Probe(self._derivatives[1:], self._dim, {}), self._dim - 1
 
@@ -174,6 +195,7 @@ class Graph(Surface):
                 _core.radii_of_curvature(np.ascontiguousarray(root_metric @ hessian @ root_metric / stretch), radii)
             return np.where(radii > 0, radii, np.inf)
 
+        # The search zooms in on the eight samples with the smallest radii.
         best = self._range[np.argsort(radii_at(self._range))[:8]]
         for width in 0.5 ** np.arange(24):
             trials = (best[:, None] + width * at_time(0, ball(32, self._dim))).reshape(-1, 1 + self._dim)

@@ -1,24 +1,17 @@
-"""Numerical questions about graphs, asked at repeatable points of every scale.
+"""Evaluates graphs at repeatable points of every scale, to answer questions that their form does not settle.
 
-A sample is a row (t, x).
+Throughout this folder, a sample is a row that holds a time and then a state.
 """
-
-from collections.abc import Mapping
 
 import numpy as np
 
-from emsde._graph.nodes import TIME, Node, Vector, parameter, state
-from emsde._graph.traversal import substitute, walk
-from emsde._tape.function import Array, Function
-from emsde._tape.procedure import Procedure
-
-Params = Mapping[str, float]
+from emsde._graph.nodes import TIME, Vector, parameter, state
+from emsde._graph.traversal import bind, walk
+from emsde._program.procedure import Procedure
+from emsde._tape.function import Function
+from emsde._types import Array, Params
 
 _CLUSTERS = 256
-
-
-def bind(nodes: Vector, params: Params) -> list[Node]:
-    return substitute(nodes, {parameter(name): value for name, value in params.items()})
 
 
 class Probe:
@@ -47,12 +40,12 @@ def directions(count: int, dim: int) -> Array:
 
 
 def ball(count: int, dim: int) -> Array:
-    """Points of the unit ball, as many near its centre as near its edge."""
+    """Points of the unit ball, whose distances from its centre are evenly spread."""
     return directions(count, dim) * np.linspace(0, 1, count)[:, None]
 
 
 def samples_of_all_scales(dim: int, count: int = 1024) -> Array:
-    """Ordered by size. Half of them lie in the positive orthant, where many models are defined."""
+    """Samples in order of size. Half of them lie in the positive orthant, where many models are defined."""
     random = np.random.default_rng(1)
     exponents = np.sort(np.r_[random.uniform(-1, 1, count // 2), random.uniform(-4, 5, count - count // 2)])
     points = random.standard_normal((count, dim)) * 10 ** exponents[:, None]
@@ -63,16 +56,11 @@ def samples_of_all_scales(dim: int, count: int = 1024) -> Array:
 def samples_for(nodes: Vector, dim: int, params: Params) -> Array:
     """Samples of all scales, then clusters around the numbers that the graphs hold.
 
-    A term that acts only for 20 < t < 21, or near x = 100, has those numbers in it.
+    The clusters find a term that acts only for 20 < t < 21, or only near x = 100, since it has those numbers in it.
     """
     numbers = [node.value for node in walk(bind(nodes, params)) if node.is_constant and abs(node.value) < 1e100]
     random = np.random.default_rng(3)
-    centres = random.choice(np.unique([0, *numbers]), (_CLUSTERS, 1, 1 + dim)) * (
-        random.random((_CLUSTERS, 1, 1 + dim)) < 0.7
-    )
-    spread = 10 ** random.uniform(-2, 0.5, (_CLUSTERS, 1, 1 + dim)) * random.standard_normal((_CLUSTERS, 8, 1 + dim))
+    shape = _CLUSTERS, 1, 1 + dim
+    centres = random.choice(np.unique([0, *numbers]), shape) * (random.random(shape) < 0.7)
+    spread = 10 ** random.uniform(-2, 0.5, shape) * random.standard_normal((_CLUSTERS, 8, 1 + dim))
     return np.vstack([samples_of_all_scales(dim), (centres + spread).reshape(-1, 1 + dim)])
-
-
-def show(point: Array) -> str:
-    return "(" + ", ".join(f"{value + 0:.6g}" for value in point) + ")"

@@ -1,44 +1,43 @@
 """Reads hyperplanes, spheres and graphs off a switch's level function.
 
-The answers are candidates: one may be spurious, as when both roots of a square are tried.
+The equation level = 0 is simplified until it has one of those forms. The answers are only candidates: one may be
+spurious, as when both roots of a square are tried.
 """
 
 import numpy as np
 
 from emsde._geometry.graph_surface import Graph
-from emsde._geometry.probing import Params, Probe, at_time, bind, directions, lengths
+from emsde._geometry.probing import Probe, at_time, directions, lengths
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._geometry.switches import bisect
 from emsde._graph.calculus import gradient
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, constant, dot, is_zero, sqrt, state, undone
-from emsde._graph.traversal import dependents, depends, substitute, walk
-from emsde._tape.function import Array
+from emsde._graph.functions import dot, sqrt
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, constant, state
+from emsde._graph.solving import is_increasing, peel
+from emsde._graph.traversal import bind, dependents, depends, substitute, walk
+from emsde._types import Array, Params
 
 _MOST_PIECES = 256
 _MOST_ROOTS = 16
 
 
-def _peel(left: Node, right: Node, unknowns: Vector) -> list[tuple[Node, Node]]:
-    """Moves the outermost operation of left = right to the right side, where that can be done."""
+def _simpler_equations(left: Node, right: Node, unknowns: Vector) -> list[tuple[Node, Node]]:
+    """Equations without the outermost operation of `left`, whose solutions include those of left = right."""
     moving = dependents([left], unknowns)
-    if (inner := -right if left.op == "negative" else undone(left.op, right)) is not None:
-        return [(left.args[0], inner)]
     if left.op == "square" or (left.op == "power" and left.args[1] not in moving):
         root = sqrt(right) if left.op == "square" else abs(right) ** (1 / left.args[1])
         return [(left.args[0], -root), (left.args[0], root)]
-    if left.op not in ("add", "subtract", "multiply", "divide"):
-        return []
-    a, b = left.args
-    if is_zero(right) and left.op in ("multiply", "divide"):
-        return [(a, ZERO), (b, ZERO)]
-    if left.op == "divide" and b in moving:
-        return [(a - right * b, ZERO), (b, ZERO)]
-    if b not in moving:
-        return [(a, {"add": right - b, "subtract": right + b, "multiply": right / b, "divide": right * b}[left.op])]
-    if a not in moving:
-        return [(b, {"add": right - a, "subtract": a - right, "multiply": right / a}[left.op])]
-    if is_zero(right) and left.op == "subtract" and a.op == b.op and undone(a.op, ZERO) is not None:
-        return [(a.args[0] - b.args[0], ZERO)]
+    if left.op in ("multiply", "divide") and right.is_zero:
+        return [(factor, ZERO) for factor in left.args]
+    if left.op == "divide" and left.args[1] in moving:
+        numerator, denominator = left.args
+        return [(numerator - right * denominator, ZERO), (denominator, ZERO)]
+    if peeled := peel(left, right, lambda node: node not in moving):
+        return [(peeled.left, peeled.right)]
+    if left.op == "subtract" and right.is_zero:
+        a, b = left.args
+        if a.op == b.op and is_increasing(a.op):
+            return [(a.args[0] - b.args[0], ZERO)]
     return []
 
 
@@ -67,7 +66,7 @@ class Recogniser:
 
     def _simplify(self, left: Node, right: Node) -> list[tuple[Node, Node]]:
         """Simpler equations whose solutions cover those of left = right, where only `left` moves."""
-        simpler = _peel(left, right, self.x) or self._split(left, right)
+        simpler = _simpler_equations(left, right, self.x) or self._split(left, right)
         if not simpler:
             self.surfaces += self._classify(left - right)
         return simpler
@@ -103,13 +102,13 @@ class Recogniser:
         return points, Probe(slope, self.dim, self.params)(at_time(0, points))
 
     def _plane(self, normal: Vector, offset: Node) -> Surface:
-        """Oriented so that the normal's first entry that is not zero is positive."""
+        """The hyperplane, oriented so that the first entry of its normal that is not zero is positive."""
         lead = next((value for value in map(self._number, normal) if value), 1.0)
         length = np.sign(lead) * sqrt(dot(normal, normal))
         return Hyperplane._from_nodes(self.dim, [entry / length for entry in (*normal, offset)])
 
     def _as_quadric(self, level: Node, slope: Vector) -> list[Surface] | None:
-        """level = value + tilt . x + bend |x|^2 / 2"""
+        """A hyperplane or a sphere, if level = value + tilt . x + bend |x|^2 / 2."""
         value, bend, *tilt = substitute([level, gradient(slope[0], self.x[:1])[0], *slope], dict.fromkeys(self.x, 0.0))
         points, slopes = self._slopes(slope)
         with np.errstate(all="ignore"):
@@ -128,7 +127,7 @@ class Recogniser:
         if self.dim == 1 or any(node.op in ("floor", "fmod", "search") for node in walk([level])):
             return None
         _, slopes = self._slopes(slope)
-        # A coordinate that enters linearly comes first, and one with a constant factor before all.
+        # The axes are tried in this order: those with a constant slope, those that enter linearly, and the rest.
         for axis in sorted(range(self.dim), key=lambda k: (self._moves(slope[k]), depends([slope[k]], [self.x[k]]))):
             known, unknown = slopes[np.isfinite(slopes[:, axis]), axis], self.x[axis]
             if not (len(known) and ((known > 0).all() or (known < 0).all())):
@@ -137,13 +136,13 @@ class Recogniser:
             if not depends([slope[axis]], [unknown]):
                 equations = [(unknown, -substitute([level], {unknown: 0.0})[0] / slope[axis])]
             while len(equations) == 1 and equations[0][0] is not unknown:
-                equations = _peel(*equations[0], [unknown])
+                equations = _simpler_equations(*equations[0], [unknown])
             if len(equations) == 1 and self._moves(equations[0][1]):
                 return [Graph._from_nodes(self.dim, [equations[0][1]], (axis, None))]
         return None
 
     def _as_thresholds(self, level: Node, slope: Vector) -> list[Surface] | None:
-        """A function of one linear form, whose few roots are found numerically."""
+        """Parallel hyperplanes, if the level is a function of one linear form. Its roots are found numerically."""
         _, slopes = self._slopes(slope)
         slopes = slopes[np.isfinite(lengths(slopes)) & (lengths(slopes) > 0)]
         if not len(slopes):

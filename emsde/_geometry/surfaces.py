@@ -8,20 +8,26 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from emsde import _core
-from emsde._geometry.probing import Params, Probe, at_time, ball, bind, directions, lengths, show
-from emsde._graph.nodes import ONE, Node, Vector, constant, dot, sqrt, state, variables
-from emsde._graph.traversal import flatten, unflatten
-from emsde._tape.function import Array, Function
-from emsde._tape.procedure import Procedure
+from emsde._geometry.probing import Probe, at_time, ball, directions, lengths
+from emsde._graph.functions import dot, sqrt
+from emsde._graph.nodes import ONE, Node, Vector, constant, state, variables
+from emsde._graph.traversal import FlatGraph, bind, flatten, unflatten
+from emsde._messages import show
+from emsde._program.procedure import Procedure
+from emsde._tape.function import Function
+from emsde._types import Array, Floats, Params
 from emsde._validation import as_array, as_number, as_points
 
-_HOME_POINTS = 512
+_REGION_POINTS = 512
+
+# What defines a surface besides its nodes, such as the axis of a graph.
+Options = tuple[float | None, ...]
 
 
 class Foot(NamedTuple):
@@ -33,16 +39,31 @@ class Foot(NamedTuple):
     converged: Node = ONE
 
 
-class Surface(ABC):
-    """Methods take one point or an `(n, dim)` array. `Hyperplane`, `Sphere` and `Graph` are the only kinds."""
+class _Located(NamedTuple):
+    feet: Array
+    distances: Array
+    normals: Array
+    outcomes: NDArray[np.str_]
 
+
+class Surface(ABC):
+    """The base class of `Hyperplane`, `Sphere` and `Graph`, which are the only kinds.
+
+    Each method takes one point or an `(n, dim)` array, and answers in kind.
+
+    Example:
+        >>> isinstance(emsde.Sphere([0, 0], 1), emsde.Surface)
+        True
+    """
+
+    # Whether the closest point has to be searched for, because there is no formula for it.
     _searches = False
 
-    def __init__(self, dim: int, nodes: Vector, options: tuple[Any, ...] = ()) -> None:
+    def __init__(self, dim: int, nodes: Vector, options: Options = ()) -> None:
         self._dim, self._nodes, self._options = dim, tuple(nodes), options
 
     @classmethod
-    def _from_nodes(cls, dim: int, nodes: Vector, options: tuple[Any, ...] = ()) -> Self:
+    def _from_nodes(cls, dim: int, nodes: Vector, options: Options = ()) -> Self:
         surface = cls.__new__(cls)
         Surface.__init__(surface, dim, nodes, options)
         return surface
@@ -58,16 +79,52 @@ class Surface(ABC):
         """The distance within which every point has one closest point."""
 
     def project(self, x: ArrayLike) -> Array:
-        """The closest point."""
-        return self._locate(x, 0)
+        """Finds the closest point of the surface.
 
-    def signed_distance(self, x: ArrayLike) -> Any:
-        """The distance: positive along the normal, outside a sphere and above a graph."""
-        return self._locate(x, 1)
+        Returns:
+            An array shaped like `x`.
+
+        Raises:
+            ValueError: If `x` has the wrong shape, or a point has no unique closest point.
+
+        Example:
+            >>> emsde.Sphere([0, 0], 1).project([3, 4])
+            array([0.6, 0.8])
+        """
+        located, chosen = self._locate(x, must_be_unique=True)
+        return located.feet[chosen]
+
+    def signed_distance(self, x: ArrayLike) -> Floats:
+        """Measures the distance to the surface. It is positive along the normal, outside a sphere and above a graph.
+
+        Returns:
+            A number for one point, or an `(n,)` array.
+
+        Raises:
+            ValueError: If `x` has the wrong shape, or no closest point is found.
+
+        Example:
+            >>> emsde.Sphere([0, 0], 1).signed_distance([[3, 4], [0, 0]])
+            array([ 4., -1.])
+        """
+        located, chosen = self._locate(x, must_be_unique=False)
+        return located.distances[chosen]
 
     def normal(self, x: ArrayLike) -> Array:
-        """The unit normal at the closest point, toward the positive side."""
-        return self._locate(x, 2)
+        """Finds the unit normal at the closest point. It points to the positive side.
+
+        Returns:
+            An array shaped like `x`.
+
+        Raises:
+            ValueError: If `x` has the wrong shape, or a point has no unique closest point.
+
+        Example:
+            >>> emsde.Sphere([0, 0], 2).normal([0, 0.5])
+            array([0., 1.])
+        """
+        located, chosen = self._locate(x, must_be_unique=True)
+        return located.normals[chosen]
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._identity == other._identity
@@ -75,11 +132,11 @@ class Surface(ABC):
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restore, (type(self), self._dim, flatten(self._nodes), self._options)
 
     @property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         return self._dim, tuple(node.value if node.is_constant else node for node in self._nodes), self._options
 
     def _bind(self, params: Params) -> Self:
@@ -91,15 +148,16 @@ class Surface(ABC):
         """A cheap function with the sign of the signed distance."""
 
     @abstractmethod
-    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot: ...
+    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
+        """Writes the code that finds the closest point. A search starts from `guess`, or else from x."""
 
     def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
-        """A cheap test that holds at least where |signed distance| < `distance`."""
+        """A cheap test that holds at every point within `distance` of the surface, and maybe at some others."""
         return abs(self._foot(Procedure(), x).distance) < distance
 
     @property
     def _bend(self) -> float:
-        """The least value of `bend` that `_may_be_within` needs."""
+        """A bound on the surface's second derivatives, which `_may_be_within` takes as `bend`."""
         return 0.0
 
     def _dropped(self, x: Vector) -> tuple[Vector, Vector]:
@@ -118,10 +176,10 @@ class Surface(ABC):
         kept = np.isfinite(values).all(axis=1)
         return at_time(samples[kept, 0], values[kept, : self._dim]), values[kept, self._dim :]
 
-    def _home(self) -> Array:
+    def _default_region(self) -> Array:
         """Points near the part of the surface that is used when nothing says where paths go."""
         anchor, _ = self._drop(np.zeros((1, 1 + self._dim)))
-        return anchor[:, 1:].sum(axis=0) + ball(_HOME_POINTS, self._dim)
+        return anchor[:, 1:].sum(axis=0) + ball(_REGION_POINTS, self._dim)
 
     @cached_property
     def _locator(self) -> _core.Locator:
@@ -130,31 +188,33 @@ class Surface(ABC):
         function = Function([*x, *guess], [*foot.point, foot.distance, *foot.normal, foot.converged], code)
         return _core.Locator(function.compiled, self._searches)
 
-    def _locate_all(self, points: Array) -> tuple[tuple[Array, Array, Array], Any]:
-        answers = np.empty_like(points), np.empty(len(points)), np.empty_like(points)
+    def _locate_all(self, points: Array) -> _Located:
+        feet, distances, normals = np.empty_like(points), np.empty(len(points)), np.empty_like(points)
         found = np.empty(len(points), np.int64)
-        for first in range(0, len(points), 4096):  # Ctrl-C gets a turn in between
+        # The points go in parts, so that Ctrl-C is noticed between them.
+        for first in range(0, len(points), 4096):
             part = slice(first, first + 4096)
-            self._locator(points[part], answers[0][part], answers[1][part], answers[2][part], found[part])
-        return answers, np.array(_core.OUTCOMES)[found]
+            self._locator(points[part], feet[part], distances[part], normals[part], found[part])
+        return _Located(feet, distances, normals, np.array(_core.OUTCOMES)[found])
 
-    def _locate(self, x: ArrayLike, wanted: int) -> Any:
+    def _locate(self, x: ArrayLike, must_be_unique: bool) -> tuple[_Located, int | slice]:
+        """The answers for all points, and the index that gives them the shape in which x came."""
         points, is_single = as_points("x", x, self._dim)
-        answers, outcomes = self._locate_all(points)
-        if (outcomes == "lost").any():
-            point = show(points[outcomes == "lost"][0])
+        located = self._locate_all(points)
+        lost, ambiguous = points[located.outcomes == "lost"], points[located.outcomes == "ambiguous"]
+        if len(lost):
             raise ValueError(
-                f"found no closest point to {point} on {self}; the surface must be smooth and defined near it"
+                f"found no closest point to {show(lost[0])} on {self}; the surface must be smooth and defined near it"
             )
-        if wanted != 1 and (outcomes == "ambiguous").any():
+        if must_be_unique and len(ambiguous):
             raise ValueError(
-                f"{show(points[outcomes == 'ambiguous'][0])} has no unique closest point on {self}; "
+                f"{show(ambiguous[0])} has no unique closest point on {self}; "
                 f"use points within the reach, {self.reach:.6g}"
             )
-        return answers[wanted][0] if is_single else answers[wanted]
+        return located, 0 if is_single else slice(None)
 
 
-def _restore(kind: type[Surface], dim: int, graph: Any, options: tuple[Any, ...]) -> Surface:
+def _restore(kind: type[Surface], dim: int, graph: FlatGraph, options: Options) -> Surface:
     return kind._from_nodes(dim, unflatten(graph), options)
 
 
@@ -166,7 +226,19 @@ def _as_vector(name: str, value: ArrayLike) -> Array:
 
 
 class Hyperplane(Surface):
-    """The points with `normal . x = offset`. The normal need not have length 1."""
+    """The points with `normal . x = offset`.
+
+    Args:
+        normal: A vector of length `dim`, which points to the positive side. It need not have length 1.
+        offset: The right-hand side.
+
+    Raises:
+        ValueError: If the normal is zero, or a number is not finite.
+
+    Example:
+        >>> emsde.Hyperplane([0, 2], 1)
+        Hyperplane(normal=(0, 1), offset=0.5)
+    """
 
     def __init__(self, normal: ArrayLike, offset: float = 0.0) -> None:
         vector = _as_vector("normal", normal)
@@ -177,6 +249,7 @@ class Hyperplane(Surface):
 
     @property
     def unit_normal(self) -> Array:
+        """The normal, scaled to length 1."""
         return np.array([node.value + 0 for node in self._nodes[:-1]])
 
     @property
@@ -197,12 +270,20 @@ class Hyperplane(Surface):
     def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
         *normal, offset = self._nodes
         height = dot(normal, x)
-        # In this order a threshold in one coordinate is hit exactly.
+        # With the terms in this order, a threshold in one coordinate is hit without rounding.
         return Foot([u - height * n + offset * n for u, n in zip(x, normal, strict=True)], height - offset, normal)
 
 
 class Sphere(Surface):
-    """The points at distance `radius` from `center`."""
+    """The points at distance `radius` from `center`. The positive side is outside.
+
+    Raises:
+        ValueError: If the radius is not positive, or a number is not finite.
+
+    Example:
+        >>> emsde.Sphere([1, 0], 2).reach
+        2.0
+    """
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
         vector = _as_vector("center", center)
@@ -238,24 +319,25 @@ class Sphere(Surface):
         return Foot([centre + radius * n for centre, n in zip(center, normal, strict=True)], length - radius, normal)
 
     def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
-        """For a distance within the reach."""
+        """This is exact for a distance within the reach, and needs no square root."""
         radius = self._nodes[-1]
         return abs(dot(self._arm(x), self._arm(x)) - (radius**2 + distance**2)) < 2 * radius * distance
 
-    def _home(self) -> Array:
-        return self.center + self.radius * directions(_HOME_POINTS, self._dim)
+    def _default_region(self) -> Array:
+        return self.center + self.radius * directions(_REGION_POINTS, self._dim)
 
 
 def gap_between(first: Surface, second: Surface, samples: Array) -> tuple[float, Array]:
     """The least distance between two surfaces, 0 if they cross, and a point where it is."""
-    on_first, _ = first._drop(np.vstack([samples, at_time(0, first._home()), at_time(0, second._home())]))
+    on_first, _ = first._drop(
+        np.vstack([samples, at_time(0, first._default_region()), at_time(0, second._default_region())])
+    )
     points = np.ascontiguousarray(on_first[:, 1:])
     sides = Probe([second._level(state(first.dim))], first.dim, {})(on_first)[:, 0]
-    (_, distances, _), _ = second._locate_all(points)
-    points = points[np.argsort(np.abs(distances))[:4]]
+    points = points[np.argsort(np.abs(second._locate_all(points).distances))[:4]]
+    # Projecting back and forth converges to a closest pair of points.
     for _ in range(50):
-        (feet, _, _), _ = second._locate_all(points)
-        (points, distances, _), _ = first._locate_all(feet)
+        points, distances, _, _ = first._locate_all(second._locate_all(points).feet)
     best = np.argmin(np.nan_to_num(np.abs(distances), nan=np.inf))
     crosses = (sides > 0).any() and (sides < 0).any()
     touches = abs(distances[best]) <= 1e-9 * lengths(points[best])

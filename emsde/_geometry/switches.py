@@ -1,25 +1,33 @@
-"""The switches in a graph, and which of them make it jump."""
+"""The switches in a graph, and which of them make it discontinuous.
+
+A switch is a node that changes its formula where some function of the state, its level, is zero. A comparison is one,
+and so are abs and floor. Many switches make only a kink, so each is tested at points where its level changes sign.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde._geometry.probing import Params, Probe, bind, lengths, samples_for
-from emsde._graph.nodes import TIME, Node, Vector, apply, select, state, variables
+from emsde._geometry.probing import Probe, lengths, samples_for
+from emsde._graph.functions import equal, floor, select
+from emsde._graph.nodes import TIME, Node, Vector, state, variables
 from emsde._graph.operations import COMPARISONS
-from emsde._graph.traversal import dependents, depends, substitute, walk
-from emsde._tape.function import Array, Function
-from emsde._tape.procedure import Procedure
+from emsde._graph.traversal import bind, dependents, depends, substitute, walk
+from emsde._program.procedure import Procedure
+from emsde._tape.function import Function
+from emsde._types import Array, Params
 
 _MOST_WITNESSES = 50_000  # for all switches together
 _BISECTIONS = 54
-# These can jump with no comparison, as x / abs(x) does, where the given argument changes sign.
+# These need no comparison to be discontinuous, as x / abs(x) shows. The number says which operand is the level.
 _IMPLICIT = {"absolute": 0, "divide": 1, "arctan2": 0}
 
 
 class Switch(NamedTuple):
-    level: Node  # zero where it switches
-    witnesses: Array  # samples where it makes a jump; none if it was never seen to switch
+    """`witnesses` are samples where the graph is discontinuous. There are none if it was never seen to switch."""
+
+    level: Node
+    witnesses: Array
 
 
 def level_of(node: Node) -> Node | None:
@@ -28,7 +36,7 @@ def level_of(node: Node) -> Node | None:
         return a - b
     if node.op in ("floor", "fmod"):
         turns = node.args[0] if node.op == "floor" else node.args[0] / node.args[1]
-        return turns - apply("floor", turns + 0.5)
+        return turns - floor(turns + 0.5)
     return node.args[_IMPLICIT[node.op]] if node.op in _IMPLICIT else None
 
 
@@ -44,8 +52,11 @@ def offsets_along(samples: Array, ways: Array) -> Array:
         return ways * (1e-10 * (1e-2 + lengths(samples[:, 1:])) / lengths(ways))[:, None]
 
 
-class JumpTest:
-    """A jump, unlike a kink, a steep slope or a pole, dwarfs the change over a far longer way on either side."""
+class DiscontinuityTest:
+    """Tells a discontinuity from a kink, a steep slope or a pole.
+
+    Only across a discontinuity does a very short move change the value far more than a longer move on either side.
+    """
 
     def __init__(self, values: Vector, dim: int, params: Params, samples: Array | None = None) -> None:
         self.probe = Probe(values, dim, params)
@@ -76,19 +87,20 @@ def bisect(level: Node, starts: Array, ends: Array) -> Array:
     code = Procedure()
     first, low, width, running = code.declare([sign_at(0), 0, 0.5, abs(sign_at(0) - sign_at(1)) > 0])
     with code.loop(running, _BISECTIONS):
-        code.assign([low, width], [select(apply("equal", sign_at(low + width), first), low + width, low), width / 2])
+        code.assign([low, width], [select(equal(sign_at(low + width), first), low + width, low), width / 2])
     function = Function([*start, *stride], [select(running, low, np.nan)], code)
     return function(np.hstack([starts[:, used], (ends - starts)[:, used]]))[:, 0]
 
 
-def find_jumps(values: Vector, dim: int, params: Params, samples: Array | None = None) -> list[Switch]:
-    """The switches that jump between neighbouring samples, and the comparisons that were never seen to switch."""
+def discontinuous_switches(values: Vector, dim: int, params: Params, samples: Array | None = None) -> list[Switch]:
+    """The switches that make the values discontinuous between neighbouring samples, or were never seen to switch."""
     switches = switching_nodes(values, dim)
     if not switches:
         return []
     levels = list(dict.fromkeys(switches.values()))
     explicit = {level for node, level in switches.items() if node.op not in _IMPLICIT}
-    test, jumps = JumpTest(values, dim, params, samples), []
+    test = DiscontinuityTest(values, dim, params, samples)
+    found_switches = []
     starts, ends = test.samples[:-1], test.samples[1:].copy()
     ends[:, 0] = starts[:, 0]
     for level, bound in zip(levels, bind(levels, params), strict=True):
@@ -99,16 +111,17 @@ def find_jumps(values: Vector, dim: int, params: Params, samples: Array | None =
         found = found[:: 1 + len(found) * len(levels) // _MOST_WITNESSES]
         strides = ends[found] - starts[found]
         crossings = starts[found] + fractions[found, None] * strides
-        # A long stride leaves the crossing known less well than the offsets need.
+        # After a long stride, bisection does not place the crossing accurately enough for the test.
         resolved = lengths(strides) < 1e3 * (1e-2 + lengths(crossings[:, 1:]))
         verdicts = test(crossings[resolved], offsets_along(crossings, strides)[resolved])
         if (verdicts == 1).any() or (level in explicit and not (verdicts == 0).any()):
-            jumps.append(Switch(level, crossings[resolved][verdicts == 1]))
-    return jumps
+            found_switches.append(Switch(level, crossings[resolved][verdicts == 1]))
+    return found_switches
 
 
 def first_witness(switches: list[Switch]) -> Array | None:
-    """A point x where one of them makes a jump."""
-    return next(
-        (switch.witnesses[len(switch.witnesses) // 2, 1:] for switch in switches if len(switch.witnesses)), None
-    )
+    """A state at which one of the switches was seen to be discontinuous."""
+    for switch in switches:
+        if len(switch.witnesses):
+            return switch.witnesses[len(switch.witnesses) // 2, 1:]
+    return None

@@ -1,21 +1,29 @@
-"""G(x) = x + D |D| phi(|D| / c) alpha(p(x)) and its inverse, as code. G is the identity outside the tubes |D| < c."""
+"""Writes the code for the paper's map G and its inverse.
+
+    G(x) = x + D |D| phi(|D| / c) alpha(p(x)),    phi(u) = (1 - u^2)^4
+    alpha = (drift below - drift above) / (2 |sigma' n|^2)
+
+D is the signed distance to a surface, p the closest point and n the normal there. Outside the tubes |D| < c, G is the
+identity.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from emsde._geometry.discontinuities import Discontinuity
 from emsde._geometry.surfaces import Foot
-from emsde._geometry.survey import Wall
-from emsde._graph.calculus import derivative
+from emsde._graph.calculus import partial_derivatives
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import NAN, ONE, Node, Vector, dot, maximum, parameter, select, sqrt, total
-from emsde._tape.procedure import Procedure
+from emsde._graph.functions import dot, maximum, select, sqrt, total
+from emsde._graph.nodes import NAN, ONE, Node, Vector, parameter
+from emsde._program.procedure import Procedure
 
-# Parameters, so that a new c needs no new tape. No argument of a user's function can have these names.
+# These are parameters, so that a new c needs no new tape. No argument of a user's function can have their names.
 WIDTH = parameter("tube width")
 BEND = parameter("tube bend")  # a bound on the Hessians of graphs
 
-# Bounds on |(u^2 phi)'| and u^2 phi.
+# These bound |(u^2 phi)'| and u^2 phi.
 STEEPEST, HIGHEST = 0.2876, 0.08192
 
 TOO_WIDE, NO_INVERSE, OVERLAP = 1, 2, 3
@@ -29,33 +37,38 @@ _NEWTON_STEPS, _INVERSE_STEPS = 12, 3000
 
 
 def noise_across(equation: Equation, t: Node, point: Vector, normal: Vector) -> Node:
-    """|sigma' n|^2"""
+    """The variance rate of the noise along the normal, |sigma' n|^2."""
     return total(dot(equation.moved(column, t, point), normal) ** 2 for column in equation.columns.values())
 
 
-def alpha(equation: Equation, wall: Wall, t: Node, foot: Foot) -> list[Node]:
-    jump = equation.moved([below - above for below, above in zip(wall.below, wall.above, strict=True)], t, foot.point)
+def alpha(equation: Equation, discontinuity: Discontinuity, t: Node, foot: Foot) -> list[Node]:
+    jump = equation.moved(
+        [below - above for below, above in zip(discontinuity.below, discontinuity.above, strict=True)], t, foot.point
+    )
     scale = 0.5 / noise_across(equation, t, foot.point, foot.normal)
     return [entry * scale for entry in jump]
 
 
 def squared_slope(values: Vector, x: Vector) -> Node:
-    """Of the Jacobian's Frobenius norm, which bounds its operator norm."""
-    return total(entry**2 for coordinate in x for entry in derivative(values, {coordinate: ONE}))
+    """The square of the Jacobian's Frobenius norm, which bounds its operator norm."""
+    return total(entry**2 for slopes in partial_derivatives(values, x) for entry in slopes)
 
 
 @dataclass(frozen=True)
-class Transformation:
-    """`fault` is a variable that takes a key of FAULTS where a result is NaN for that reason."""
+class Tubes:
+    """G for an equation's discontinuities.
+
+    Where a method's result is NaN because G does not apply, its variable `fault` takes a key of FAULTS.
+    """
 
     equation: Equation
-    walls: tuple[Wall, ...]
+    discontinuities: tuple[Discontinuity, ...]
 
     @contextmanager
-    def _in_tube(self, code: Procedure, wall: Wall, x: Vector) -> Iterator[Foot]:
-        with code.when(wall.surface._may_be_within(x, WIDTH, BEND), rarely=True):
-            foot = wall.surface._foot(code, x)
-            with code.when(abs(foot.distance) < WIDTH if wall.surface._searches else ONE):
+    def _in_tube(self, code: Procedure, discontinuity: Discontinuity, x: Vector) -> Iterator[Foot]:
+        with code.when(discontinuity.surface._may_be_within(x, WIDTH, BEND), rarely=True):
+            foot = discontinuity.surface._foot(code, x)
+            with code.when(abs(foot.distance) < WIDTH if discontinuity.surface._searches else ONE):
                 yield foot
 
     def observe(
@@ -64,47 +77,51 @@ class Transformation:
         """New variables that hold `reading(equation, G)` at x."""
         here = self.equation.at(t, x)
         result = code.declare(reading(here, x))
-        (claimed,) = code.declare([0]) if len(self.walls) > 1 else [None]
-        for wall in self.walls:
-            with self._in_tube(code, wall, x) as foot:
-                # One test gives the side for both the drift and G'', so their jumps cancel even on the surface.
-                is_above = wall.surface._level(x) >= 0
-                sides = zip(self.equation.moved(wall.above, t, x), self.equation.moved(wall.below, t, x), strict=True)
+        (claimed,) = code.declare([0]) if len(self.discontinuities) > 1 else [None]
+        for discontinuity in self.discontinuities:
+            with self._in_tube(code, discontinuity, x) as foot:
+                # One test gives the side for both the drift and G'', so their discontinuities always cancel.
+                is_above = discontinuity.surface._level(x) >= 0
+                sides = zip(
+                    self.equation.moved(discontinuity.above, t, x),
+                    self.equation.moved(discontinuity.below, t, x),
+                    strict=True,
+                )
                 sided = replace(here, drift=[select(is_above, above, below) for above, below in sides])
-                direction = alpha(self.equation, wall, t, foot)
+                direction = alpha(self.equation, discontinuity, t, foot)
                 height = select(is_above, 1, -1) * foot.distance**2 * (1 - (foot.distance * (1 / WIDTH)) ** 2) ** 4
                 values = reading(sided, [u + height * entry for u, entry in zip(x, direction, strict=True)])
                 # c was chosen from samples of alpha. This bound on |G' - I| holds at x itself.
-                stretch = STEEPEST * WIDTH * sqrt(dot(direction, direction)) + HIGHEST * WIDTH**2 * sqrt(
-                    squared_slope(direction, x)
-                )
+                size, slope = sqrt(dot(direction, direction)), sqrt(squared_slope(direction, x))
+                stretch = STEEPEST * WIDTH * size + HIGHEST * WIDTH**2 * slope
                 reason = select(foot.converged, select(stretch < 1, 0, TOO_WIDE), NO_INVERSE)
                 if claimed is not None:
                     reason = select(claimed, OVERLAP, reason)
-                code.assign(
-                    [*result, fault], [*[select(reason, NAN, value) for value in values], maximum(fault, reason)]
-                )
+                values = [select(reason, NAN, value) for value in values]
+                code.assign([*result, fault], [*values, maximum(fault, reason)])
                 if claimed is not None:
                     code.assign([claimed], [1])
         return result
 
     def invert(self, code: Procedure, t: Node, z: Vector, fault: Node) -> None:
         """Replaces the variables `z` by the x with G(x) = z. G maps each tube onto itself."""
-        for wall in self.walls:
-            with self._in_tube(code, wall, z):
+        for discontinuity in self.discontinuities:
+            with self._in_tube(code, discontinuity, z):
                 *x, running, turn = code.declare([*z, 1, 0])
                 (tolerance,) = code.let([(1e-13 * WIDTH) ** 2 + 1e-30 * dot(z, z)])
                 with code.loop(running, _INVERSE_STEPS):
-                    foot = wall.surface._foot(code, x)
-                    step = self._inverse_step(wall, t, x, z, foot, turn < _NEWTON_STEPS)
+                    foot = discontinuity.surface._foot(code, x)
+                    step = self._inverse_step(discontinuity, t, x, z, foot, turn < _NEWTON_STEPS)
                     moved = [u - entry for u, entry in zip(x, step, strict=True)]
                     code.assign([*x, running, turn], [*moved, dot(step, step) > tolerance, turn + 1])
                 failed = running | ~(dot(x, x) >= 0)
                 code.assign([*z, fault], [*[select(failed, NAN, u) for u in x], maximum(fault, NO_INVERSE * failed)])
 
-    def _inverse_step(self, wall: Wall, t: Node, x: Vector, z: Vector, foot: Foot, is_newton: Node) -> list[Node]:
+    def _inverse_step(
+        self, discontinuity: Discontinuity, t: Node, x: Vector, z: Vector, foot: Foot, is_newton: Node
+    ) -> list[Node]:
         """Newton's method across the surface, where G bends most. Plain iteration, a contraction, backs it up."""
-        direction, u_squared = alpha(self.equation, wall, t, foot), (foot.distance * (1 / WIDTH)) ** 2
+        direction, u_squared = alpha(self.equation, discontinuity, t, foot), (foot.distance * (1 / WIDTH)) ** 2
         room = maximum(1 - u_squared, 0)
         common = abs(foot.distance) * room**3
         residual = [u - v + foot.distance * common * room * entry for u, v, entry in zip(x, z, direction, strict=True)]

@@ -1,12 +1,68 @@
-"""Exact derivatives, by forward mode. A switch is held on its present side."""
+"""Exact derivatives of graphs, by forward mode. Each switch stays on the side that it is on."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
-from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_zero, select, total, variables
+from emsde._graph.functions import equal, select, total
+from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_local, variables
 from emsde._graph.operations import OPERATIONS
 from emsde._graph.traversal import substitute, walk
 
 _STEEP_AT_ZERO = ("sqrt", "cbrt", "power")
+
+
+def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
+    """The rate of change of each root as each variable in `direction` moves at the given rate."""
+    return _push_forward(roots, _chain_rule_order(roots, direction), direction)
+
+
+def along(roots: Vector, x: Vector, direction: Vector) -> list[Node]:
+    """f'(x) v, for the direction v."""
+    return derivative(roots, dict(zip(x, direction, strict=True)))
+
+
+def second_along(roots: Vector, x: Vector, direction: Vector) -> list[Node]:
+    """v' f''(x) v. The direction v is not differentiated, even where it depends on x."""
+    stand_ins = variables("direction", len(x))
+    v = [entry if entry.is_constant else stand_in for entry, stand_in in zip(direction, stand_ins, strict=True)]
+    return substitute(along(along(roots, x, v), x, v), dict(zip(v, direction, strict=True)))
+
+
+def partial_derivatives(roots: Vector, x: Vector) -> list[list[Node]]:
+    """For each coordinate of x, the derivatives of all the roots in it."""
+    order = _chain_rule_order(roots, set(x))
+    present = set(order)
+    return [_push_forward(roots, order if coordinate in present else [], {coordinate: ONE}) for coordinate in x]
+
+
+def gradient(root: Node, x: Vector) -> list[Node]:
+    return [slopes[0] for slopes in partial_derivatives([root], x)]
+
+
+def _differentiable_args(node: Node) -> Vector:
+    if node.op == "select":
+        return node.args[1:]
+    is_flat = node.op in OPERATIONS and OPERATIONS[node.op].slopes is None and node.op not in ("minimum", "maximum")
+    return () if is_flat else node.args
+
+
+def _chain_rule_order(roots: Vector, moving: Collection[Node]) -> list[Node]:
+    """The nodes whose derivatives the roots need, each after its operands."""
+    order = walk(roots, _differentiable_args)
+    if any(is_local(node) and node not in moving for node in order):
+        raise TypeError(
+            "a derivative passes through a procedure's variable, and cannot see what that depends on; "
+            "differentiate before the assignment, or wrap the variable in hold() to treat it as a constant"
+        )
+    return order
+
+
+def _push_forward(roots: Vector, order: Vector, direction: Mapping[Node, Node]) -> list[Node]:
+    tangents = dict(direction)
+    for node in order:
+        inner = [tangents.get(arg, ZERO) for arg in node.args]
+        if not all(tangent.is_zero for tangent in inner):
+            tangents[node] = _tangent(node, inner)
+    return [tangents.get(root, ZERO) for root in roots]
 
 
 def _tangent(node: Node, tangents: list[Node]) -> Node:
@@ -14,7 +70,8 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
         return select(node.args[0], tangents[1], tangents[2])
     if node.op in ("minimum", "maximum"):
         a, b = node.args
-        return select(b < a if node.op == "minimum" else a < b, tangents[1], tangents[0])
+        takes_second = b < a if node.op == "minimum" else a < b
+        return select(takes_second, tangents[1], tangents[0])
     if node.op not in OPERATIONS:
         raise TypeError("a callback has no derivative")
     slopes = OPERATIONS[node.op].slopes
@@ -23,30 +80,5 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
     result = total(tangent * slope for tangent, slope in zip(tangents, slopes(apply, node, *node.args), strict=True))
     if node.op in _STEEP_AT_ZERO:
         # Where sqrt(max(x, 0)) is flat, its derivative is 0 and not 0 / 0.
-        return select(apply("equal", node.args[0], 0) & apply("equal", tangents[0], 0), 0, result)
+        return select(equal(node.args[0], 0) & equal(tangents[0], 0), 0, result)
     return result
-
-
-def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
-    """The rate of change of each root as each variable in `direction` moves at the given rate."""
-    tangents = dict(direction)
-    for node in walk(roots):
-        inner = [tangents.get(arg, ZERO) for arg in node.args]
-        if not all(map(is_zero, inner)):
-            tangents[node] = _tangent(node, inner)
-    return [tangents.get(root, ZERO) for root in roots]
-
-
-def along(roots: Vector, x: Vector, direction: Vector) -> list[Node]:
-    return derivative(roots, dict(zip(x, direction, strict=True)))
-
-
-def second_along(roots: Vector, x: Vector, direction: Vector) -> list[Node]:
-    """v' f'' v, with the direction v held still even where it depends on x."""
-    held = [v if v.is_constant else stand_in for v, stand_in in zip(direction, variables("held", len(x)), strict=True)]
-    return substitute(along(along(roots, x, held), x, held), dict(zip(held, direction, strict=True)))
-
-
-def gradient(root: Node, x: Vector) -> list[Node]:
-    present = set(walk([root]))
-    return [derivative([root], {coordinate: ONE})[0] if coordinate in present else ZERO for coordinate in x]

@@ -1,19 +1,26 @@
-"""Each operation's value and derivative. Its vector code is in `_native/vector`, under the same name."""
+"""Each operation's value, derivative and inverse. Its vector code is in `_native/vector`, under the same name.
+
+In the formulas, y is the operation's result, and f(name, ...) applies another operation.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from emsde._graph.nodes import Node, Term
+
 
 class Operation(NamedTuple):
-    evaluate: Callable[..., Any]
-    # (f, y, x, ...) -> the partial derivatives, where y is the result and f(name, ...) applies an operation.
-    # None means piecewise constant, or a rule of its own in calculus.py.
-    slopes: Callable[..., tuple[Any, ...]] | None = None
-    # (f, y) -> x, for an increasing function. It lets a surface or a barrier be read through the operation.
-    inverse: Callable[..., Any] | None = None
+    evaluate: Callable[..., float]
+    # This gives the partial derivatives from (f, y, x, ...). It is None if they are 0, or if calculus.py has a rule.
+    slopes: Callable[..., tuple[Term, ...]] | None = None
+    # This gives x from (f, y). Only increasing functions have it, so that inequalities can be solved with it too.
+    inverse: Callable[..., Node] | None = None
 
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
@@ -50,7 +57,8 @@ OPERATIONS = {
     "absolute": Operation(np.absolute, lambda f, y, x: (f("select", x < 0, -1, 1),)),
     "fmod": Operation(np.fmod, lambda f, y, a, b: (1, -f("floor", (a - y) / b + 0.5))),
     "floor": Operation(np.floor),
-    "search": Operation(lambda x, table: max(np.searchsorted(np.frombuffer(table), x, "right") - 1, 0)),
+    "hold": Operation(lambda x: x),
+    "search": Operation(lambda x, table: max(int(np.searchsorted(np.frombuffer(table), x, "right")) - 1, 0)),
     "take": Operation(lambda place, table: np.frombuffer(table)[int(place)]),
     "minimum": Operation(np.minimum),
     "maximum": Operation(np.maximum),

@@ -1,12 +1,13 @@
-"""Walks over graphs. None recurses, since a graph may be far deeper than Python's stack."""
+"""Walks over graphs. None of them recurses, since a graph may be far deeper than Python's stack."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
 
-from emsde._graph.nodes import Node, Term, Vector, apply, constant, make
+from emsde._graph.nodes import Node, Term, Vector, apply, constant, make, parameter
 from emsde._graph.operations import OPERATIONS
+from emsde._types import Params
 
-FlatGraph = tuple[list[tuple[str, tuple[int, ...], Any]], list[int]]
+# Each node's operation, the places of its operands and its value; then the places of the roots.
+FlatGraph = tuple[list[tuple[str, tuple[int, ...], object]], list[int]]
 
 
 def walk(roots: Iterable[Node], children: Callable[[Node], Sequence[Node]] = lambda node: node.args) -> list[Node]:
@@ -44,6 +45,7 @@ def is_opaque(roots: Iterable[Node]) -> bool:
 
 
 def substitute(roots: Vector, replacements: Mapping[Node, Term]) -> list[Node]:
+    """The graphs with all the replacements made at once, and simplified again."""
     new = {old: constant(replacement) for old, replacement in replacements.items()}
     for node in walk(roots, lambda node: () if node in replacements else node.args):
         if node not in new:
@@ -55,8 +57,13 @@ def substitute(roots: Vector, replacements: Mapping[Node, Term]) -> list[Node]:
     return [new[root] for root in roots]
 
 
+def bind(roots: Vector, params: Params) -> list[Node]:
+    """The graphs with numbers in place of the given parameters."""
+    return substitute(roots, {parameter(name): value for name, value in params.items()})
+
+
 def flatten(roots: Vector) -> FlatGraph:
-    """Plain lists, which pickle at any depth."""
+    """The graphs as plain lists, which pickle at any depth."""
     places = {node: place for place, node in enumerate(walk(roots))}
     table = [(node.op, tuple(places[arg] for arg in node.args), node.value) for node in places]
     return table, [places[root] for root in roots]

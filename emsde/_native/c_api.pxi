@@ -110,6 +110,7 @@ cdef int api_increments(
     int64_t first_step, int64_t count, double *dw,
 ) noexcept nogil:
     cdef Grid grid
+    cdef Noise noise = noise_for(seed)
     cdef int64_t path, j, done
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID
@@ -122,8 +123,8 @@ cdef int api_increments(
         for j in range(noises):
             done = 0
             while done < count:
-                grow_window(
-                    &grid, stream_key(key_for(seed), j), first_path + path, first_step + done,
+                window_increments(
+                    &grid, &noise, j, first_path + path, first_step + done,
                     min(count - done, WINDOW), dw + (path * count + done) * noises + j, noises,
                 )
                 done += WINDOW

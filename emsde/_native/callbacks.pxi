@@ -5,7 +5,7 @@ ctypedef void (*PointProcedure)(double, const double *, double *, void *) noexce
 ctypedef int (*BlockFunction)(int64_t, const double *, const double *, double *, void *) noexcept nogil
 ctypedef void (*BlockProcedure)(int64_t, const double *, const double *, double *, void *) noexcept nogil
 ctypedef double (*ScalarFunction)(double, double) noexcept nogil
-ctypedef int (*PythonBridge)(const Callback *, int64_t, int64_t, double *, double *) noexcept nogil
+ctypedef int (*PythonCall)(const Callback *, int64_t, int64_t, double *, double *) noexcept nogil
 
 
 cdef int call_python(
@@ -25,8 +25,8 @@ cdef Status invoke(
     """Only Python takes a stride other than `count`."""
     cdef int failed = 0
     if callback.style == PYTHON_BLOCK:
-        # The cast leaves an exception set on this thread, for `raise_for`.
-        return PYTHON_RAISED if (<PythonBridge>call_python)(callback, count, stride, inputs, outputs) else OK
+        # The cast hides the exception from Cython, so it stays set on this thread until `raise_for` finds it.
+        return PYTHON_RAISED if (<PythonCall>call_python)(callback, count, stride, inputs, outputs) else OK
     memset(outputs, 0, callback.outputs * count * sizeof(double))
     if callback.style == SCALAR:
         outputs[0] = (<ScalarFunction>callback.function)(inputs[0], inputs[1])

@@ -1,118 +1,124 @@
-# The stepping loop on an even grid, where all lanes share the time.
+# The stepping loop on an even grid, where all lanes share the time. If paths can stop, the steps are
+# taken in stretches, called legs, and the paths that are still running are regrouped between them.
 
 cdef enum:
-    STAGED_VALUES = 256  # of one path: saves gather in rows, then leave in whole cache lines
-    SHORTEST_LEG = 32  # a new leg enters the tree afresh, which costs about as much as this many steps
+    # Saves are buffered in rows until each path has this many numbers, and are then written in whole cache lines.
+    BUFFERED_VALUES = 256
+    # Each leg enters the tree afresh, which costs about as much as this many steps.
+    SHORTEST_LEG = 32
 
 ctypedef struct EvenLoop:
-    Worker *worker
+    Run *run
     Tree tree
-    double *window  # the increments of a few lanes: (steps, noises, lanes)
-    double *staged
-    int64_t stage_room
-    int64_t first_staged
+    double *window  # With few lanes, this holds the coming increments as (steps, noises, lanes).
+    double *buffer
+    int64_t buffer_room
+    int64_t first_buffered
     int64_t next_save
 
 
-cdef void start_even_loop(EvenLoop *loop, Worker *worker, Arena *arena) noexcept nogil:
-    cdef const Job *job = worker.job
-    loop.worker = worker
-    loop.stage_room = min(job.saves, 1 + (STAGED_VALUES - 1) // job.layout.dim)
-    loop.staged = <double *>take(arena, loop.stage_room * job.layout.dim * worker.machine.stride, sizeof(double))
+cdef void start_even_loop(EvenLoop *loop, Run *run, Arena *arena) noexcept nogil:
+    cdef const Job *job = run.job
+    loop.run = run
+    loop.buffer_room = min(job.saves, 1 + (BUFFERED_VALUES - 1) // job.layout.dim)
+    loop.buffer = <double *>take(arena, loop.buffer_room * job.layout.dim * run.machine.stride, sizeof(double))
     if job.increments == NULL:
         loop.window = <double *>take(
             arena, min(job.grid.steps, WINDOW) * job.layout.noises * VECTOR_LANES, sizeof(double)
         )
-        if worker.machine.capacity > VECTOR_LANES:
-            plant_tree(&loop.tree, &job.grid, worker.keys, job.layout.noises, worker.machine.capacity, arena)
+        if run.machine.capacity > VECTOR_LANES:
+            start_tree(
+                &loop.tree, &job.grid, &run.machine.noise, job.layout.components, job.layout.noises,
+                run.machine.capacity, arena,
+            )
 
 
 cdef void flush_saves(EvenLoop *loop) noexcept nogil:
-    cdef const Job *job = loop.worker.job
-    cdef int64_t lane, k, stride = loop.worker.machine.stride
-    cdef int64_t values = (loop.next_save - loop.first_staged) * job.layout.dim
+    cdef const Job *job = loop.run.job
+    cdef int64_t lane, k, stride = loop.run.machine.stride
+    cdef int64_t values = (loop.next_save - loop.first_buffered) * job.layout.dim
     cdef double *out
     if values == 0:
         return
-    for lane in range(loop.worker.machine.lanes):
-        out = saved_state(job, path_in(loop.worker, lane), loop.first_staged)
+    for lane in range(loop.run.machine.lanes):
+        out = saved_state(job, path_in(loop.run, lane), loop.first_buffered)
         for k in range(values):
-            out[k] = loop.staged[k * stride + lane]
-    loop.first_staged = loop.next_save
+            out[k] = loop.buffer[k * stride + lane]
+    loop.first_buffered = loop.next_save
 
 
 cdef void save_within(EvenLoop *loop, int64_t step) noexcept nogil:
     """Saves what lies from the start of `step` to just before its end."""
-    cdef Worker *worker = loop.worker
-    cdef const Job *job = worker.job
-    cdef int64_t lane, source, size = job.layout.dim * worker.machine.stride
+    cdef Run *run = loop.run
+    cdef const Job *job = run.job
+    cdef int64_t lane, source, size = job.layout.dim * run.machine.stride
     cdef Bridge bridge
-    while loop.next_save < job.saves and job.positions[loop.next_save] < step + 1 and may_continue(worker):
+    while loop.next_save < job.saves and job.positions[loop.next_save] < step + 1 and may_continue(run):
         source = CARRIED
         if job.positions[loop.next_save] > step:
-            plan_bridge(&bridge, &job.grid, worker.machine.nodes[0], job.positions[loop.next_save] - step)
-            for lane in range(worker.machine.lanes):
-                prepare_partial(worker, lane, &bridge, job.grid.step)
-            run_section(&worker.machine, PARTIAL)
-            source = worker.first_part_state
-        stage = loop.staged + (loop.next_save - loop.first_staged) * size
-        memcpy(stage, row(&worker.machine, source), size * sizeof(double))
+            plan_bridge(&bridge, &job.grid, run.machine.nodes[0], job.positions[loop.next_save] - step)
+            for lane in range(run.machine.lanes):
+                prepare_partial(run, lane, &bridge, job.grid.step)
+            run_section(&run.machine, PARTIAL)
+            source = run.first_part_state
+        place = loop.buffer + (loop.next_save - loop.first_buffered) * size
+        memcpy(place, row(&run.machine, source), size * sizeof(double))
         loop.next_save += 1
-        if loop.next_save - loop.first_staged == loop.stage_room:
+        if loop.next_save - loop.first_buffered == loop.buffer_room:
             flush_saves(loop)
 
 
-cdef void read_increments(Worker *worker, int64_t step) noexcept nogil:
-    cdef const Job *job = worker.job
+cdef void read_increments(Run *run, int64_t step) noexcept nogil:
+    cdef const Job *job = run.job
     cdef const double *given
     cdef int64_t lane, k
-    for lane in range(worker.machine.lanes):
-        given = job.increments + (path_in(worker, lane) * job.grid.steps + step) * job.layout.columns
+    for lane in range(run.machine.lanes):
+        given = job.increments + (path_in(run, lane) * job.grid.steps + step) * job.layout.columns
         for k in range(job.layout.noises):
-            row(&worker.machine, worker.first_noise + k)[lane] = given[job.layout.components[k]]
+            row(&run.machine, run.first_noise + k)[lane] = given[job.layout.components[k]]
 
 
 cdef void fill_window(EvenLoop *loop, int64_t first, int64_t count) noexcept nogil:
-    cdef Worker *worker = loop.worker
-    cdef int64_t lane, k, lanes = worker.machine.lanes, noises = worker.job.layout.noises
+    cdef Run *run = loop.run
+    cdef int64_t lane, k, lanes = run.machine.lanes, noises = run.job.layout.noises
     for k in range(noises):
         for lane in range(lanes):
-            grow_window(
-                &worker.job.grid, worker.keys[k], worker.machine.paths[lane], first, count,
+            window_increments(
+                &run.job.grid, &run.machine.noise, run.job.layout.components[k], run.machine.paths[lane], first, count,
                 loop.window + k * lanes + lane, noises * lanes,
             )
 
 
-cdef int64_t retire_stopped(Worker *worker, int64_t steps_taken) noexcept nogil:
-    cdef Machine *machine = &worker.machine
+cdef int64_t retire_stopped(Run *run, int64_t steps_taken) noexcept nogil:
+    cdef Machine *machine = &run.machine
     cdef int64_t i, retired = simd.nonzero(row(machine, HALT), machine.lanes, machine.chosen_lanes)
     for i in range(retired):
-        put_down(worker, machine.chosen_lanes[i], steps_taken)
+        store_path(run, machine.chosen_lanes[i], steps_taken)
     return retired
 
 
 cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) noexcept nogil:
     """Steps the loaded block from `first` to `last`, and returns where it ended.
 
-    The leading block ends its leg early once it has thinned out, and the others then go as far.
+    The first block ends its leg early once a sixth of its paths have stopped. The other blocks go as far as it did.
     """
-    cdef Worker *worker = loop.worker
-    cdef Machine *machine = &worker.machine
-    cdef const Job *job = worker.job
+    cdef Run *run = loop.run
+    cdef Machine *machine = &run.machine
+    cdef const Job *job = run.job
     cdef int64_t lane, k, step = first, retired = 0, lanes = machine.lanes, stride = machine.stride
     cdef int64_t noises = job.layout.noises
     cdef double now = time_at(&job.grid, first), share = <double>lanes / job.grid.steps
     cdef double *clock = machine.memory
-    cdef double *increments = row(machine, worker.first_noise)
+    cdef double *increments = row(machine, run.first_noise)
     cdef const double *ahead = loop.window
     if job.increments == NULL and lanes > VECTOR_LANES:
         choose_paths(&loop.tree, machine.paths, lanes)
-    loop.first_staged = loop.next_save = first_save_from(job, first)
-    while step < last and retired < lanes and may_continue(worker):
+    loop.first_buffered = loop.next_save = first_save_from(job, first)
+    while step < last and retired < lanes and may_continue(run):
         if job.increments != NULL:
-            read_increments(worker, step)
+            read_increments(run, step)
         elif lanes > VECTOR_LANES:
-            grow_step(&loop.tree, step, step == first, increments, stride)
+            step_increments(&loop.tree, step, step == first, increments, stride)
         else:
             if (step - first) % WINDOW == 0:
                 fill_window(loop, step, min(last - step, WINDOW))
@@ -128,32 +134,32 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
             save_within(loop, step)
         run_section(machine, STEP)
         step += 1
-        worker.paths_done += share
-        if job.last_finite != NULL and has_failed(worker, now):
+        run.paths_done += share
+        if job.last_finite != NULL and has_failed(run, now):
             last = job.grid.steps
             break
         if job.layout.stops and simd.any(row(machine, HALT), lanes):
-            retired += retire_stopped(worker, step)
+            retired += retire_stopped(run, step)
             if leads and 6 * retired >= lanes:
                 last = min(last, round_up(step, SHORTEST_LEG))
     flush_saves(loop)
     for lane in range(lanes):
         if row(machine, ALIVE)[lane] != 0:
-            put_down(worker, lane, step)
+            store_path(run, lane, step)
     return last
 
 
 cdef void run_even(EvenLoop *loop, int64_t *paths, int64_t count) noexcept nogil:
-    """Between legs the surviving paths close ranks, so that stopped ones cost nothing."""
-    cdef Worker *worker = loop.worker
+    """Only the paths that are still running take part in the next leg, so stopped ones cost nothing."""
+    cdef Run *run = loop.run
     cdef int64_t block, last, first = 0
-    while count > 0 and first < worker.job.grid.steps:
-        last, block = worker.job.grid.steps, 0
-        while block < count and worker.machine.status == OK:
-            take_up_block(worker, paths + block, min(count - block, worker.machine.capacity))
+    while count > 0 and first < run.job.grid.steps:
+        last, block = run.job.grid.steps, 0
+        while block < count and run.machine.status == OK:
+            load_paths(run, paths + block, min(count - block, run.machine.capacity))
             last = run_leg(loop, first, last, block == 0)
-            block += worker.machine.lanes
-        first, count = last, keep_running(worker.job, paths, count)
+            block += run.machine.lanes
+        first, count = last, keep_running(run.job, paths, count)
 
 
 cdef int64_t keep_running(const Job *job, int64_t *paths, int64_t count) noexcept nogil:

@@ -4,7 +4,7 @@ cdef enum:
     MAX_HOST_DIM = 1000
 
 ctypedef struct Handle:
-    void *owner  # the Python objects that the rest points into, or NULL
+    void *owner  # This keeps alive the Python objects that the other fields point into. It may be NULL.
     Arena arena
     Layout layout
     const double *shared

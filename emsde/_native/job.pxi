@@ -1,17 +1,18 @@
-# A range of paths to simulate, and what the even and the adaptive loop have in common.
+# A job is a range of paths to simulate, and a run is the state of working through one. The even and the
+# adaptive loop share the routines here.
 
-# A stepping tape's first rows. Then come the carried values (the state first), the parameters that
+# These are a stepping tape's first rows. Then come the slots (the state first), the parameters that
 # differ between paths, the increments, the increments of a partial step, and the state after it.
 cdef enum:
-    HALT = 1  # 1 + the index of the condition that has just stopped the lane
+    HALT = 1  # This is 1 + the index of the condition that has just stopped the lane, or 0.
     STOP_TIME, NOW, NEXT, LENGTH
-    URGENCY  # 1 / the longest step that the lane should take
-    PART  # the length of a partial step
+    DENSITY  # The steps per unit of time that the lane should take.
+    PART  # The length of a partial step.
     CARRIED
 
-CONTROL_ROWS = ("halt", "stop_time", "now", "next", "length", "urgency", "part")
+CONTROL_ROWS = ("halt", "stop_time", "now", "next", "length", "density", "part")
 
-# On an even grid these are scalars, and the shared parameters follow them.
+# On an even grid the clock is in these scalars. The shared parameters follow them.
 cdef enum:
     SCALAR_NOW = 0
     SCALAR_NEXT = VECTOR_LANES
@@ -28,8 +29,8 @@ ctypedef struct Layout:
     int64_t carried
     int64_t varying
     int64_t shared
-    int64_t columns  # of the diffusion
-    int64_t noises  # the columns that are not zero
+    int64_t columns  # The number of columns of the diffusion.
+    int64_t noises  # How many of them are not zero. `components` lists these.
     const int64_t *components
     int64_t lanes
     bint stops
@@ -37,7 +38,7 @@ ctypedef struct Layout:
 ctypedef struct Job:
     const Layout *layout
     Grid grid
-    int halvings  # 0 on an even grid
+    int halvings  # This is 0 on an even grid.
     uint64_t seed
     uint64_t first_path
     int64_t paths
@@ -45,71 +46,67 @@ ctypedef struct Job:
     int64_t x0_stride
     const double *shared
     const double *varying
-    const double *increments  # or NULL
-    const double *positions  # of the saves, in steps
+    const double *increments  # This is NULL unless the caller gives the increments.
+    const double *positions  # The times of the saves, in steps.
     int64_t saves
     double *state
     double *saved
-    int64_t *stop_index  # these three may be NULL where the tape has no stops
+    int64_t *stop_index  # These three may be NULL if the tape has no stops.
     double *stop_time
     int64_t *steps_taken
-    double *last_finite  # if given: the time and state before a path fails, and there it ends
-    void *on_pulse  # a Python callable for progress and interruption, or NULL
+    double *last_finite  # If given, the one path ends when it fails, and this gets its last time and state.
+    void *on_progress  # A Python callable that may end the run by raising, or NULL.
 
-ctypedef struct Worker:
+ctypedef struct Run:
     const Job *job
     Machine machine
-    uint64_t *keys
     int64_t first_noise
     int64_t first_part_noise
     int64_t first_part_state
     double paths_done
     int64_t countdown
-    double last_pulse
+    double last_poll
 
-ctypedef int (*PulseBridge)(void *, double) noexcept nogil
+ctypedef int (*ProgressCall)(void *, double) noexcept nogil
 
-cdef double PULSE_SECONDS = 0.05
+cdef double POLL_SECONDS = 0.05
 
 
-cdef int pulse_python(void *on_pulse, double paths_done) except -1 with gil:
+cdef int report_progress(void *on_progress, double paths_done) except -1 with gil:
     PyErr_CheckSignals()
-    (<object>on_pulse)(paths_done)
+    (<object>on_progress)(paths_done)
     return 0
 
 
-cdef void pulse(Worker *worker) noexcept nogil:
-    cdef const Code *code = worker.machine.code
-    # Callbacks and loops take unknown time, so the clock decides.
-    worker.countdown = 1 if code.callback_count else 1 + 20000 // code.length
-    if worker.job.on_pulse != NULL and worker.machine.status == OK:
-        if emsde_seconds() - worker.last_pulse > PULSE_SECONDS:
-            if (<PulseBridge>pulse_python)(worker.job.on_pulse, worker.paths_done):
-                worker.machine.status = PYTHON_RAISED
-            worker.last_pulse = emsde_seconds()
+cdef void poll(Run *run) noexcept nogil:
+    cdef const Code *code = run.machine.code
+    # The countdown only spares most reads of the clock. A callback may take any time, so then every step reads it.
+    run.countdown = 1 if code.callback_count else 1 + 20000 // code.length
+    if run.job.on_progress != NULL and run.machine.status == OK:
+        if emsde_seconds() - run.last_poll > POLL_SECONDS:
+            if (<ProgressCall>report_progress)(run.job.on_progress, run.paths_done):
+                run.machine.status = PYTHON_RAISED
+            run.last_poll = emsde_seconds()
 
 
-cdef inline bint may_continue(Worker *worker) noexcept nogil:
-    worker.countdown -= 1
-    if worker.countdown <= 0:
-        pulse(worker)
-    return worker.machine.status == OK
+cdef inline bint may_continue(Run *run) noexcept nogil:
+    run.countdown -= 1
+    if run.countdown <= 0:
+        poll(run)
+    return run.machine.status == OK
 
 
-cdef Status start_worker(Worker *worker, const Job *job, Arena *arena) noexcept nogil:
+cdef Status start_run(Run *run, const Job *job, Arena *arena) noexcept nogil:
     cdef const Layout *layout = job.layout
-    cdef Machine *machine = &worker.machine
+    cdef Machine *machine = &run.machine
     cdef int64_t k
-    worker.job, worker.paths_done, worker.countdown, worker.last_pulse = job, 0, 1, emsde_seconds()
-    worker.first_noise = CARRIED + layout.carried + layout.varying
-    worker.first_part_noise = worker.first_noise + layout.noises
-    worker.first_part_state = worker.first_part_noise + layout.noises
-    worker.keys = <uint64_t *>take(arena, layout.noises, sizeof(uint64_t))
+    run.job, run.paths_done, run.countdown, run.last_poll = job, 0, 1, emsde_seconds()
+    run.first_noise = CARRIED + layout.carried + layout.varying
+    run.first_part_noise = run.first_noise + layout.noises
+    run.first_part_state = run.first_part_noise + layout.noises
     if start_machine(machine, layout.code, min(layout.lanes, job.paths), arena) != OK:
         return OUT_OF_MEMORY
-    machine.key, machine.shares_node = key_for(job.seed), job.halvings == 0
-    for k in range(layout.noises):
-        worker.keys[k] = stream_key(machine.key, layout.components[k])
+    machine.noise, machine.shares_node = noise_for(job.seed), job.halvings == 0
     for k in range(layout.shared):
         machine.memory[SHARED + k * VECTOR_LANES] = job.shared[k]
     machine.memory[SCALAR_LENGTH], machine.memory[SCALAR_START] = job.grid.step, job.grid.start
@@ -118,34 +115,34 @@ cdef Status start_worker(Worker *worker, const Job *job, Arena *arena) noexcept 
     return machine.status
 
 
-cdef inline int64_t path_in(const Worker *worker, int64_t lane) noexcept nogil:
-    return <int64_t>(worker.machine.paths[lane] - worker.job.first_path)
+cdef inline int64_t path_in(const Run *run, int64_t lane) noexcept nogil:
+    return <int64_t>(run.machine.paths[lane] - run.job.first_path)
 
 
-cdef inline void take_up(Worker *worker, int64_t lane, int64_t path) noexcept nogil:
-    cdef const Job *job = worker.job
+cdef inline void load_path(Run *run, int64_t lane, int64_t path) noexcept nogil:
+    cdef const Job *job = run.job
     cdef const Layout *layout = job.layout
-    worker.machine.paths[lane] = job.first_path + path
-    row(&worker.machine, ALIVE)[lane], row(&worker.machine, HALT)[lane] = 1, 0
-    scatter(&worker.machine, CARRIED, lane, job.state + path * layout.carried, layout.carried)
+    run.machine.paths[lane] = job.first_path + path
+    row(&run.machine, ALIVE)[lane], row(&run.machine, HALT)[lane] = 1, 0
+    scatter(&run.machine, CARRIED, lane, job.state + path * layout.carried, layout.carried)
     if layout.varying:
-        scatter(&worker.machine, CARRIED + layout.carried, lane, job.varying + path * layout.varying, layout.varying)
+        scatter(&run.machine, CARRIED + layout.carried, lane, job.varying + path * layout.varying, layout.varying)
 
 
-cdef void take_up_block(Worker *worker, const int64_t *paths, int64_t count) noexcept nogil:
+cdef void load_paths(Run *run, const int64_t *paths, int64_t count) noexcept nogil:
     cdef int64_t lane
-    worker.machine.lanes = count
+    run.machine.lanes = count
     for lane in range(count):
-        take_up(worker, lane, paths[lane])
-    if worker.job.layout.varying:
-        run_section(&worker.machine, LOAD)
+        load_path(run, lane, paths[lane])
+    if run.job.layout.varying:
+        run_section(&run.machine, LOAD)
 
 
-cdef inline void put_down(Worker *worker, int64_t lane, int64_t steps_taken) noexcept nogil:
+cdef inline void store_path(Run *run, int64_t lane, int64_t steps_taken) noexcept nogil:
     """Writes a lane's path back, with its stop if it has one, and frees the lane."""
-    cdef const Job *job = worker.job
-    cdef Machine *machine = &worker.machine
-    cdef int64_t path = path_in(worker, lane)
+    cdef const Job *job = run.job
+    cdef Machine *machine = &run.machine
+    cdef int64_t path = path_in(run, lane)
     collect(machine, CARRIED, lane, job.state + path * job.layout.carried, job.layout.carried)
     if job.steps_taken != NULL:
         job.steps_taken[path] = steps_taken
@@ -155,22 +152,23 @@ cdef inline void put_down(Worker *worker, int64_t lane, int64_t steps_taken) noe
     row(machine, ALIVE)[lane] = row(machine, HALT)[lane] = 0
 
 
-cdef bint has_failed(Worker *worker, double time) noexcept nogil:
+cdef bint has_failed(Run *run, double time) noexcept nogil:
     """Keeps `last_finite` up to date for the one path in lane 0."""
-    if not all_finite(row(&worker.machine, CARRIED), worker.job.layout.carried, worker.machine.stride):
+    if not all_finite(row(&run.machine, CARRIED), run.job.layout.carried, run.machine.stride):
         return True
-    worker.job.last_finite[0] = time
-    collect(&worker.machine, CARRIED, 0, worker.job.last_finite + 1, worker.job.layout.dim)
+    run.job.last_finite[0] = time
+    collect(&run.machine, CARRIED, 0, run.job.last_finite + 1, run.job.layout.dim)
     return False
 
 
-cdef void prepare_partial(Worker *worker, int64_t lane, const Bridge *bridge, double length) noexcept nogil:
-    cdef Machine *machine = &worker.machine
+cdef void prepare_partial(Run *run, int64_t lane, const Bridge *bridge, double length) noexcept nogil:
+    cdef Machine *machine = &run.machine
     cdef int64_t k
     row(machine, PART)[lane] = bridge.fraction * length
-    for k in range(worker.job.layout.noises):
-        row(machine, worker.first_part_noise + k)[lane] = cross_bridge(
-            bridge, worker.keys[k], machine.paths[lane], row(machine, worker.first_noise + k)[lane]
+    for k in range(run.job.layout.noises):
+        row(machine, run.first_part_noise + k)[lane] = bridge_increment(
+            bridge, &machine.noise, run.job.layout.components[k], machine.paths[lane],
+            row(machine, run.first_noise + k)[lane]
         )
 
 

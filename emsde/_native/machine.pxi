@@ -1,34 +1,30 @@
-# A machine runs a tape over a block of lanes: scalars first in its memory, then one row for each value.
+# A machine runs a tape over a block of lanes. Its memory holds the scalars, and then the rows, which have
+# a number for each lane.
 
 cdef enum:
-    ALIVE = 0  # row 0 of every tape: whether a lane holds real work
+    ALIVE = 0  # The first row of every tape says whether a lane holds real work.
 
 ctypedef struct Machine:
     const Code *code
-    Instruction *instructions  # with rows turned into offsets
+    Instruction *instructions  # A copy of the code, in which row numbers have become offsets into memory.
     double *memory
     double *rows
     int64_t stride
     int64_t capacity
-    int64_t lanes  # how many are in use
-    uint64_t key
+    int64_t lanes  # How many of the `capacity` lanes are in use.
+    Noise noise
     uint64_t *paths
-    uint64_t *nodes  # each lane's step, which names the tape's own random numbers
-    bint shares_node  # all lanes are at nodes[0]
+    uint64_t *nodes  # Each lane's step as a node of the tree, at which the stages' streams are drawn.
+    bint shares_node  # Whether all lanes are at nodes[0].
     double *packed
     int64_t *packed_lanes
-    int64_t *chosen_lanes  # where packed lanes came from
+    int64_t *chosen_lanes  # The lane that each packed lane came from.
     uint64_t *drawing
     Status status
 
 
 cdef inline double *row(const Machine *machine, int64_t number) noexcept nogil:
     return machine.rows + number * machine.stride
-
-
-cdef inline uint64_t stream_key(uint64_t key, uint64_t stream) noexcept nogil:
-    """Brownian component j is stream j. The tape's own streams start at 2^32."""
-    return key + stream * 0x9E3779B97F4A7C15ULL
 
 
 cdef void relocate(Machine *machine) noexcept nogil:
@@ -54,7 +50,7 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
     machine.code = code
     machine.capacity = VECTOR_LANES if lanes <= VECTOR_LANES else round_up(lanes, BLOCK_LANES)
     machine.lanes = machine.capacity
-    # The padding keeps a lane's values out of one cache set.
+    # Without the padding, all of a lane's values would fall into one set of the cache.
     machine.stride = machine.capacity + (VECTOR_LANES if lanes > VECTOR_LANES else 0)
     if first_row + code.rows * machine.stride > INT32_MAX:
         return OUT_OF_MEMORY
@@ -77,8 +73,8 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
 
 
 cdef void draw(Machine *machine, const Instruction *instruction, bint is_packed) noexcept nogil:
-    """Only for the lanes in the mask, which are usually few. The others keep what the row held."""
-    cdef uint64_t key = stream_key(machine.key, (1ULL << 32) + instruction.operand[2])
+    """Draws only for the lanes in the mask, which are usually few. The others keep what the row held."""
+    cdef uint64_t stream = FIRST_STAGE_STREAM + instruction.operand[2]
     cdef double *out = machine.memory + instruction.operand[0]
     cdef int64_t *lanes = machine.packed_lanes
     cdef uint64_t *paths = machine.drawing
@@ -89,9 +85,9 @@ cdef void draw(Machine *machine, const Instruction *instruction, bint is_packed)
         home = machine.chosen_lanes[lanes[i]] if is_packed else lanes[i]
         paths[i], nodes[i] = machine.paths[home], machine.nodes[0 if machine.shares_node else home]
     if instruction.opcode == OP_exponential:
-        simd.exponentials(key, paths, nodes, count, values)
+        draw_exponentials(&machine.noise, stream, paths, nodes, count, values)
     else:
-        simd.normals(key, paths, nodes, count, values)
+        draw_normals(&machine.noise, stream, paths, nodes, count, values)
     for i in range(count):
         out[lanes[i]] = values[i]
 

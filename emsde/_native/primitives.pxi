@@ -2,7 +2,7 @@
 
 cdef extern from "primitives.h" nogil:
     enum:
-        VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, OPCODE_COUNT
+        VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, PREPARED_WORDS, OPCODE_COUNT
         OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
         OP_search, OP_take, OP_end, OP_on_rows, OP_on_scalars
         OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
@@ -20,7 +20,7 @@ cdef extern from "primitives.h" nogil:
         int64_t lanes
         double start, end, step, steps
         int64_t coarse_rank, halvings
-        const double *urgency
+        const double *density
         double *lengths
         double *ends
         uint64_t *nodes
@@ -28,21 +28,32 @@ cdef extern from "primitives.h" nogil:
         int64_t *splits
         int64_t *tops
 
+    ctypedef struct Generator
+
+    ctypedef struct Noise:
+        const Generator *generator
+        uint64_t key
+
+    ctypedef struct Generator:
+        void (*block)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
+        void (*prepare)(const Noise *, uint64_t, const uint64_t *, int64_t, uint64_t *) noexcept nogil
+        void (*normal_pairs)(
+            const Noise *, uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
+        ) noexcept nogil
+        void (*normals)(const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*exponentials)(
+            const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *
+        ) noexcept nogil
+
     ctypedef struct Primitives:
         const char *name
         const Instruction *(*run)(const Instruction *, double *, int64_t) noexcept nogil
         int (*any)(const double *, int64_t) noexcept nogil
         int64_t (*nonzero)(const double *, int64_t, int64_t *) noexcept nogil
-        void (*philox)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
-        void (*mix_paths)(uint64_t, const uint64_t *, int64_t, uint64_t *) noexcept nogil
-        void (*normal_pairs)(
-            uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
-        ) noexcept nogil
-        void (*normals)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
-        void (*exponentials)(uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
         void (*halve)(const double *, const double *, double, int64_t, double *) noexcept nogil
         void (*deepen)(const Walk *) noexcept nogil
         int (*move_on)(const Walk *) noexcept nogil
+        Generator philox
 
     const Signature *emsde_signatures
     const Primitives *emsde_choose_primitives(int cap)
@@ -63,10 +74,3 @@ cdef const Primitives *simd = emsde_choose_primitives(instruction_set_cap())
 INSTRUCTION_SET = simd.name.decode()
 OPCODES = {emsde_signatures[code].name.decode(): code for code in range(OPCODE_COUNT)}
 SCALAR_ROOM = VECTOR_LANES
-
-
-def philox(uint64_t key, uint64_t node_pair, uint64_t path):
-    """One block of Philox4x32-10, as two 64-bit words. vector/random.h has the order of the counter."""
-    cdef uint64_t words[2]
-    simd.philox(key, node_pair, path, words)
-    return words[0], words[1]

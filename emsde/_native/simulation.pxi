@@ -1,14 +1,14 @@
 # Runs a job from start to finish, and checks the buffers that Python hands over for it.
 
 cdef enum:
-    BATCH_PATHS = 8192  # enough to refill lanes from, few enough to stay in cache
+    BATCH_PATHS = 8192  # This many paths are enough to refill lanes from, and still stay in cache.
 
 
-cdef int64_t begin_paths(Worker *worker, int64_t first, int64_t count, int64_t *running) noexcept nogil:
+cdef int64_t begin_paths(Run *run, int64_t first, int64_t count, int64_t *running) noexcept nogil:
     """Lists in `running` the paths that do not stop at their start, and returns their number."""
-    cdef const Job *job = worker.job
+    cdef const Job *job = run.job
     cdef const Layout *layout = job.layout
-    cdef Machine *machine = &worker.machine
+    cdef Machine *machine = &run.machine
     cdef int64_t path, lane, k, block = 0
     for path in range(first, first + count):
         running[path - first] = path
@@ -17,19 +17,19 @@ cdef int64_t begin_paths(Worker *worker, int64_t first, int64_t count, int64_t *
         if job.stop_index != NULL:
             job.stop_index[path], job.stop_time[path] = -1, job.grid.end
     while block < count and layout.code.entry[<int>BEGIN] >= 0:
-        take_up_block(worker, running + block, min(count - block, machine.capacity))
+        load_paths(run, running + block, min(count - block, machine.capacity))
         machine.memory[SCALAR_NOW] = job.grid.start
         for lane in range(machine.lanes):
             row(machine, NOW)[lane] = job.grid.start
         run_section(machine, BEGIN)
         for lane in range(machine.lanes):
-            put_down(worker, lane, 0)
+            store_path(run, lane, 0)
         block += machine.lanes
     return keep_running(job, running, count)
 
 
 cdef void save_ends(const Job *job, int64_t first, int64_t count) noexcept nogil:
-    """A path stays where it stopped, or ended."""
+    """Fills the saves at and after the time when each path stopped or ended, with its last state."""
     cdef int64_t path, save
     cdef double end
     for path in range(first, first + count):
@@ -41,29 +41,29 @@ cdef void save_ends(const Job *job, int64_t first, int64_t count) noexcept nogil
 
 cdef Status run_job(const Job *job) noexcept nogil:
     cdef Arena arena = Arena(NULL, False)
-    cdef Worker worker
+    cdef Run run
     cdef EvenLoop even
     cdef AdaptiveLoop adaptive
     cdef int64_t count, first = 0
     cdef int64_t *running = <int64_t *>take(&arena, min(job.paths, BATCH_PATHS), sizeof(int64_t))
-    cdef Status status = start_worker(&worker, job, &arena)
+    cdef Status status = start_run(&run, job, &arena)
     memset(&even, 0, sizeof(even))
     memset(&adaptive, 0, sizeof(adaptive))
     if status == OK and job.halvings:
-        start_adaptive_loop(&adaptive, &worker, &arena)
+        start_adaptive_loop(&adaptive, &run, &arena)
     elif status == OK:
-        start_even_loop(&even, &worker, &arena)
+        start_even_loop(&even, &run, &arena)
     if arena.exhausted:
         status = OUT_OF_MEMORY
     while first < job.paths and status == OK:
         count = min(job.paths - first, BATCH_PATHS)
-        worker.paths_done = first
+        run.paths_done = first
         if job.halvings:
-            run_adaptive(&adaptive, running, begin_paths(&worker, first, count, running))
+            run_adaptive(&adaptive, running, begin_paths(&run, first, count, running))
         else:
-            run_even(&even, running, begin_paths(&worker, first, count, running))
+            run_even(&even, running, begin_paths(&run, first, count, running))
         save_ends(job, first, count)
-        first, status = first + count, worker.machine.status
+        first, status = first + count, run.machine.status
     release(&arena)
     return status
 
@@ -115,7 +115,7 @@ cdef class Stepper:
         const double[:, ::1] varying not None, const double[:, :, ::1] increments,
         const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
-        double[::1] last_finite=None, on_pulse=None,
+        double[::1] last_finite=None, on_progress=None,
     ):
         cdef const Layout *layout = &self.layout
         cdef int64_t paths = state.shape[0], saves = positions.shape[0]
@@ -146,7 +146,7 @@ cdef class Stepper:
         job.positions, job.saves, job.state, job.saved = &positions[0], saves, &state[0, 0], &saved[0, 0, 0]
         job.stop_index, job.stop_time, job.steps_taken = &stop_index[0], &stop_time[0], &steps_taken[0]
         job.last_finite = NULL if last_finite is None else &last_finite[0]
-        job.on_pulse = NULL if on_pulse is None else <void *>on_pulse
+        job.on_progress = NULL if on_progress is None else <void *>on_progress
         with nogil:
             status = run_job(&job)
         raise_for(status)

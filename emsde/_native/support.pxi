@@ -15,7 +15,7 @@ cdef int raise_for(Status status) except -1:
 
 
 ctypedef struct Arena:
-    void *newest  # each allocation begins with a pointer to the one before
+    void *newest  # Each allocation begins with a pointer to the one before.
     bint exhausted
 
 
@@ -43,7 +43,7 @@ cdef inline int64_t round_up(int64_t count, int64_t multiple) noexcept nogil:
 
 
 cdef inline bint all_finite(const double *values, int64_t count, int64_t stride) noexcept nogil:
-    """On the bits, so that it vectorises: a full exponent carries into the sign."""
+    """Adding 1 to the exponent carries into the sign bit only for NaN and infinity. This test vectorises."""
     cdef uint64_t word, carries = 0
     cdef int64_t i
     for i in range(count):

@@ -10,7 +10,7 @@ cdef enum Found:
     UNIQUE, AMBIGUOUS, LOST
 
 ctypedef struct Shape:
-    Mapping foot  # (point, guess) -> (foot, signed distance, normal, whether it converged)
+    Mapping foot  # This maps (point, guess) to (foot, signed distance, normal, whether it converged).
     int64_t dim
     bint searches
 
@@ -30,7 +30,7 @@ cdef void spread_guesses(Machine *machine, const double *point, int64_t dim, dou
     for lane in range(GUESSES):
         scatter(machine, 1, lane, point, dim)
         for k in range(dim):
-            offset = radius * (key_for((turn * dim + k) * GUESSES + lane // 2) * 2.0 ** -63 - 1)
+            offset = radius * (scrambled((turn * dim + k) * GUESSES + lane // 2) * 2.0 ** -63 - 1)
             row(machine, 1 + dim + k)[lane] = point[k] + (offset if lane % 2 else -offset if lane else 0)
 
 

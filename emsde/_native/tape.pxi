@@ -1,12 +1,12 @@
 # A tape: instructions, initial scalars and callbacks. It is checked once, here, and then trusted.
 
 cdef enum Section:
-    SETUP    # once: what depends on shared parameters alone
-    LOAD     # when lanes take up paths: what depends on a path's parameters
-    BEGIN    # at the start of each path
-    CHOOSE   # before an adaptive step: how short it should be
+    SETUP    # Runs once, for what depends on shared parameters alone.
+    LOAD     # Runs when lanes get new paths, for what depends on a path's own parameters.
+    BEGIN    # Runs at the start of each path.
+    CHOOSE   # Runs before an adaptive step, to say how short that should be.
     STEP
-    PARTIAL  # the state part of the way through a step
+    PARTIAL  # Computes the state part of the way through a step.
     SECTION_COUNT
 
 SECTIONS = ("setup", "load", "begin", "choose", "step", "partial")
@@ -37,7 +37,7 @@ ctypedef struct Code:
     int64_t rows
     Callback *callbacks
     int64_t callback_count
-    int32_t entry[<int>SECTION_COUNT]  # -1 where the tape has no such section
+    int32_t entry[<int>SECTION_COUNT]  # An entry is -1 if the tape has no such section.
 
 
 cdef bint is_steering(const Code *code, int64_t at) noexcept nogil:
@@ -117,7 +117,7 @@ cdef class Tape:
         self.arguments = (instructions, scalars, rows, entries, callbacks)
         self.code.length, self.code.scalar_count = table.shape[0], numbers.shape[0]
         self.code.rows, self.code.callback_count = rows, len(callbacks)
-        # Copies, so that nothing changes after the check.
+        # The arrays are copied, so that nothing can change after the check.
         self.code.instructions = <Instruction *>take(&self.arena, self.code.length, sizeof(Instruction))
         self.code.scalars = <double *>take(&self.arena, self.code.scalar_count, sizeof(double))
         self.code.callbacks = <Callback *>take(&self.arena, self.code.callback_count, sizeof(Callback))

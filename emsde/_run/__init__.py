@@ -1,1 +1,1 @@
-"""From a call's arguments to a tape, to jobs on threads or workers, to a result."""
+"""Scheduling: jobs are cut into chunks, which run on threads or on an executor."""

@@ -2,12 +2,13 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import partial
 from itertools import islice
 from typing import Any
 
-from emsde._run.tasks import WAIT_SECONDS, Report, Task, Value, Watch, parts
+from emsde._run.job import OnProgress
+from emsde._run.tasks import WAIT_SECONDS, Monitor, Task, Value, parts
 from emsde._run.threads import available_cores, run_on_threads
 
 _WORTH_A_MESSAGE = 2**32  # in the units of `cost`
@@ -15,8 +16,8 @@ _MOST_CHUNKS_A_MESSAGE = 64
 _IN_FLIGHT_FOR_EACH_WORKER = 4
 
 
-def _work(task: Task[Value], chunk: int, threads: int, watch: Watch, number: int) -> list[Value]:
-    return list(run_on_threads(task, chunk, threads, partial(watch.note, number)))
+def _work(task: Task[Value], chunk: int, threads: int, monitor: Monitor, number: int) -> list[Value]:
+    return list(run_on_threads(task, chunk, threads, partial(monitor.note, number)))
 
 
 def _workers_and_submit(executor: Any) -> tuple[int, Callable[..., Any]]:
@@ -33,27 +34,29 @@ def _finished(future: Any) -> threading.Event:
     return event
 
 
-def run_on_executor(task: Task[Value], chunk: int, threads: int, report: Report, executor: Any) -> Iterator[Value]:
+def run_on_executor(
+    task: Task[Value], chunk: int, threads: int, report: OnProgress, executor: Any
+) -> Generator[Value, None, None]:
     """The chunks' results, in order."""
     workers, submit = _workers_and_submit(executor)
     room = _IN_FLIGHT_FOR_EACH_WORKER * workers
     chunks_each = min(task.paths // (room * chunk), _WORTH_A_MESSAGE // (task.cost * chunk), _MOST_CHUNKS_A_MESSAGE)
-    watch, waiting, paths_done = Watch(), enumerate(parts(task, chunk * max(chunks_each, 1))), 0
+    monitor, waiting, paths_done = Monitor(), enumerate(parts(task, chunk * max(chunks_each, 1))), 0
     in_flight: deque[tuple[int, int, Any]] = deque()
     try:
         while paths_done < task.paths:
             for number, part in islice(waiting, room - len(in_flight)):
-                in_flight.append((number, part.paths, submit(_work, part, chunk, threads, watch, number)))
+                in_flight.append((number, part.paths, submit(_work, part, chunk, threads, monitor, number)))
             number, paths, future = in_flight[0]
             finished = _finished(future)
             while not finished.wait(WAIT_SECONDS):
-                report(paths_done + watch.paths_under_way())
+                report(paths_done + monitor.paths_under_way())
             yield from future.result()
             in_flight.popleft()
-            watch.under_way.pop(number, None)
+            monitor.under_way.pop(number, None)
             paths_done += paths
             report(paths_done)
     finally:
-        watch.cancelled = True
+        monitor.cancelled = True
         for *_, future in in_flight:
             future.cancel()

@@ -1,50 +1,71 @@
-"""A range of paths, ready for the core. Jobs are what travels to workers."""
+"""A job is a range of paths, ready for the core. Jobs are what travels to workers, and outcomes what comes back."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from emsde import _core
-from emsde._geometry.probing import show
-from emsde._tape.function import Array
+from emsde._messages import show
+from emsde._stages.stage import FAULT, STATE
+from emsde._stages.stepper import Stepper
+from emsde._types import Array, Flags, Integers
 
-OnPulse = Callable[[float], None] | None
+# This takes the number of paths done so far. It may raise an exception, which ends the run.
+OnProgress = Callable[[float], None]
 
 
 class Outcome(NamedTuple):
-    carried: Array  # the state first
+    """What the core writes for each path of a job."""
+
+    slots: Mapping[str, slice]
+    carried: Array
     saved: Array
-    stop_index: NDArray[np.int64]
+    stop_index: Integers
     stop_time: Array
-    steps_taken: NDArray[np.int64]
+    steps_taken: Integers
+
+    def slot(self, name: str) -> Array:
+        """The slot's numbers where each path ended, as (paths, size)."""
+        return self.carried[:, self.slots[name]]
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Integers, Array, Integers]:
+        return self[1:]
+
+    @property
+    def failed(self) -> Flags:
+        """Whether each path carries a NaN or an infinity. Going by columns needs no large temporary."""
+        failed = np.zeros(len(self.carried), bool)
+        for column in self.carried.T:
+            failed |= ~np.isfinite(column)
+        return failed
 
     def part(self, first: int, last: int) -> Outcome:
-        return Outcome._make(array[first:last] for array in self)
+        return Outcome._make([self.slots, *[array[first:last] for array in self.arrays]])
 
 
 @dataclass(frozen=True)
 class Job:
-    stepper: _core.Stepper
-    carried: int
+    stepper: Stepper
     start: float
     end: float
     steps: int
     halvings: int
+    # The times to save, in units of steps from the start.
+    positions: Array
     seed: int
     first_path: int
     paths: int
+    # Whether the paths run on -W in place of W.
+    mirrored: bool
+    increments: Array | None
     x0: Array
+    # The values of the parameters that all paths share, and a row for each path of the others.
     shared: Array
     varying: Array | None
-    positions: Array = field(default_factory=lambda: np.empty(0))  # of the saves, in steps
-    increments: Array | None = None
-    mirrored: bool = False
-    faults: Mapping[int, str] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -52,12 +73,13 @@ class Job:
 
     @property
     def cost(self) -> int:
-        """Of one path, very roughly in instructions."""
-        return (self.steps * (8 if self.halvings else 1) + 16 * len(self.positions) + 4) * (len(self.stepper.tape) + 20)
+        """The cost of one path, very roughly in instructions."""
+        steps = 8 * self.steps if self.halvings else self.steps
+        return (steps + 16 * len(self.positions) + 4) * (len(self.stepper.compiled.tape) + 20)
 
     @property
     def calls_python(self) -> bool:
-        return self.stepper.tape.calls_python
+        return self.stepper.compiled.tape.calls_python
 
     def part(self, first: int, last: int) -> Job:
         if last - first == self.paths:
@@ -72,39 +94,41 @@ class Job:
         )
 
     def allocate(self) -> Outcome:
-        carried, saved = np.empty((self.paths, self.carried)), np.empty((self.paths, len(self.positions), self.dim))
         return Outcome(
-            carried, saved, np.empty(self.paths, np.int64), np.empty(self.paths), np.empty(self.paths, np.int64)
+            slots=self.stepper.slots,
+            carried=np.empty((self.paths, self.stepper.width)),
+            saved=np.empty((self.paths, len(self.positions), self.dim)),
+            stop_index=np.empty(self.paths, np.int64),
+            stop_time=np.empty(self.paths),
+            steps_taken=np.empty(self.paths, np.int64),
         )
 
-    def run(self, on_pulse: OnPulse = None, out: Outcome | None = None, last_finite: Array | None = None) -> Outcome:
+    def run(
+        self, on_progress: OnProgress | None = None, out: Outcome | None = None, last_finite: Array | None = None
+    ) -> Outcome:
         out = out or self.allocate()
-        self.stepper.run(
+        self.stepper.compiled.run(
             start=self.start, end=self.end, steps=self.steps, halvings=self.halvings, seed=self.seed,
             first_path=self.first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,
             varying=np.empty((self.paths, 0)) if self.varying is None else self.varying,
             increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
             stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
-            last_finite=last_finite, on_pulse=on_pulse,
+            last_finite=last_finite, on_progress=on_progress,
         )  # fmt: skip
         return out
 
-    def describe_failure(self, path: int, on_pulse: OnPulse = None) -> str:
-        """Runs a failed path again, watching each step: that costs the other paths nothing."""
-        alone = replace(self.part(path, path + 1), positions=np.empty(0))
+    def describe_failure(self, path: int, on_progress: OnProgress | None = None) -> str:
+        """Runs a failed path again, and watches each of its steps. That way the other paths pay nothing for it."""
+        alone = self.part(path, path + 1)
         last = np.array([self.start, *alone.x0[0]])
-        carried = alone.run(on_pulse or (lambda done: None), last_finite=last).carried[0]
-        cause = "check the coefficients there (the root or logarithm of a negative number?), or take shorter steps"
-        if self.faults and carried[-1] > 0:
-            cause = self.faults[int(carried[-1])]
-        elif np.isfinite(carried[: self.dim]).all():
+        # The core looks for Ctrl-C only when it has a function to report progress to.
+        outcome = alone.run(on_progress or (lambda paths_done: None), last_finite=last)
+        fault = outcome.slot(FAULT.name).item() if self.stepper.faults else 0
+        if fault > 0:
+            cause = self.stepper.faults[int(fault)]
+        elif np.isfinite(outcome.slot(STATE)).all():
             cause = "the state was finite, so check the integrands there"
+        else:
+            cause = "check the coefficients there (the root or logarithm of a negative number?), or take shorter steps"
         place = f"in the step after t = {last[0]:.9g}, from the last finite state {show(last[1:])}"
         return f"path {alone.first_path}, {place}: {cause}"
-
-
-def failed_paths(outcome: Outcome) -> NDArray[np.bool_]:
-    failed = np.zeros(len(outcome.carried), bool)
-    for column in outcome.carried.T:
-        failed |= ~np.isfinite(column)
-    return failed

@@ -1,10 +1,15 @@
 """A progress bar that costs nothing until it shows."""
 
+from __future__ import annotations
+
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING, NoReturn
 
-from emsde._validation import brief
+from emsde._messages import brief
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PATIENCE_SECONDS = 2.0
 
@@ -18,7 +23,7 @@ class Progress:
 
     def __init__(self, wanted: bool | None, paths: int, started: float) -> None:
         self._wanted, self._paths, self._started = wanted, paths, started
-        self._bar: Any = None
+        self._bar: tqdm[NoReturn] | None = None
 
     def show(self, paths_done: float) -> None:
         if self._bar is None and self._is_due():
@@ -41,7 +46,7 @@ class Progress:
             self._bar.close()
 
 
-def read_progress(wanted: Any) -> bool | None:
+def read_progress(wanted: object) -> bool | None:
     if wanted not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, but is {brief(wanted)}")
     return None if wanted is None else bool(wanted)

@@ -1,17 +1,17 @@
-"""Work on a range of paths that can be cut into chunks, and a way to watch and cancel it."""
+"""A task is work on a range of paths that can be cut into chunks. A job is one, and so is an estimator's sampling."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol, Self, TypeVar
+from collections.abc import Iterator
+from typing import Protocol, Self, TypeVar
 
-from emsde._run.job import OnPulse
+from emsde._run.job import OnProgress
 
 Value = TypeVar("Value", covariant=True)
-Report = Callable[[float], None]  # takes the number of paths done
 
 WAIT_SECONDS = 0.1
 
 _BLOCK = 64
-_WORTH_A_THREAD = 2**23  # in the units of `cost`: about half a millisecond
+# A chunk of this cost takes about half a millisecond, which repays handing it to a thread.
+_WORTH_A_THREAD = 2**23
 
 
 class Task(Protocol[Value]):
@@ -26,17 +26,20 @@ class Task(Protocol[Value]):
 
     def part(self, first: int, last: int) -> Self: ...
 
-    def run(self, on_pulse: OnPulse) -> Value: ...
+    def run(self, on_progress: OnProgress) -> Value: ...
 
 
-def chunk_size(task: Task[Any]) -> int:
-    """It depends on the task alone, so sums over chunks do not depend on who runs them."""
+def chunk_size(task: Task[object]) -> int:
+    """The paths in a chunk. This depends on the task alone, so that sums over chunks do not depend on who runs them."""
     if task.calls_python:
         return 8192
     worthwhile = _WORTH_A_THREAD // task.cost
     # Lanes are refilled from within a chunk, so it should be large; but few paths must still spread over the cores.
     size = max(worthwhile, min(task.paths // 4, max(task.paths // 16, 1024), 2048))
-    return min(_BLOCK << (max(size - 1, 0) // _BLOCK).bit_length(), 16384)
+    chunk = _BLOCK
+    while chunk < min(size, 16384):
+        chunk *= 2
+    return chunk
 
 
 def parts(task: Task[Value], size: int) -> Iterator[Task[Value]]:
@@ -47,15 +50,15 @@ class _Cancelled(Exception):
     pass
 
 
-class Watch:
-    """How far the chunks under way have come, and whether they should go on. In another process it is a blank."""
+class Monitor:
+    """How far the chunks under way have come, and whether they should go on. Pickling makes a fresh one."""
 
     def __init__(self) -> None:
         self.under_way: dict[int, float] = {}
         self.cancelled = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Watch, ()
+    def __reduce__(self) -> tuple[object, ...]:
+        return Monitor, ()
 
     def paths_under_way(self) -> float:
         return sum(self.under_way.copy().values())

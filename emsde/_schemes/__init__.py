@@ -1,1 +1,1 @@
-"""Schemes: each turns a model into the code for one step."""
+"""Schemes. Each writes the code that moves the state over one step."""

@@ -1,30 +1,52 @@
-from dataclasses import dataclass, field, replace
+"""Halves steps near the drift's discontinuities.
 
-from emsde._geometry.probing import Params
-from emsde._geometry.switches import find_jumps
+For a switch with level g, let s be the size of the noise of g(X), and v the size of its drift. A step of length h is
+short enough if it is unlikely to reach the switch, that is, if 3 s sqrt(h) + v h <= |g|.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import along, second_along
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import ONE, TIME, Node, dot, is_zero, maximum, total
+from emsde._graph.functions import dot, maximum, total
+from emsde._graph.nodes import ONE, TIME, Node, Vector
 from emsde._graph.traversal import dependents, depends, is_opaque, walk
-from emsde._model import Model
+from emsde._messages import brief
+from emsde._model.model import Model
+from emsde._program.procedure import Procedure
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Method, Scheme, Setting, TaylorScheme
+from emsde._schemes.scheme import Move, Scheme, Setting, TaylorScheme
 from emsde._schemes.transformed import Transformed
-from emsde._validation import as_count, brief
+from emsde._types import Params
+from emsde._validation import as_count
 
 MAX_DEPTH = 40
-# Noise that depends on the state leaves an error everywhere, which deeper halving at the jump cannot lower.
-_USUAL_DEPTH = {True: 8, False: 4}
-_DEVIATIONS = 3  # of a step's noise, that must fit between the state and a surface
+_USUAL_DEPTH = 8
+# Noise that depends on the state leaves an error everywhere, which more halving near a surface cannot lower.
+_DEPTH_FOR_VARYING_NOISE = 4
+# This many standard deviations of a step's noise must fit between the state and a surface.
+_DEVIATIONS = 3
 
 
 @dataclass(frozen=True)
 class Adaptive(Scheme):
-    """Halves the steps of `base` near the drift's jumps, on the same Brownian path.
+    """Halves the steps of `base` near the drift's discontinuities, on the same Brownian path.
 
     Args:
         base: `Euler()`, `Milstein()` or a `Transformed` scheme.
         depth: How often a step may be halved. The default is 8, or 4 if the noise depends on the state.
+
+    Raises:
+        TypeError: If `base` is another kind of scheme.
+        ValueError: If `depth` is negative, or above 40.
+
+    Example:
+        >>> model = emsde.Model(lambda t, x: np.sign(x), 1)
+        >>> run = emsde.simulate(model, [0, 50], 1, steps=8, paths=2, seed=1, scheme=emsde.Adaptive())
+        >>> print(run.steps_taken[0] > 8, run.steps_taken[1])
+        True 8
     """
 
     base: TaylorScheme | Transformed = field(default_factory=Euler)
@@ -36,16 +58,56 @@ class Adaptive(Scheme):
         if self.depth is not None:
             object.__setattr__(self, "depth", as_count("depth", self.depth, least=0, most=MAX_DEPTH))
 
-    def _fit(self, setting: Setting) -> Method:
-        method, model = self.base._fit(setting), setting.model
+    def _needs_pilot(self, model: Model) -> bool:
+        return self.base._needs_pilot(model)
+
+    def _fit(self, setting: Setting) -> Scheme:
+        base, model, equation = self.base._fit(setting), setting.model, setting.model._equation
         if self.depth == 0:
-            return method
-        levels = {level: None for params in setting.param_sets for level in _levels(model, params)}
-        urgencies = model._remember(("urgencies", *levels), lambda: [_urgency(g, model._equation) for g in levels])
-        if not urgencies:
-            return method
-        is_additive = not depends(model._equation.noise_entries, model._equation.x)
-        return replace(method, urgency=maximum(*urgencies), halvings=self.depth or _USUAL_DEPTH[is_additive])
+            return base
+        levels = dict.fromkeys(level for params in setting.param_sets for level in _levels(model, params))
+        if not levels:
+            return base
+        density = model._cache.get(
+            ("density", *levels), lambda: maximum(*[_density_near(level, equation) for level in levels])
+        )
+        usual_depth = _DEPTH_FOR_VARYING_NOISE if depends(equation.noise_entries, equation.x) else _USUAL_DEPTH
+        return _Halving(base, density, self.depth or usual_depth)
+
+
+@dataclass(frozen=True)
+class _Halving(Scheme):
+    """`Adaptive`, fitted to a model. The core does the halving, so the depth is no part of the compiled step."""
+
+    base: Scheme
+    density: Node
+    depth: int = field(compare=False)
+
+    def _fit(self, setting: Setting) -> Scheme:
+        return self
+
+    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+        return self.base._advance(code, equation, move, fault)
+
+    @property
+    def _params(self) -> Params:
+        return self.base._params
+
+    @property
+    def _faults(self) -> Mapping[int, str]:
+        return self.base._faults
+
+    @property
+    def _cautions(self) -> tuple[str, ...]:
+        return self.base._cautions
+
+    @property
+    def _density(self) -> Node:
+        return self.density
+
+    @property
+    def _halvings(self) -> int:
+        return self.depth
 
 
 def _levels(model: Model, params: Params) -> list[Node]:
@@ -53,17 +115,22 @@ def _levels(model: Model, params: Params) -> list[Node]:
     if model._given_surfaces is not None:
         return [surface._level(equation.x) for surface in model._given_surfaces]
     if is_opaque(equation.drift):
-        raise ValueError("Adaptive cannot see the jumps of a black-box drift; pass them as Model(..., surfaces=[...])")
+        raise ValueError(
+            "Adaptive cannot see the discontinuities of a black-box drift; pass them as Model(..., surfaces=[...])"
+        )
 
     def find() -> list[Node]:
-        jumps = find_jumps(equation.drift, model.dim, params)
-        return [part for jump in jumps for part in _proper_levels(jump.level, equation)]
+        switches = discontinuous_switches(equation.drift, model.dim, params)
+        return [part for switch in switches for part in _proper_levels(switch.level, equation)]
 
-    return model._remember(("levels", *params.items()), find)
+    return model._cache.get(("levels", *params.items()), find)
 
 
 def _proper_levels(level: Node, equation: Equation) -> list[Node]:
-    """x[i] - x.min() is zero on a whole region, so it gives no distance. The ties inside the minimum do."""
+    """Levels that behave like distances.
+
+    A level such as x[i] - x.min() is zero on a whole region, so the comparisons inside the minimum stand in for it.
+    """
     if level.op == "subtract":
         for member, extreme in (level.args, level.args[::-1]):
             chain = walk([extreme], lambda node: node.args if node.op in ("minimum", "maximum") else ())
@@ -77,14 +144,15 @@ def _proper_levels(level: Node, equation: Equation) -> list[Node]:
     return [level]
 
 
-def _urgency(level: Node, equation: Equation) -> Node:
-    """The h with |level| = 3 noise sqrt(h) + speed h is a little above 1 / this."""
+def _density_near(level: Node, equation: Equation) -> Node:
+    """A simple upper bound on 1 / h, for the longest step h that is short enough."""
     present = set(walk([level]))
     used = [k for k, coordinate in enumerate(equation.x) if coordinate in present]
-    x, drift, *columns = ([row[k] for k in used] for row in (equation.x, equation.drift, *equation.columns.values()))
-    columns = [column for column in columns if not all(map(is_zero, column))]
+    x, drift = [equation.x[k] for k in used], [equation.drift[k] for k in used]
+    columns = [[column[k] for k in used] for column in equation.columns.values()]
+    columns = [column for column in columns if not all(entry.is_zero for entry in column)]
     (speed,) = along([level], [TIME, *x], [ONE, *drift])
     noise = [along([level], x, column)[0] for column in columns]
-    # Where the gradient vanishes, as at a circle's centre, the level moves by its second order.
+    # Where the gradient vanishes, as at a circle's centre, the second derivative moves the level instead.
     bend = total(abs(second_along([level], x, column)[0]) for column in columns)
     return (_DEVIATIONS**2 * dot(noise, noise) + (2 * abs(speed) + _DEVIATIONS**2 * bend / 2) * abs(level)) / level**2

@@ -1,8 +1,14 @@
+"""The Euler-Maruyama scheme: X <- X + mu h + sigma dW.
+
+For a function f of the state, Ito's formula gives the coefficients: f' mu + tr(sigma' f'' sigma) / 2, and f' sigma.
+"""
+
 from dataclasses import dataclass
 
 from emsde._graph.calculus import along, second_along
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import ZERO, Node, Vector, total
+from emsde._graph.functions import total
+from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._schemes.scheme import Increments, TaylorScheme
 
 
@@ -11,24 +17,32 @@ def ito_drift(equation: Equation, f: Vector) -> list[Node]:
     if f is equation.x:
         return list(equation.drift)
     bends = [second_along(f, equation.x, column) for column in equation.columns.values()]
-    return [
-        slope + 0.5 * total(bend[i] for bend in bends) for i, slope in enumerate(along(f, equation.x, equation.drift))
-    ]
+    slopes = along(f, equation.x, equation.drift)
+    return [slope + 0.5 * total(bend[i] for bend in bends) for i, slope in enumerate(slopes)]
 
 
 def ito_columns(equation: Equation, f: Vector) -> dict[int, list[Node]]:
     """The diffusion of f(X)."""
-    return {
-        j: list(column) if f is equation.x else along(f, equation.x, column) for j, column in equation.columns.items()
-    }
+    if f is equation.x:
+        return {j: list(column) for j, column in equation.columns.items()}
+    return {j: along(f, equation.x, column) for j, column in equation.columns.items()}
 
 
 @dataclass(frozen=True)
 class Euler(TaylorScheme):
-    """The Euler-Maruyama scheme. It runs every model."""
+    """The Euler-Maruyama scheme. It runs every model.
+
+    Example:
+        >>> decay = emsde.Model(lambda t, x: -x, 0)
+        >>> emsde.simulate(decay, 1, 1, steps=2, scheme=emsde.Euler()).final
+        array([[0.25]])
+    """
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = [value + rate * h for value, rate in zip(f, ito_drift(equation, f), strict=True)]
         for j, column in ito_columns(equation, f).items():
             result = [u if entry is ZERO else u + entry * dw[j] for u, entry in zip(result, column, strict=True)]
         return result
+
+
+EULER = Euler()

@@ -1,31 +1,51 @@
+"""The Milstein scheme for commutative noise, which needs no Levy areas.
+
+With L_j the derivative along column j of the diffusion, it adds to Euler's step
+
+    the sum over j of L_j sigma_j (dW_j^2 - h) / 2, and the sum over k < j of L_k sigma_j dW_k dW_j.
+
+The noise commutes if L_k sigma_j = L_j sigma_k for all j and k.
+"""
+
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from emsde._geometry.probing import Params, Probe, samples_for, show
+from emsde._geometry.probing import Probe, samples_for
 from emsde._graph.calculus import along
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ZERO, Node, Vector
+from emsde._messages import show
 from emsde._schemes.euler import Euler, ito_columns
-from emsde._schemes.scheme import Increments, Method, Setting, TaylorScheme, require_derivatives
+from emsde._schemes.scheme import Increments, Scheme, Setting, TaylorScheme, require_derivatives
+from emsde._types import Params
 
 
 @dataclass(frozen=True)
 class Milstein(TaylorScheme):
-    """The Milstein scheme, for scalar, diagonal and other commutative noise."""
+    """The Milstein scheme, for scalar, diagonal and other commutative noise.
 
-    def _fit(self, setting: Setting) -> Method:
+    A call that uses it raises `ValueError` if the noise does not commute, or if the diffusion is a black box.
+
+    Example:
+        >>> growth = emsde.Model(0, lambda t, x: x)
+        >>> emsde.simulate(growth, 1, 1, steps=1, increments=[[[2]]], scheme=emsde.Milstein()).final
+        array([[4.5]])
+    """
+
+    def _fit(self, setting: Setting) -> Scheme:
         model = setting.model
         require_derivatives("Milstein", "diffusion", model._equation.noise_entries)
         for params in setting.param_sets:
-            model._remember(("commutes", *params.items()), partial(_require_commuting, model._equation, params))
-        return super()._fit(setting)
+            model._cache.get(("commutes", *params.items()), partial(_require_commuting, model._equation, params))
+        return self
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = Euler()._expand(equation, f, h, dw)
-        earlier = [ZERO] * len(equation.x)  # the move by the components before this one
+        # This sums sigma_k dW_k over the columns before the present one, so each column needs one derivative.
+        earlier = [ZERO] * len(equation.x)
         for j, noise in ito_columns(equation, f).items():
             column, own = equation.columns[j], 0.5 * (dw[j] ** 2 - h)
             direction = [move * dw[j] + entry * own for move, entry in zip(earlier, column, strict=True)]
@@ -35,6 +55,7 @@ class Milstein(TaylorScheme):
 
 
 def _require_commuting(equation: Equation, params: Params) -> bool:
+    """Compares L_k sigma_j with L_j sigma_k at samples, unless they are the same graph."""
     dim, places = len(equation.x), {j: k for k, j in enumerate(equation.columns)}
     slopes = {j: along(equation.noise_entries, equation.x, column) for j, column in equation.columns.items()}
     samples = None
@@ -45,7 +66,7 @@ def _require_commuting(equation: Equation, params: Params) -> bool:
         samples = samples_for(equation.noise_entries, dim, params) if samples is None else samples
         a, b = np.hsplit(Probe([*first, *second], dim, params)(samples), 2)
         with np.errstate(all="ignore"):
-            # Where both should vanish, rounding is relative to the size that such a product would have.
+            # Where both sides should vanish, their rounding errors have the size of sigma^2 / |x|.
             usual = np.abs(Probe([*equation.columns[j], *equation.columns[k]], dim, params)(samples)).max(axis=1) ** 2
             rounding = 1e-8 * (np.abs(a) + np.abs(b)) + 1e-12 * (usual / np.abs(samples[:, 1:]).max(axis=1))[:, None]
             differs = np.flatnonzero((np.abs(a - b) > rounding).any(axis=1))

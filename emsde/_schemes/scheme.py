@@ -1,23 +1,25 @@
-"""What a scheme is given, and what it must give back."""
+"""What a scheme is given, and what it must do."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from emsde._geometry.probing import Params
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
 from emsde._graph.traversal import is_opaque
-from emsde._model import Model
-from emsde._tape.function import Array
-from emsde._tape.procedure import Procedure
+from emsde._messages import brief
+from emsde._model.model import Model
+from emsde._program.procedure import Procedure
+from emsde._types import Array, Params
 
+# The Brownian increment for each column of the diffusion that is not zero.
 Increments = Mapping[int, Node]
 
 
 class Move(NamedTuple):
-    """A step, or the first part of one. `x` holds variables."""
+    """A step of length h from the time t and the variables x, or the first part of such a step."""
 
     t: Node
     x: Vector
@@ -26,57 +28,85 @@ class Move(NamedTuple):
 
 
 class Setting(NamedTuple):
+    """What a scheme may look at when it is fitted to a call."""
+
     model: Model
-    param_sets: list[Params]  # one, or some that span the values of the paths
-    visit: Callable[[Params], Array] | None = None  # some paths, as (paths, times, 1 + dim), if they are known
-    origin: Hashable = None  # equal for settings whose paths are the same
-
-
-class Rule(Protocol):
-    """Equal rules write equal code, so tapes are cached by rule."""
-
-    def advance(self, code: Procedure, move: Move, fault: Node) -> Vector:
-        """The state after the move. A rule that gives NaN on purpose assigns the reason to `fault`."""
-
-
-@dataclass(frozen=True)
-class Method:
-    """A scheme fitted to a model."""
-
-    rule: Rule
-    params: Params = field(default_factory=dict)  # the rule's own
-    faults: Mapping[int, str] = field(default_factory=dict)
-    urgency: Node | None = None  # 1 / the longest step to take from the present state
-    halvings: int = 0
+    # The model's parameters. If they differ between paths, these are a few sets that span their range.
+    param_sets: list[Params]
+    # For each set, some paths as (paths, times, 1 + dim). They are given if the scheme needs them and they are known.
+    pilot_paths: list[Array] | None = None
 
 
 class Scheme(ABC):
-    """The base class of `Euler`, `Milstein`, `Transformed` and `Adaptive`."""
+    """The base class of `Euler`, `Milstein`, `Transformed` and `Adaptive`. Schemes are immutable values.
 
+    Example:
+        >>> isinstance(emsde.Adaptive(emsde.Milstein()), emsde.Scheme)
+        True
+    """
+
+    # Equal schemes must write equal code, because compiled steps are cached by scheme.
     __slots__ = ()
 
+    def _needs_pilot(self, model: Model) -> bool:
+        """Whether `_fit` has to know where paths go."""
+        return False
+
     @abstractmethod
-    def _fit(self, setting: Setting) -> Method: ...
+    def _fit(self, setting: Setting) -> Scheme:
+        """The scheme to run, with every choice that depends on the model made. It raises if the model does not suit."""
+
+    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+        """Writes the code for a move, and returns the state after it.
+
+        A scheme that gives NaN on purpose assigns a key of `_faults` to the variable `fault`.
+        """
+        raise NotImplementedError("only a fitted scheme can advance")
+
+    @property
+    def _params(self) -> Params:
+        """The values of the scheme's own parameters."""
+        return {}
+
+    @property
+    def _faults(self) -> Mapping[int, str]:
+        """The reasons for which the scheme may fail a path."""
+        return {}
+
+    @property
+    def _cautions(self) -> tuple[str, ...]:
+        """What fitting found that each call should warn of."""
+        return ()
+
+    @property
+    def _density(self) -> Node | None:
+        """The steps per unit of time that the present state calls for, or None on an even grid."""
+        return None
+
+    @property
+    def _halvings(self) -> int:
+        """How often a step may be halved to reach that density."""
+        return 0
 
 
 class TaylorScheme(Scheme):
-    """A truncated Ito-Taylor expansion, which can advance any function of the state."""
+    """A truncated Ito-Taylor expansion. It can advance any function of the state, which `Transformed` relies on."""
 
     @abstractmethod
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
-        """f after a step."""
+        """The value of f after a step."""
 
-    def _fit(self, setting: Setting) -> Method:
-        return Method(_TaylorRule(self, setting.model._equation))
+    def _fit(self, setting: Setting) -> Scheme:
+        return self
+
+    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+        return self._expand(equation.at(move.t, move.x), move.x, move.h, move.dw)
 
 
-@dataclass(frozen=True)
-class _TaylorRule:
-    scheme: TaylorScheme
-    equation: Equation
-
-    def advance(self, code: Procedure, move: Move, fault: Node) -> Vector:
-        return self.scheme._expand(self.equation.at(move.t, move.x), move.x, move.h, move.dw)
+def as_scheme(scheme: object) -> Scheme:
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be a scheme, as in scheme=emsde.Euler(), but is {brief(scheme)}")
+    return scheme
 
 
 def require_derivatives(scheme: str, coefficient: str, nodes: Vector) -> None:

@@ -1,23 +1,26 @@
-"""The map G, for users to look at."""
+"""`Transform`: the map G and the equation of Z = G(X), evaluated at points for users to look at."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
-from emsde._geometry.probing import Probe, at_time, show
+from emsde._geometry.probing import Probe, at_time
 from emsde._geometry.tubes import FAULTS
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, parameter
-from emsde._model import Model, as_model, read_overrides
-from emsde._schemes.design import design, geometry_of
+from emsde._messages import show, warn
+from emsde._model.geometry import geometry_of
+from emsde._model.model import Model, as_model
+from emsde._model.parameters import read_overrides
+from emsde._program.procedure import Procedure
 from emsde._schemes.euler import ito_columns, ito_drift
 from emsde._schemes.scheme import Setting
-from emsde._tape.function import Array, Function
-from emsde._tape.procedure import Procedure
+from emsde._schemes.tube_width import fit_tubes
+from emsde._tape.function import Function
+from emsde._types import Array
 from emsde._validation import as_number, as_points
 
 Reading = Callable[[Equation, Vector], Vector]
@@ -32,6 +35,15 @@ class Transform:
         params: Overrides of the model's parameters, one number each.
         near: Points that span the region in which G is to be used. The default is the whole of a sphere,
             and the part of another surface within distance 1 of its point beside the origin.
+
+    Raises:
+        ValueError: If the method does not cover the model, or `c` is too large. The methods raise it too, at a point
+            where G is not invertible.
+
+    Example:
+        >>> g = emsde.Transform(emsde.Model(lambda t, x: -np.sign(x), 1), c=0.5)
+        >>> print(g(0.25), g(2.0))
+        [0.26977539] [2.]
     """
 
     def __init__(
@@ -42,48 +54,95 @@ class Transform:
         params: Mapping[str, float] | None = None,
         near: ArrayLike | None = None,
     ) -> None:
-        self._model, self._params = as_model(model), read_overrides(model, params)
-        setting = Setting(model, [self._params])
-        if near is not None:
-            samples = at_time(0, as_points("near", near, model.dim)[0])[:, None]
-            setting = setting._replace(visit=lambda _: samples, origin=samples.tobytes())
-        self._design = design(setting, None if c is None else as_number("c", c, positive=True))
+        self._model = as_model(model)
+        self._params = read_overrides(model.params, params)
+        # Each point of `near` stands for a path with one time.
+        paths = None if near is None else [at_time(0, as_points("near", near, model.dim)[0])[:, None]]
+        width = None if c is None else as_number("c", c, positive=True)
+        self._fitted = fit_tubes(Setting(model, [self._params], paths), width)
+        for caution in self._fitted.cautions:
+            warn(caution)
         self._probes: dict[str, Probe] = {}
 
     @property
     def c(self) -> float:
         """The half-width of the tubes."""
-        return self._design.c
+        return self._fitted.c
 
     def __call__(self, x: ArrayLike) -> Array:
-        return self._evaluate("forward", x, 0.0, (-1,))
+        """Returns G(x), shaped like `x`."""
+        return self._evaluate("forward", x, 0.0, (self._model.dim,))
 
     def inverse(self, z: ArrayLike) -> Array:
-        """The x with G(x) = z."""
-        return self._evaluate("inverse", z, 0.0, (-1,))
+        """Solves G(x) = z.
+
+        Returns:
+            x, shaped like `z`.
+
+        Example:
+            >>> g = emsde.Transform(emsde.Model(lambda t, x: -np.sign(x), 1), c=0.5)
+            >>> g.inverse(g(0.25))
+            array([0.25])
+        """
+        return self._evaluate("inverse", z, 0.0, (self._model.dim,))
 
     def jacobian(self, x: ArrayLike) -> Array:
-        """G', with `[i, j]` the derivative of G_i in x_j."""
-        return self._evaluate("jacobian", x, 0.0, (self._model.dim, -1))
+        """Differentiates G.
+
+        Returns:
+            A `(dim, dim)` matrix for each point, whose entry `[i, j]` is the derivative of G_i in x_j.
+
+        Example:
+            >>> g = emsde.Transform(emsde.Model(lambda t, x: -np.sign(x), 1), c=0.5)
+            >>> g.jacobian(0.0)
+            array([[1.]])
+        """
+        return self._evaluate("jacobian", x, 0.0, (self._model.dim, self._model.dim))
 
     def drift(self, z: ArrayLike, t: float = 0.0) -> Array:
-        """The drift of Z = G(X), which is continuous."""
-        return self._evaluate("drift", z, as_number("t", t), (-1,))
+        """Evaluates the drift of Z = G(X), which is continuous.
+
+        Returns:
+            An array shaped like `z`.
+
+        Example:
+            >>> g = emsde.Transform(emsde.Model(lambda t, x: -np.sign(x), 1), c=0.5)
+            >>> np.allclose(g.drift(-1e-12), g.drift(1e-12))
+            True
+        """
+        return self._evaluate("drift", z, as_number("t", t), (self._model.dim,))
 
     def diffusion(self, z: ArrayLike, t: float = 0.0) -> Array:
-        """The `(dim, m)` diffusion of Z = G(X)."""
-        return self._evaluate("diffusion", z, as_number("t", t), (self._model.dim, -1))
+        """Evaluates the diffusion of Z = G(X).
+
+        Returns:
+            A `(dim, m)` matrix for each point.
+
+        Example:
+            >>> g = emsde.Transform(emsde.Model(lambda t, x: -np.sign(x), 1), c=0.5)
+            >>> g.diffusion(3.0)
+            array([[1.]])
+        """
+        return self._evaluate("diffusion", z, as_number("t", t), (self._model.dim, self._model.noise_dim))
 
     def alpha(self, x: ArrayLike) -> Array:
-        """(drift below - drift above) / (2 |sigma' n|^2) at the closest point of the closest surface."""
+        """Evaluates (drift below - drift above) / (2 |sigma' n|^2) at the closest point of the closest surface.
+
+        Returns:
+            An array shaped like `x`. It is zero if the model has no surface.
+
+        Example:
+            >>> g = emsde.Transform(emsde.Model(lambda t, x: -np.sign(x), 1), c=0.5)
+            >>> g.alpha(0.1)
+            array([1.])
+        """
         points, is_single = as_points("x", x, self._model.dim)
-        gauges = list(geometry_of(self._model, self._params).gauges.values())
+        samplers = list(geometry_of(self._model, self._params).samplers.values())
         result = np.zeros_like(points)
-        closest = (
-            np.argmin([np.abs(gauge.surface.signed_distance(points)) for gauge in gauges], axis=0) if gauges else None
-        )
-        for k, gauge in enumerate(gauges):
-            result[closest == k] = gauge.alpha(at_time(0, gauge.surface.project(points[closest == k])))
+        distances = [np.abs(sampler.surface.signed_distance(points)) for sampler in samplers]
+        closest = np.argmin(distances, axis=0) if samplers else None
+        for k, sampler in enumerate(samplers):
+            result[closest == k] = sampler.alpha(at_time(0, sampler.surface.project(points[closest == k])))
         return result[0] if is_single else result
 
     def __repr__(self) -> str:
@@ -91,14 +150,14 @@ class Transform:
 
     def _write(self, name: str) -> tuple[Procedure, list[Node]]:
         """Code that gives the values and then the fault, from the time and a point."""
-        transformation, code = self._design.transformation, Procedure()
+        tubes, code = self._fitted.tubes, Procedure()
         *point, fault = code.declare([*self._model._equation.x, 0])
         if name in ("inverse", "drift", "diffusion"):
-            transformation.invert(code, TIME, point, fault)
-        return code, [*transformation.observe(code, TIME, point, fault, self._reading(name)), fault]
+            tubes.invert(code, TIME, point, fault)
+        return code, [*tubes.observe(code, TIME, point, fault, self._reading(name)), fault]
 
     def _plain_function(self, name: str) -> _core.Function:
-        """Of the point alone, for the C API."""
+        """A function of the point alone, with the time and the parameters fixed, for the C API."""
         (code, values), start = self._write(name), Procedure()
         start.assign([TIME, *map(parameter, self._all_params)], [0, *self._all_params.values()])
         code.statements[:0] = start.statements
@@ -106,7 +165,7 @@ class Transform:
 
     @property
     def _all_params(self) -> dict[str, float]:
-        return {**self._params, **self._design.params}
+        return {**self._params, **self._fitted.params}
 
     def _reading(self, name: str) -> Reading:
         def diffusion(equation: Equation, g: Vector) -> Vector:
@@ -124,7 +183,7 @@ class Transform:
         }
         return readings[name]
 
-    def _evaluate(self, name: str, given: Any, t: float, shape: tuple[int, ...]) -> Array:
+    def _evaluate(self, name: str, given: ArrayLike, t: float, shape: tuple[int, ...]) -> Array:
         points, is_single = as_points("the point", given, self._model.dim)
         if name not in self._probes:
             code, nodes = self._write(name)
@@ -133,7 +192,5 @@ class Transform:
         if results[:, -1].any():
             first = np.flatnonzero(results[:, -1])[0]
             raise ValueError(f"at {show(points[first])}, {FAULTS[int(results[first, -1])]}")
-        values = np.ascontiguousarray(results[:, :-1]).reshape(
-            len(points), *np.empty(results.shape[1] - 1).reshape(shape).shape
-        )
+        values = np.ascontiguousarray(results[:, :-1]).reshape(len(points), *shape)
         return values[0] if is_single else values

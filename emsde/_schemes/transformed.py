@@ -1,12 +1,20 @@
+"""The paper's transformation method: X <- G^-1(one step of Z = G(X)). `_geometry/tubes.py` defines G."""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from emsde._geometry.tubes import FAULTS, Transformation
+from emsde._geometry.tubes import FAULTS, Tubes
+from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
-from emsde._schemes.design import design
+from emsde._graph.traversal import is_opaque
+from emsde._messages import brief
+from emsde._model.model import Model
+from emsde._program.procedure import Procedure
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Method, Move, Scheme, Setting, TaylorScheme
-from emsde._tape.procedure import Procedure
-from emsde._validation import as_number, brief
+from emsde._schemes.scheme import Move, Scheme, Setting, TaylorScheme
+from emsde._schemes.tube_width import fit_tubes
+from emsde._types import Params
+from emsde._validation import as_number
 
 
 @dataclass(frozen=True)
@@ -16,6 +24,17 @@ class Transformed(Scheme):
     Args:
         base: `Euler()` or `Milstein()`.
         c: The half-width of the tube around each surface in which G differs from the identity.
+
+    Raises:
+        TypeError: If `base` is another kind of scheme.
+        ValueError: If `c` is not positive. A call raises it too if the method does not cover its model.
+
+    Example:
+        >>> example = emsde.examples.exact_transform()
+        >>> options = {"seed": 1, "scheme": emsde.Transformed(c=0.1)}
+        >>> coarse, fine = (emsde.simulate(example.model, 0, 1, steps=n, **options).final for n in (2, 64))
+        >>> np.allclose(coarse, fine)
+        True
     """
 
     base: TaylorScheme = field(default_factory=Euler)
@@ -29,19 +48,44 @@ class Transformed(Scheme):
         if self.c is not None:
             object.__setattr__(self, "c", as_number("c", self.c, positive=True))
 
-    def _fit(self, setting: Setting) -> Method:
-        transformation, _, params = design(setting, self.c)
+    def _needs_pilot(self, model: Model) -> bool:
+        # A black box is refused, so a pilot run on it would only waste time.
+        return not is_opaque(model._equation.coefficients)
+
+    def _fit(self, setting: Setting) -> Scheme:
+        fitted = fit_tubes(setting, self.c)
         base = self.base._fit(setting)
-        return Method(_TransformedRule(self.base, transformation), params, FAULTS) if transformation.walls else base
+        if not fitted.tubes.discontinuities:
+            return base
+        return _InTubes(self.base, fitted.tubes, fitted.params, fitted.cautions)
 
 
 @dataclass(frozen=True)
-class _TransformedRule:
-    base: TaylorScheme
-    transformation: Transformation
+class _InTubes(Scheme):
+    """`Transformed`, fitted to a model. The width is a parameter, so it is no part of the compiled step."""
 
-    def advance(self, code: Procedure, move: Move, fault: Node) -> Vector:
+    base: TaylorScheme
+    tubes: Tubes
+    params: Params = field(compare=False)
+    cautions: tuple[str, ...] = field(compare=False)
+
+    def _fit(self, setting: Setting) -> Scheme:
+        return self
+
+    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, dw = move
-        z = self.transformation.observe(code, t, x, fault, lambda equation, g: self.base._expand(equation, g, h, dw))
-        self.transformation.invert(code, t, z, fault)
+        z = self.tubes.observe(code, t, x, fault, lambda here, g: self.base._expand(here, g, h, dw))
+        self.tubes.invert(code, t, z, fault)
         return z
+
+    @property
+    def _params(self) -> Params:
+        return self.params
+
+    @property
+    def _faults(self) -> Mapping[int, str]:
+        return FAULTS
+
+    @property
+    def _cautions(self) -> tuple[str, ...]:
+        return self.cautions

@@ -1,1 +1,1 @@
-"""From graphs to the instructions that the core runs."""
+"""The back end that turns a program into a tape, which the core interprets."""

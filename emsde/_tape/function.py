@@ -1,26 +1,32 @@
-"""Graphs as functions of arrays of points."""
+"""Graphs compiled into functions of arrays of points, for everything that is not a stepping loop."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from emsde import _core
 from emsde._graph.nodes import Vector, variables
-from emsde._tape.compiler import compile_tape
-from emsde._tape.procedure import Procedure
-
-Array = NDArray[np.float64]
+from emsde._program.lowering import lower
+from emsde._program.procedure import Procedure
+from emsde._tape.emission import emit_tape
+from emsde._types import Array
 
 
 class Function:
     """Maps the values of `inputs` to those of `outputs`, after running `code` if there is any."""
 
     def __init__(self, inputs: Vector, outputs: Vector, code: Procedure | None = None) -> None:
-        code, results = code or Procedure(), variables("output", len(outputs))
+        code = code or Procedure()
+        results = variables("output", len(outputs))
         code.assign(results, outputs)
-        self.compiled = _core.Function(compile_tape({"step": code}, [*inputs, *results]), len(inputs), len(outputs))
+        tape = emit_tape(lower({"step": code}, [*inputs, *results]))
+        self.compiled = _core.Function(tape, len(inputs), len(outputs))
         self._outputs = len(outputs)
 
+    @property
+    def calls_python(self) -> bool:
+        return self.compiled.tape.calls_python
+
     def __call__(self, points: Array) -> Array:
+        """One row of outputs for each row of inputs."""
         results = np.empty((len(points), self._outputs))
         self.compiled(np.ascontiguousarray(points, dtype=float), results)
         return results

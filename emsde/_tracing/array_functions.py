@@ -7,22 +7,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from emsde._graph.nodes import (
-    NAN,
-    ONE,
-    ZERO,
-    Node,
-    apply,
-    as_condition,
-    constant,
-    maximum,
-    minimum,
-    select,
-    sqrt,
-    table,
-    total,
-)
-from emsde._tracing.branches import Nodes, refuse
+from emsde._graph.functions import as_condition, equal, maximum, minimum, select, sqrt, total
+from emsde._graph.nodes import NAN, ONE, ZERO, Node, Nodes, apply, constant, table
+from emsde._tracing.branches import refuse
 from emsde._tracing.ufuncs import UFUNCS
 
 _SHORT_TABLE = 32
@@ -52,7 +39,7 @@ def along_axis(rule: Callable[[list[Node]], list[Node]], array: Nodes, axis: int
 
 def look_up(index: Node, entries: list[Node]) -> Node:
     index = select(index < 0, index + len(entries), index)
-    return reduce(lambda rest, k: select(apply("equal", index, k), entries[k], rest), range(len(entries)), NAN)
+    return reduce(lambda rest, k: select(equal(index, k), entries[k], rest), range(len(entries)), NAN)
 
 
 def _ranks(values: list[Node]) -> list[Node]:
@@ -70,7 +57,7 @@ def _order(values: list[Node]) -> list[Node]:
     if others == values[1:]:
         return inverse
     ranks = _ranks(values)
-    order = [total(i * apply("equal", rank, k) for i, rank in enumerate(ranks)) for k in range(len(values))]
+    order = [total(i * equal(rank, k) for i, rank in enumerate(ranks)) for k in range(len(values))]
     if not order[0].is_constant:
         _inverses[order[0]] = order[1:], ranks
     return order
@@ -96,14 +83,21 @@ def _where(condition: Nodes, yes: Nodes | None = None, no: Nodes | None = None) 
     return each(lambda c, a, b: select(as_condition(c), a, b), condition, yes, no)
 
 
-def _select(condlist: Any, choicelist: Any, default: Nodes | None = None) -> Nodes:
+def _select(condlist: list[Nodes], choicelist: list[Nodes], default: Nodes | None = None) -> Nodes:
     result = boxed(ZERO) if default is None else default
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         result = _where(np.asarray(condition), np.asarray(choice), result)
     return result
 
 
-def _clip(a: Nodes, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Nodes:
+def _clip(
+    a: Nodes,
+    a_min: Nodes | None = None,
+    a_max: Nodes | None = None,
+    *,
+    min: Nodes | None = None,
+    max: Nodes | None = None,
+) -> Nodes:
     for bound, rule in ((a_min, maximum), (min, maximum), (a_max, minimum), (max, minimum)):
         a = a if bound is None else each(rule, a, bound)
     return a
@@ -184,7 +178,7 @@ def _round(a: Nodes, decimals: int = 0) -> Nodes:
 # These arguments are passed on as they are. All others become arrays of nodes.
 OPTIONS = frozenset({"ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable", "side"})
 
-ARRAY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Nodes]] = {
+ARRAY_FUNCTIONS: dict[Callable[..., object], Callable[..., Nodes]] = {
     np.where: _where,
     np.select: _select,
     np.choose: lambda a, choices: each(lambda k, *entries: look_up(k, list(entries)), a, *map(np.asarray, choices)),

@@ -7,18 +7,17 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
-from emsde._graph.nodes import Node, is_zero, select
-from emsde._validation import PACKAGE_FOLDER
+from emsde._graph.functions import select
+from emsde._graph.nodes import Node, Nodes
+from emsde._messages import PACKAGE_FOLDER
 
 MAX_BRANCHES = 4096
 MAX_DECISIONS = 500
 
-Nodes = NDArray[Any]
 Route = tuple[bool, ...]
 
 _NUMPY_FOLDER = os.path.dirname(np.__file__) + os.sep
@@ -70,7 +69,7 @@ def refuse(reason: str, spelling: str) -> NoReturn:
 
 def decide(condition: Node) -> bool:
     if condition.is_constant:
-        return not is_zero(condition)
+        return not condition.is_zero
     if condition.op == "logical_not":
         return not decide(condition.args[0])
     attempt = _attempt.get()

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from emsde._tape.function import Array
+from emsde._messages import brief
 from emsde._tracing.purity import names_read
-from emsde._validation import as_count, brief
+from emsde._types import Array
+from emsde._validation import as_count
 
 _SMALLEST_BATCH = 8
 # Code that names one of these has every batch checked in full.
@@ -27,6 +28,12 @@ class BlackBox:
         function: A Python function `f(t, x, ...)`, or a compiled one.
         batched: True if it takes `x` as `(dim, n)`, False if only as one point. None finds out.
         shape: The shape of its value at one point, where that cannot be found by calling it.
+
+    Example:
+        >>> import math
+        >>> model = emsde.Model(emsde.BlackBox(lambda t, x: math.gamma(x[0]), batched=False), 0)
+        >>> emsde.simulate(model, 3, 1, steps=1).final
+        array([[5.]])
     """
 
     function: Any
@@ -39,7 +46,7 @@ class BlackBox:
             object.__setattr__(self, "shape", tuple(as_count("shape", n) for n in np.atleast_1d(self.shape)))
 
 
-def _flat(value: Any) -> list[float]:
+def _flat(value: object) -> list[float]:
     if isinstance(value, list | tuple):
         return [number for part in value for number in _flat(part)]
     return (
@@ -47,7 +54,7 @@ def _flat(value: Any) -> list[float]:
     )
 
 
-def _rows(value: Any, count: int) -> list[Any]:
+def _rows(value: object, count: int) -> list[Any]:
     """A batch's value as one row, or one number, for each output."""
     if isinstance(value, list | tuple):
         return [row for part in value for row in _rows(part, count)]
@@ -62,7 +69,7 @@ class PythonCallback:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         role: str,
         dim: int,
         names: Sequence[str],
@@ -118,7 +125,7 @@ class PythonCallback:
             self._at_once(points[:, part], again[:, part])
         return np.allclose(again, values, rtol=1e-11, atol=1e-14, equal_nan=True)
 
-    def _call(self, t: Any, x: Array, parameters: Iterable[Any]) -> Any:
+    def _call(self, t: object, x: Array, parameters: Iterable[object]) -> object:
         return self.function(t, x, **dict(zip(self.names, parameters, strict=True)))
 
     def _at_once(self, points: Array, values: Array) -> None:
@@ -153,7 +160,7 @@ class _Number(np.ndarray):
     def __int__(self) -> int:
         return int(self.item())
 
-    def __round__(self, digits: int | None = None) -> Any:
+    def __round__(self, digits: int | None = None) -> float:
         return round(self.item(), digits)
 
 

@@ -3,19 +3,19 @@
 import dis
 from collections.abc import Callable
 from types import FunctionType, MethodType
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from emsde._tracing.symbols import to_nodes, to_symbols
 
 
-def _is_float(dtype: Any) -> bool:
+def _is_float(dtype: DTypeLike | None) -> bool:
     return dtype is None or np.dtype(dtype) == np.float64
 
 
-def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
-    def wrapper(values: Any, dtype: Any = None) -> Any:
+def _converting(convert: Callable[..., object]) -> Callable[..., object]:
+    def wrapper(values: object, dtype: DTypeLike | None = None) -> object:
         nodes = to_nodes(values)
         is_traced = _is_float(dtype) and not all(node.is_constant for node in nodes.flat)
         if is_traced and convert is np.asarray and isinstance(values, np.ndarray):
@@ -25,7 +25,7 @@ def _converting(convert: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def _filling(fill: Callable[..., Any]) -> Callable[..., Any]:
+def _filling(fill: Callable[..., object]) -> Callable[..., object]:
     return lambda shape, dtype=None: to_symbols(to_nodes(fill(shape))) if _is_float(dtype) else fill(shape, dtype)
 
 
@@ -34,11 +34,11 @@ class _NumPy:
     zeros = empty = staticmethod(_filling(np.zeros))
     ones = staticmethod(_filling(np.ones))
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(np, name)
 
 
-def with_lenient_numpy(function: Any) -> Any:
+def with_lenient_numpy(function: object) -> Callable[..., object] | None:
     """A copy of the function that sees the stand-in, or None. The function itself and NumPy are not touched."""
     if isinstance(function, MethodType):
         copy = with_lenient_numpy(function.__func__)
@@ -60,7 +60,7 @@ def _can_be_copied(function: FunctionType) -> bool:
     return all(instruction.opname != "STORE_GLOBAL" for instruction in dis.get_instructions(function))
 
 
-def _copy(function: FunctionType, scope: dict[str, Any]) -> FunctionType:
+def _copy(function: FunctionType, scope: dict[str, object]) -> FunctionType:
     copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, function.__closure__)
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy

@@ -20,7 +20,7 @@ _UPDATING_METHODS = ("append", "extend", "add", "update")
 @functools.lru_cache(maxsize=256)
 def _reads(code: CodeType) -> dict[str, bool]:
     """Each name or string that the code loads, and whether for more than to update it, as `count += 1` does."""
-    lines: dict[Any, list[tuple[Any, Any, Any]]] = defaultdict(list)
+    lines: dict[object, list[tuple[dis.Instruction, Any, Any]]] = defaultdict(list)
     for instruction in dis.get_instructions(code):
         if instruction.positions and None not in instruction.positions:
             lines[instruction.positions.lineno].append(
@@ -40,7 +40,7 @@ def _reads(code: CodeType) -> dict[str, bool]:
     return reads
 
 
-def _code_and_owner(function: Any) -> tuple[Any, Any]:
+def _code_and_owner(function: object) -> tuple[object, object]:
     if isinstance(function, functools.partial):
         return _code_and_owner(function.func)
     if isinstance(function, MethodType):
@@ -48,7 +48,7 @@ def _code_and_owner(function: Any) -> tuple[Any, Any]:
     return (function, None) if isinstance(function, FunctionType) else (type(function).__call__, function)
 
 
-def _variables(function: FunctionType) -> dict[str, Any]:
+def _variables(function: FunctionType) -> dict[str, object]:
     code = function.__code__
     found = {name: function.__globals__[name] for name in _reads(code) if name in function.__globals__}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
@@ -58,7 +58,7 @@ def _variables(function: FunctionType) -> dict[str, Any]:
     return found | dict(defaults) | (function.__kwdefaults__ or {})
 
 
-def _members(holder: Any, names: dict[str, bool]) -> dict[str, Any]:
+def _members(holder: object, names: dict[str, bool]) -> dict[str, object]:
     if isinstance(holder, dict | ModuleType):
         return {name: holder[name] for name in names if isinstance(holder, dict) and name in holder}
     inherited = {name: value for kind in reversed(type(holder).__mro__) for name, value in vars(kind).items()}
@@ -69,7 +69,7 @@ def _members(holder: Any, names: dict[str, bool]) -> dict[str, Any]:
     return found | {name: value for name, value in getattr(holder, "__dict__", {}).items() if name in names}
 
 
-def _scopes(function: Any, depth: int = _DEPTH) -> Iterator[tuple[dict[str, Any], dict[str, bool]]]:
+def _scopes(function: object, depth: int = _DEPTH) -> Iterator[tuple[dict[str, object], dict[str, bool]]]:
     """The outside values that the function names, by dotted name, with its reads; then the same for its helpers."""
     plain, owner = _code_and_owner(function)
     if not isinstance(plain, FunctionType):
@@ -83,11 +83,11 @@ def _scopes(function: Any, depth: int = _DEPTH) -> Iterator[tuple[dict[str, Any]
             yield from _scopes(value, depth - 1)
 
 
-def names_read(function: Any) -> set[str]:
+def names_read(function: object) -> set[str]:
     return {name for _, reads in _scopes(function) for name in reads}
 
 
-def _generator_state(value: Any) -> Any:
+def _generator_state(value: object) -> object:
     random, numpy_random = sys.modules.get("random"), sys.modules.get("numpy.random")
     if random and isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
         return hash(value.getstate()[1])
@@ -99,7 +99,7 @@ def _generator_state(value: Any) -> Any:
     return None
 
 
-def _shared_generators(names: set[str]) -> Iterator[tuple[str, Any]]:
+def _shared_generators(names: set[str]) -> Iterator[tuple[str, object]]:
     """Only if the code names them, since another thread may be drawing."""
     if "random" in names and "random" in sys.modules:
         yield "the random module", sys.modules["random"]._inst
@@ -107,7 +107,7 @@ def _shared_generators(names: set[str]) -> Iterator[tuple[str, Any]]:
         yield "np.random", np.random.mtrand._rand
 
 
-def _plain_parts(name: str, value: Any, reads: dict[str, bool]) -> Iterator[tuple[str, Any]]:
+def _plain_parts(name: str, value: object, reads: dict[str, bool]) -> Iterator[tuple[str, object]]:
     """Numbers and flags, but not what a cache or a scratch array of symbols holds."""
     if isinstance(value, int | float | str | np.number | np.bool_):
         yield name, repr(value)
@@ -121,9 +121,9 @@ def _plain_parts(name: str, value: Any, reads: dict[str, bool]) -> Iterator[tupl
                 yield f"{name}[{key!r}]", repr(entry)
 
 
-def snapshot(function: Any) -> dict[str, Any]:
+def snapshot(function: object) -> dict[str, object]:
     """What must stay the same from call to call, under a description of its changing."""
-    scopes, state = list(_scopes(function)), dict[str, Any]()
+    scopes, state = list(_scopes(function)), dict[str, object]()
     generators = list(_shared_generators({name for _, reads in scopes for name in reads}))
     for named, reads in scopes:
         for name, value in named.items():
@@ -136,6 +136,6 @@ def snapshot(function: Any) -> dict[str, Any]:
     return state | {f"draws random numbers from `{name}`": now for name, now in found.items()}
 
 
-def impurity(before: dict[str, Any], after: dict[str, Any]) -> str | None:
+def impurity(before: dict[str, object], after: dict[str, object]) -> str | None:
     """What was missing before is a cache being filled."""
     return next((what for what, state in before.items() if after.get(what, state) != state), None)

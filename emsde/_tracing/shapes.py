@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._graph.nodes import ZERO, state
+from emsde._graph.nodes import ZERO, Nodes, state
 from emsde._graph.traversal import depends
-from emsde._tracing.branches import Nodes
 
 MAX_NOISES = 10_000
 
@@ -17,28 +16,31 @@ class ShapeError(ValueError):
 
 
 class Role(NamedTuple):
+    """What a function is for. `dim` is the length of its second argument, and `conform` checks and shapes its value."""
+
     name: str
+    dim: int
     conform: Callable[[Nodes], Nodes]
-    usual_shape: tuple[int, ...] | None  # assumed for a function that cannot be tried out
+    usual_shape: tuple[int, ...] | None  # This is assumed for a function that cannot be tried out.
     has_one_shape: bool = False
 
 
-def number(name: str) -> Role:
+def number(name: str, dim: int) -> Role:
     def conform(value: Nodes) -> Nodes:
         if value.size != 1:
             raise ShapeError(f"{name} must give one number, but gives shape {value.shape}; pick or combine its entries")
         return value.reshape(())
 
-    return Role(name, conform, ())
+    return Role(name, dim, conform, ())
 
 
-def any_shape(name: str) -> Role:
+def any_shape(name: str, dim: int) -> Role:
     def conform(value: Nodes) -> Nodes:
         if value.size == 0:
             raise ShapeError(f"{name} gives no numbers; return a number or a vector")
         return value
 
-    return Role(name, conform, ())
+    return Role(name, dim, conform, ())
 
 
 def vector(name: str, dim: int) -> Role:
@@ -52,7 +54,7 @@ def vector(name: str, dim: int) -> Role:
             )
         return value.reshape(dim)
 
-    return Role(name, conform, (dim,), has_one_shape=True)
+    return Role(name, dim, conform, (dim,), has_one_shape=True)
 
 
 def diffusion_matrix(dim: int) -> Role:
@@ -73,4 +75,4 @@ def diffusion_matrix(dim: int) -> Role:
             )
         return value
 
-    return Role("diffusion", conform, () if dim == 1 else None)
+    return Role("diffusion", dim, conform, () if dim == 1 else None)

@@ -4,27 +4,19 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from emsde._graph.nodes import Node, as_condition, constant, total
+from emsde._graph.functions import as_condition, total
+from emsde._graph.nodes import Node, Nodes, constant
 from emsde._graph.traversal import substitute, walk
-from emsde._tracing.array_functions import (
-    ARRAY_FUNCTIONS,
-    OPTIONS,
-    along_axis,
-    boxed,
-    each,
-    fold,
-    look_up,
-    reduction,
-)
-from emsde._tracing.branches import Nodes, decide, refuse
+from emsde._messages import brief
+from emsde._tracing.array_functions import ARRAY_FUNCTIONS, OPTIONS, along_axis, boxed, each, fold, look_up, reduction
+from emsde._tracing.branches import decide, refuse
 from emsde._tracing.ufuncs import UFUNCS
-from emsde._validation import brief
 
 _WITHOUT_FLOATS = (
     "NumPy's functions in place of math's and SciPy's (np.sin, np.interp), and a list or np.zeros_like(x) "
@@ -32,7 +24,7 @@ _WITHOUT_FLOATS = (
 )
 
 
-def _node(value: Any) -> Node:
+def _node(value: object) -> Node:
     if isinstance(value, Scalar):
         return value.node
     if isinstance(value, numbers.Real | np.bool_):
@@ -42,7 +34,7 @@ def _node(value: Any) -> Node:
     raise TypeError(f"expected real numbers, but got {brief(value)}")
 
 
-def to_nodes(value: Any) -> Nodes:
+def to_nodes(value: object) -> Nodes:
     """A number, symbol, array or nested list as an array of nodes."""
     if isinstance(value, list | tuple | range):
         parts = [to_nodes(part) for part in value]
@@ -91,20 +83,20 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: list[Nodes], options: dict[
     refuse(f"calls {name}.{method}", "a Python loop over the entries")
 
 
-def _as_tensors(value: Any) -> Any:
+def _as_tensors(value: object) -> object:
     if isinstance(value, list | tuple):
         return type(value)(map(_as_tensors, value))
     return np.array(value, dtype=object).view(Tensor) if isinstance(value, Scalar) else value
 
 
-def _as_symbols(result: Any) -> Any:
+def _as_symbols(result: object) -> object:
     if isinstance(result, np.ndarray) and result.dtype == object:
         return result.view(Tensor) if result.ndim else result.item()
     return result
 
 
 class _Symbol:
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> object:
         result = to_symbols(_run_ufunc(ufunc, method, [to_nodes(value) for value in inputs], options))
         (out,) = options.get("out", (None,))
         if out is None or isinstance(out, Scalar):
@@ -114,9 +106,9 @@ class _Symbol:
         out[...] = result
         return out
 
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(self, function: Any, types: object, args: Any, kwargs: Mapping[str, object]) -> object:
         if function not in ARRAY_FUNCTIONS:
-            return _as_symbols(function._implementation(*_as_tensors(args), **kwargs))
+            return _as_symbols(function._implementation(*map(_as_tensors, args), **kwargs))
         rule = ARRAY_FUNCTIONS[function]
         given = inspect.signature(rule).bind(*args, **kwargs).arguments
         for name, value in given.items():
@@ -126,7 +118,7 @@ class _Symbol:
                 given[name] = to_nodes(value)
         return to_symbols(rule(**given))
 
-    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+    def astype(self, dtype: Any, *_: object, **__: object) -> Any:
         kind = np.dtype(dtype).kind
         rule = as_condition if kind == "b" else UFUNCS["trunc"] if kind in "iu" else UFUNCS["positive"]
         return to_symbols(each(lambda node: node if node.is_boolean else rule(node), to_nodes(self)))
@@ -167,10 +159,10 @@ class Scalar(_Symbol):
 
     __index__ = __int__
 
-    def __round__(self, digits: int = 0) -> Any:
+    def __round__(self, digits: int = 0) -> object:
         return np.round(self, digits)  # type: ignore[call-overload]
 
-    def __deepcopy__(self, memo: Any) -> Scalar:
+    def __deepcopy__(self, memo: object) -> Scalar:
         return self
 
     def item(self) -> Scalar:
@@ -182,8 +174,8 @@ class Scalar(_Symbol):
 numbers.Real.register(Scalar)
 
 
-def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
-    def method(*operands: Any) -> Any:
+def _method(name: str, reflected: bool = False) -> Callable[..., object]:
+    def method(*operands: object) -> object:
         operands = operands[::-1] if reflected else operands
         if all(isinstance(operand, Scalar | float | int) for operand in operands):
             return Scalar(UFUNCS[name](*map(_node, operands)))
@@ -236,11 +228,12 @@ class Tensor(_Symbol, np.ndarray):
             value = value.item()
         super().__setitem__(key, value)
 
-    def argmin(self, *args: Any, **kwargs: Any) -> Any:
-        return np.argmin(self, *args, **kwargs)
+    # NumPy's own methods would compare the entries one by one, so these go to the functions instead.
+    def argmin(self, axis: int | None = None) -> object:  # type: ignore[override]
+        return np.argmin(self, axis)
 
-    def argmax(self, *args: Any, **kwargs: Any) -> Any:
-        return np.argmax(self, *args, **kwargs)
+    def argmax(self, axis: int | None = None) -> object:  # type: ignore[override]
+        return np.argmax(self, axis)
 
-    def argsort(self, *args: Any, **kwargs: Any) -> Any:
-        return np.argsort(self, *args, **kwargs)
+    def argsort(self, axis: int = -1, kind: object = None, stable: object = None) -> Nodes:  # type: ignore[override]
+        return np.argsort(self, axis)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from emsde._graph.nodes import TIME, GraphTooLarge, Node, bounded_growth, make, parameter, state
-from emsde._tracing.branches import Nodes, Untraceable, explore, users_line
+from emsde._graph.nodes import TIME, GraphTooLarge, Node, Nodes, bounded_growth, make, parameter, state
+from emsde._messages import brief, warn
+from emsde._program.instructions import Callback
+from emsde._tracing.branches import Untraceable, explore, users_line
 from emsde._tracing.callbacks import BlackBox, PythonCallback
 from emsde._tracing.compiled import CompiledCallback, describe_pointer
 from emsde._tracing.lenient import with_lenient_numpy
@@ -18,13 +20,15 @@ from emsde._tracing.purity import impurity, snapshot
 from emsde._tracing.shapes import Role, ShapeError
 from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
 from emsde._tracing.trials import CENTRES, Trials
-from emsde._validation import as_array, brief, warn
+from emsde._types import Params
+from emsde._validation import as_array
 
 _WATCHED_RUNS = 32
 
 
 @bounded_growth()
-def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> Nodes:
+def to_graph(source: Any, role: Role, params: Params) -> Nodes:
+    dim = role.dim
     box = source if isinstance(source, BlackBox) else BlackBox(source)
     pointer = describe_pointer(box.function)
     if pointer is not None:
@@ -43,7 +47,7 @@ def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> 
     obstacles: list[Exception] = []
     for call in _ways_to_call(source, dim, {name: Scalar(parameter(name)) for name in values}, obstacles):
         try:
-            return trace(call, source, role, dim)
+            return trace(call, source, role)
         except (ShapeError, _Impure, GraphTooLarge, MemoryError):
             raise
         except Exception as error:
@@ -63,7 +67,7 @@ def to_graph(source: Any, role: Role, dim: int, params: Mapping[str, float]) -> 
 
 def _ways_to_call(
     function: Any, dim: int, params: dict[str, Scalar], obstacles: list[Exception]
-) -> Iterator[Callable[[Any, Any], Any]]:
+) -> Iterator[Callable[[Scalar, Nodes], object]]:
     """As written; with x as a number, if its one axis was in the way; with a NumPy whose arrays hold symbols."""
     yield lambda t, x: function(t, x, **params)
     if dim == 1 and not isinstance(obstacles[0], Untraceable):
@@ -85,12 +89,12 @@ _UNREPEATABLE = "gives different results for the same arguments, so it draws ran
 
 
 @bounded_growth()
-def trace(call: Callable[[Any, Any], Any], function: Any, role: Role, dim: int) -> Nodes:
+def trace(call: Callable[[Scalar, Nodes], object], function: object, role: Role) -> Nodes:
     """Traces `call(t, x)` twice, to see that `function`, which it calls, does the same each time."""
     before, runs = snapshot(function), count()
 
     def run() -> Nodes:
-        value = call(Scalar(TIME), to_symbols(np.array(state(dim))))
+        value = call(Scalar(TIME), to_symbols(np.array(state(role.dim))))
         # After each branch, since one may undo what another did.
         if next(runs) < _WATCHED_RUNS and (habit := impurity(before, snapshot(function))):
             raise _Impure(role, habit)
@@ -114,7 +118,7 @@ def describe_obstacle(error: Exception) -> str:
     return f"{line} raised {type(error).__name__} ({summary}) on symbols. Traceable: {spelling}"
 
 
-def wanted_parameters(function: Callable[..., Any], role: str, params: Mapping[str, Any]) -> list[str]:
+def wanted_parameters(function: Callable[..., object], role: str, params: Mapping[str, object]) -> list[str]:
     try:
         if isinstance(function, np.ufunc):
             raise TypeError
@@ -166,7 +170,7 @@ def _call_back(box: BlackBox, role: Role, dim: int, trials: Trials) -> Nodes:
     return nodes
 
 
-def _call(callback: Any, dim: int, names: list[str], shape: tuple[int, ...]) -> Nodes:
+def _call(callback: Callback, dim: int, names: list[str], shape: tuple[int, ...]) -> Nodes:
     call = make("call", (TIME, *state(dim), *map(parameter, names)), callback)
     items: list[Node] = [make("item", (call,), k) for k in range(math.prod(shape))]
     return np.array(items).reshape(shape)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from emsde._tape.function import Array
-from emsde._tracing.branches import Nodes, is_library
+from emsde._graph.nodes import Nodes
+from emsde._tracing.branches import is_library
 from emsde._tracing.callbacks import as_point
 from emsde._tracing.symbols import to_nodes
+from emsde._types import Array
 
 CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
 _MOST_LINES = 200_000
@@ -23,7 +24,7 @@ def _bounded_work() -> Iterator[None]:
     """A loop that ends for every state of a run may never end at a trial point."""
     lines, outer = iter(range(_MOST_LINES)), sys.gettrace()
 
-    def count(frame: FrameType, *_: Any) -> Any:
+    def count(frame: FrameType, *_: object) -> Callable[..., Any] | None:
         if is_library(frame.f_code.co_filename) or frame.f_code.co_filename.startswith("<frozen"):
             return None  # an import or a just-in-time compiler must not be cut short
         if next(lines, None) is None:
@@ -35,6 +36,10 @@ def _bounded_work() -> Iterator[None]:
         yield
     finally:
         sys.settrace(outer)
+
+
+def _are_alike(a: Exception, b: Exception) -> bool:
+    return type(a) is type(b) and np.array_equal(np.array(a.args, object), np.array(b.args, object))
 
 
 def _is_about_the_domain(error: Exception) -> bool:
@@ -74,8 +79,8 @@ class Trials:
         if isinstance(obstacle, NameError):
             raise obstacle
         for error in self.errors:
-            is_bug, is_alike = not _is_about_the_domain(error), type(error) is type(obstacle)
-            if (is_bug and is_alike and str(error) == str(obstacle)) or (not self.results and (is_bug or is_alike)):
+            is_bug, has_same_type = not _is_about_the_domain(error), type(error) is type(obstacle)
+            if (is_bug and _are_alike(error, obstacle)) or (not self.results and (is_bug or has_same_type)):
                 if isinstance(error, IndexError):
                     error.add_note(f"x has length dim={self.dim}")
                 raise error

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from emsde._graph.nodes import INFINITY, Node, apply, as_condition, maximum, minimum, select, sqrt
+from emsde._graph.functions import as_condition, equal, floor, maximum, minimum, select, sqrt
+from emsde._graph.nodes import INFINITY, Node, apply
 from emsde._graph.operations import OPERATIONS
 from emsde._tracing.branches import refuse
 
 
 def _is_nan(x: Node) -> Node:
-    return ~apply("equal", x, x)
+    return ~equal(x, x)
 
 
 def _sign(x: Node) -> Node:
@@ -18,12 +19,12 @@ def _sign(x: Node) -> Node:
 
 
 def _ceil(x: Node) -> Node:
-    return -apply("floor", -x)
+    return -floor(-x)
 
 
 def _round_half_even(x: Node) -> Node:
-    below = apply("floor", x)
-    is_odd = apply("floor", below / 2) < below / 2
+    below = floor(x)
+    is_odd = floor(below / 2) < below / 2
     return below + select(is_odd, x - below >= 0.5, x - below > 0.5)
 
 
@@ -39,7 +40,7 @@ def _bitwise(op: str, *operands: Node) -> Node:
 
 
 UFUNCS: dict[str, Callable[..., Node]] = {
-    **{name: partial(apply, name) for name in OPERATIONS if name not in ("select", "search", "take")},
+    **{name: partial(apply, name) for name in OPERATIONS if name not in ("select", "search", "take", "hold")},
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "real": lambda x: x,
@@ -57,9 +58,9 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     "ndtr": lambda x: 0.5 * apply("erfc", -x * math.sqrt(0.5)),
     "greater": lambda a, b: a > b,
     "greater_equal": lambda a, b: a >= b,
-    "not_equal": lambda a, b: ~apply("equal", a, b),
+    "not_equal": lambda a, b: ~equal(a, b),
     "isnan": _is_nan,
-    "isinf": lambda x: apply("equal", abs(x), INFINITY),
+    "isinf": lambda x: equal(abs(x), INFINITY),
     "isfinite": lambda x: abs(x) < INFINITY,
     "logical_and": lambda a, b: as_condition(a) & as_condition(b),
     "logical_or": lambda a, b: as_condition(a) | as_condition(b),
@@ -76,8 +77,8 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     "fmax": lambda a, b: select((a < b) | _is_nan(a), b, a),
     "fmin": lambda a, b: select((b < a) | _is_nan(a), b, a),
     "ceil": _ceil,
-    "trunc": lambda x: select(x < 0, _ceil(x), apply("floor", x)),
+    "trunc": lambda x: select(x < 0, _ceil(x), floor(x)),
     "rint": _round_half_even,
     "remainder": _remainder,
-    "floor_divide": lambda a, b: apply("floor", (a - _remainder(a, b)) / b + 0.5),
+    "floor_divide": lambda a, b: floor((a - _remainder(a, b)) / b + 0.5),
 }

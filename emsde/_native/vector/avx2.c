@@ -1,3 +1,4 @@
+/* The vector primitives, compiled for AVX2 with FMA. */
 #include "primitives.h"
 
 #ifdef EMSDE_X86

@@ -1,3 +1,4 @@
+/* The vector primitives, compiled for AVX-512. */
 #include "primitives.h"
 
 #ifdef EMSDE_X86

@@ -1,3 +1,4 @@
+/* The vector primitives, compiled for any CPU. */
 #include "primitives.h"
 
 #if defined(__GNUC__) && !defined(EMSDE_PORTABLE)

@@ -1,16 +1,17 @@
 /* The tape's arithmetic. The running value stays in an accumulator of several vector registers,
    so a chain of operations pays one dispatch each and no memory traffic. */
 
-/* Half of the registers: AVX-512 has 32, the others 16. */
+/* The accumulator takes half of the vector registers, of which AVX-512 has 32 and the others 16. */
 enum { STRIP_VECTORS = WIDTH == 8 ? 16 : 8, STRIP_LANES = STRIP_VECTORS * WIDTH };
 
 #define EACH UNROLL for (int v = 0; v < (lanes + WIDTH - 1) / WIDTH; v++)
-/* One lane moves as a number: a vector load of a number just stored would stall. */
+/* A single lane is loaded as a number, because a vector load of a number that was just stored would stall. */
 #define ROW(k) (lanes == 1 ? splat(rows[at->operand[k]]) : load(operand(rows, at, k) + v * WIDTH))
 #define SCALAR splat(memory[at->operand[0]])
 #define OPERATION(name, value) case OP_##name: EACH { vec x = accumulator[v]; (void)x; accumulator[v] = value; } break;
 
-/* Hiding the sum keeps the compiler from indexed addresses, which cost Intel cores a further micro-op each. */
+/* The empty assembly hides the sum from the compiler. It would otherwise use indexed addresses,
+   which cost Intel cores a further micro-op each. */
 INLINE double *operand(double *rows, const Instruction *at, int k) {
     double *row = rows + at->operand[k];
 #if defined(__GNUC__)

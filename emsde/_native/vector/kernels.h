@@ -2,8 +2,8 @@
 #include "simd.h"
 #include "elementary.h"
 #include "interpreter.h"
-#include "random.h"
+#include "distributions.h"
+#include "philox.h"
 #include "tree.h"
 
-#define PRIMITIVES(name) \
-    {name, run, any, nonzero, philox, mix_paths, normal_pairs, normals, exponentials, halve, deepen, move_on}
+#define PRIMITIVES(name) {name, run, any, nonzero, halve, deepen, move_on, PHILOX}

@@ -46,7 +46,7 @@ enum { INSTRUCTIONS(AS_OPCODE) OPCODE_COUNT };
 typedef struct { int32_t opcode, operand[3]; } Instruction;
 typedef struct { const char *name, *operands; } Signature;
 
-/* A node of the Brownian tree is its rank above its index. brownian.pxi says what they mean. */
+/* A node of the Brownian tree has its rank in the high bits and its index in the low bits. See brownian.pxi. */
 enum { RANK_SHIFT = 57 };
 
 /* Lanes that each walk the tree at their own pace. Each array has an entry for each lane. */
@@ -54,16 +54,41 @@ typedef struct {
     int64_t lanes;
     double start, end, step, steps; /* the coarse grid */
     int64_t coarse_rank, halvings;
-    const double *urgency;
-    double *lengths, *ends; /* of the next step */
-    uint64_t *nodes;        /* the one that would split the lane's interval */
-    uint64_t *ancestors;    /* `nodes` before the last deepening */
-    int64_t *splits;        /* how many that took */
-    int64_t *tops;          /* where the interval's increment is on the stack */
+    const double *density;  /* The steps per unit of time that the lane asks for. */
+    double *lengths, *ends; /* The length and the end time of the lane's next step. */
+    uint64_t *nodes;        /* The node that would split the lane's present interval. */
+    uint64_t *ancestors;    /* What `nodes` held before the last call of `deepen`. */
+    int64_t *splits;        /* How often that call split the interval. */
+    int64_t *tops;          /* The place on the stack that holds the interval's increment. */
 } Walk;
 
-/* A random number is named by (key, path, node). Nodes 2i and 2i + 1 share one Philox block.
-   Arrays hold `count` values, padded to a multiple of VECTOR_LANES. */
+typedef struct Generator Generator;
+
+/* One seed's random numbers, of one kind. */
+typedef struct {
+    const Generator *generator;
+    uint64_t key;
+} Noise;
+
+/* A kind of noise. Each of its numbers is a function of the key, a stream, a path and a node alone.
+   Arrays hold `count` values, and are padded to a multiple of VECTOR_LANES. */
+struct Generator {
+    /* The raw bits for one counter, which the tests compare with published answers. */
+    void (*block)(uint64_t key, uint64_t node_pair, uint64_t path, uint64_t words[2]);
+    /* Does the work of `normal_pairs` that is the same at every node, into PREPARED_WORDS words for each path. */
+    void (*prepare)(const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count, uint64_t *prepared);
+    /* The normals of whole blocks of paths, at one even node and at the next. */
+    void (*normal_pairs)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared,
+                         uint64_t node, int64_t count, double *even, double *odd);
+    /* In these two, each lane has its own node. */
+    void (*normals)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count,
+                    double *out);
+    void (*exponentials)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes,
+                         int64_t count, double *out);
+};
+
+enum { PREPARED_WORDS = 3 };
+
 typedef struct {
     const char *name;
     /* Runs up to the next steering instruction, and returns that. */
@@ -71,17 +96,11 @@ typedef struct {
     int (*any)(const double *row, int64_t count);
     /* Lists the lanes that are not zero, and returns their number. */
     int64_t (*nonzero)(const double *row, int64_t count, int64_t *lanes);
-    void (*philox)(uint64_t key, uint64_t node_pair, uint64_t path, uint64_t words[2]);
-    /* Whole blocks of paths at one even node and the next. `mixed` holds three words for each path. */
-    void (*mix_paths)(uint64_t key, const uint64_t *paths, int64_t count, uint64_t *mixed);
-    void (*normal_pairs)(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node, int64_t count,
-                         double *even, double *odd);
-    void (*normals)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
-    void (*exponentials)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out);
-    /* out = parent / 2 + scale * normal, for whole blocks */
+    /* Sets out = parent / 2 + scale * normal, for whole blocks. */
     void (*halve)(const double *parent, const double *normal, double scale, int64_t count, double *out);
     void (*deepen)(const Walk *walk);
     int (*move_on)(const Walk *walk);
+    Generator philox;
 } Primitives;
 
 static inline int trailing_zeros(uint64_t nonzero) {

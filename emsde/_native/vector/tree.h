@@ -1,4 +1,4 @@
-/* The Brownian tree's arithmetic, lane by lane. */
+/* The Brownian tree's arithmetic, on vectors of lanes. brownian.pxi describes the tree. */
 
 /* Halving is exact, so fusing it changes no bit. */
 static void halve(const double *parent, const double *normal, double scale, int64_t count, double *out) {
@@ -10,18 +10,18 @@ static void halve(const double *parent, const double *normal, double scale, int6
 
 #define INDEX_MASK ((UINT64_C(1) << RANK_SHIFT) - 1)
 
-/* Integers below 2^52 pass between the two types as the mantissa of this. */
+/* An integer below 2^52 is the mantissa of 2^52 plus itself, which converts it without a conversion instruction. */
 INLINE vec to_number(bits integer) { return as_vec(integer | as_bits(splat(0x1p52))) - 0x1p52; }
 INLINE bits to_integer(vec number) { return as_bits(number + 0x1p52) & MANTISSA; }
 INLINE vec clamp(vec x, vec low, vec high) { return pick(less(x, low), low, pick(less(high, x), high, x)); }
 
-/* Takes each lane down to the first part of its interval that is short enough for its urgency.
-   An urgency of NaN has the largest exponent, and so asks for the shortest step. */
+/* Takes each lane down to the first part of its interval that is short enough for its density.
+   A density of NaN has the largest exponent, and so asks for the shortest step. */
 static void deepen(const Walk *shared) {
     const Walk walk = *shared;
     for (int64_t i = 0; i < walk.lanes; i += WIDTH) {
         bits node = load_bits(walk.nodes + i), old_rank = node >> RANK_SHIFT;
-        vec needed = to_number(as_bits(absolute(load(walk.urgency + i) * walk.step)) >> 52) - 1022;
+        vec needed = to_number(as_bits(absolute(load(walk.density + i) * walk.step)) >> 52) - 1022;
         vec present = to_number(old_rank) - (double)walk.coarse_rank;
         vec halvings = clamp(needed, pick(less(present, splat(0)), splat(0), present), splat((double)walk.halvings));
         bits splits = to_integer(halvings - present), is_top = (old_rank - 1) >> 63;

@@ -4,7 +4,7 @@
 #include <math.h>
 #include <string.h>
 
-/* Where the tail begins: chosen so that the last layer just clears the top of the density. */
+/* The tail begins here. The value is chosen so that the last layer just clears the top of the density. */
 #define TAIL_START 4.21701
 
 uint64_t emsde_layers[LAYERS];
@@ -29,25 +29,14 @@ void emsde_build_ziggurat(void) {
     }
 }
 
-static void philox(uint64_t key, uint64_t node, uint64_t path, uint64_t words[2]) {
-    uint32_t c0 = (uint32_t)node, c1 = (uint32_t)(path >> 32), c2 = (uint32_t)path, c3 = (uint32_t)(node >> 32);
-    uint32_t k0 = (uint32_t)key, k1 = (uint32_t)(key >> 32);
-    for (int round = 0; round < PHILOX_ROUNDS; round++, k0 += PHILOX_W0, k1 += PHILOX_W1) {
-        uint64_t p = c0 * PHILOX_M0, q = c2 * PHILOX_M1;
-        c0 = (uint32_t)(q >> 32) ^ c1 ^ k0, c1 = (uint32_t)q;
-        c2 = (uint32_t)(p >> 32) ^ c3 ^ k1, c3 = (uint32_t)p;
-    }
-    words[0] = (uint64_t)c0 << 32 | c1, words[1] = (uint64_t)c2 << 32 | c3;
-}
-
-double emsde_rare_normal(uint64_t key, uint64_t path, uint64_t node, uint64_t word) {
+double emsde_rare_normal(uint64_t word, Redraw redraw, uint64_t key, uint64_t path, uint64_t node) {
     for (;; key++) {
         uint64_t layer = word % LAYERS, fresh[2];
         double unit = from_bits(emsde_layers[layer]), x = fabs((double)(int64_t)word) * unit;
         double sign = 1 - 2 * (double)(word >> 63);
         if (x < from_bits(emsde_layers[layer] << 32)) return sign * x;
-        /* No first draw has the counter's top bit set. */
-        philox(key, node | UINT64_C(1) << 63, path, fresh);
+        /* The counter's top bit is clear in every first draw, so these words are new. */
+        redraw(key, node | UINT64_C(1) << 63, path, fresh);
         if (layer > 0) {
             double height = floors[layer] + above_zero(fresh[0]) * (floors[layer + 1] - floors[layer]);
             if (height < exp(-x * x / 2)) return sign * x;

@@ -1,0 +1,1 @@
+"""`check`: whether a model meets the assumptions of the paper."""

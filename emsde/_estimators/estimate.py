@@ -1,0 +1,68 @@
+"""A Monte Carlo mean with its standard error, as the estimators return it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emsde._problem.arguments import SeedLike
+from emsde._tables import Printable, Table
+from emsde._types import Array, Floats
+from emsde._validation import as_number
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate(Printable):
+    """A Monte Carlo estimate. It prints as a table.
+
+    Attributes:
+        mean: A float, or an array shaped like the payoff.
+        stderr: Its standard error.
+        paths: The number of paths.
+        seed: The seed, which repeats the run.
+
+    Example:
+        >>> print(emsde.Estimate(mean=1.5, stderr=0.01, paths=1000, seed=1))
+        Estimate from 1,000 paths
+        mean  stderr      95% interval
+         1.5    0.01  1.4804 to 1.5196
+    """
+
+    mean: Floats
+    stderr: Floats
+    paths: int
+    seed: SeedLike
+
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """Gives the normal confidence interval. It allows for sampling error, but not for the bias of the steps.
+
+        Returns:
+            `(low, high)`, each shaped like the mean.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1.
+
+        Example:
+            >>> low, high = emsde.Estimate(mean=0.0, stderr=1.0, paths=1000, seed=1).interval(0.99)
+            >>> round(high, 3)
+            2.576
+        """
+        from statistics import NormalDist
+
+        if not 0 < as_number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, as in 0.95, but is {level}")
+        margin = NormalDist().inv_cdf((1 + level) / 2) * self.stderr
+        return self.mean - margin, self.mean + margin
+
+    def _rows(self) -> list[list[str]]:
+        columns = [np.ravel(column) for column in (self.mean, self.stderr, *self.interval())]
+        return [
+            [f"{mean:.7g}", f"{stderr:.2g}", f"{low:.6g} to {high:.6g}"]
+            for mean, stderr, low, high in zip(*columns, strict=True)
+        ]
+
+    def _table(self) -> Table:
+        return Table(f"Estimate from {self.paths:,} paths", ["mean", "stderr", "95% interval"], self._rows())
+
+
+def shaped(values: Array, shape: tuple[int, ...]) -> Floats:
+    return values.reshape(shape) if shape else float(values[0])

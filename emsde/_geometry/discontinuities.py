@@ -1,0 +1,174 @@
+"""The surfaces on which a coefficient is discontinuous, its limits on each side, and what is left unexplained."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emsde._geometry.probing import Probe, at_time, lengths
+from emsde._geometry.recognition import Recogniser
+from emsde._geometry.surfaces import Hyperplane, Sphere, Surface, gap_between
+from emsde._geometry.switches import DiscontinuityTest, Switch, discontinuous_switches, offsets_along, switching_nodes
+from emsde._graph.nodes import TIME, Node, Vector, state
+from emsde._graph.traversal import depends, substitute
+from emsde._messages import show
+from emsde._types import Array, Params
+
+CHANGING_SHAPE = "the surfaces change their form from one path's params to another's; run each value on its own"
+
+
+class Violation(NamedTuple):
+    """Something that the paper's theory does not cover, and a point where it shows, if one is known."""
+
+    what: str
+    witness: Array | None = None
+    is_doubt: bool = False  # the theory may cover it, but emsde cannot tell
+
+    def __str__(self) -> str:
+        return self.what if self.witness is None else f"{self.what}, at x = {show(self.witness)}"
+
+
+class Discontinuity(NamedTuple):
+    """A surface, and the coefficient with its switches fixed to either side of it."""
+
+    surface: Surface
+    below: tuple[Node, ...]
+    above: tuple[Node, ...]
+
+
+class SwitchAnalysis:
+    """The discontinuities of one coefficient at one set of parameters. Its surfaces keep the parameters as symbols."""
+
+    def __init__(self, values: Vector, dim: int, params: Params, given: Sequence[Surface] | None = None) -> None:
+        self.values, self.dim, self.params = values, dim, params
+        self.switches = discontinuous_switches(values, dim, params)
+        self.test = DiscontinuityTest(values, dim, params)
+        self.surfaces: list[Surface] = list(given or ())
+        self._unread: list[Switch] = []
+        if given is None:
+            self._recognise()
+
+    def _recognise(self) -> None:
+        for switch in self.switches:
+            reading = Recogniser(switch.level, self.dim, self.params)
+            if not reading.is_complete:
+                self._unread.append(switch)
+            for surface in reading.surfaces:
+                samples, offsets = self._straddle(surface)
+                if (self.test(samples, offsets) == 1).any() and not self._lie_on(samples, self.surfaces).all():
+                    self.surfaces.append(surface)
+        self.surfaces.sort(key=self._position)
+
+    def _position(self, surface: Surface) -> tuple[str, float]:
+        bound = surface._bind(self.params)
+        return type(surface).__name__, bound._nodes[-1].value if isinstance(bound, Hyperplane | Sphere) else 0.0
+
+    def _straddle(self, surface: Surface) -> tuple[Array, Array]:
+        """Samples on the surface, and short offsets along its normal."""
+        bound = surface._bind(self.params)
+        region = bound._default_region()
+        times = self.test.samples[: len(region), 0]
+        samples, _ = bound._drop(np.vstack([self.test.samples, at_time(times, region)]))
+        return samples, self._offsets(surface, samples)
+
+    def coincide(self, first: Surface, second: Surface) -> bool:
+        return first == second or bool(self._lie_on(self._straddle(first)[0], [second]).all())
+
+    def jumps_all_along(self, surface: Surface) -> bool:
+        verdicts = self.test(*self._straddle(surface))
+        return bool((verdicts == 0).sum() < 0.1 * (verdicts == 1).sum())
+
+    def _lie_on(self, samples: Array, surfaces: Sequence[Surface]) -> NDArray[np.bool_]:
+        near = np.zeros(len(samples), bool)
+        for surface in surfaces:
+            level = Probe([surface._level(state(self.dim))], self.dim, self.params)
+            offsets = self._offsets(surface, samples)
+            with np.errstate(all="ignore"):
+                near |= (level(samples - offsets) * level(samples + offsets) <= 0)[:, 0]
+        return near
+
+    def _offsets(self, surface: Surface, samples: Array) -> Array:
+        normals = surface._bind(self.params)._dropper(samples)[:, self.dim :]
+        return offsets_along(samples, at_time(0, normals))
+
+    def unexplained(self) -> Violation | None:
+        """A discontinuity that lies on none of the surfaces, if there is one."""
+        for switch in self.switches:
+            stray = switch.witnesses[~self._lie_on(switch.witnesses, self.surfaces)]
+            if len(stray) or (not len(switch.witnesses) and any(switch is other for other in self._unread)):
+                witness = _most_ordinary(stray[:, 1:])
+                if depends([switch.level], [TIME]):
+                    return Violation("the drift jumps across a surface that moves with time", witness)
+                return Violation(
+                    "the drift jumps across an unrecognised surface: if it is a hyperplane, sphere or graph, pass "
+                    "it in surfaces=",
+                    witness,
+                    is_doubt=True,
+                )
+        return None
+
+    def least_gap(self) -> tuple[float, Violation | None]:
+        """The least distance between two of the surfaces, and where they meet if they do."""
+        least, bound = np.inf, [surface._bind(self.params) for surface in self.surfaces]
+        for k, first in enumerate(bound):
+            for second in bound[:k]:
+                gap, point = gap_between(first, second, self.test.samples)
+                if gap == 0:
+                    return 0.0, Violation(f"the surfaces {second} and {first} cross or touch", point)
+                least = min(least, gap)
+        return least, None
+
+    def discontinuity(self, surface: Surface) -> Discontinuity | Violation:
+        """The coefficient on each side, from fixing the switches whose levels vanish on the surface."""
+        samples, offsets = self._straddle(surface)
+        switches = switching_nodes(self.values, self.dim).items()
+        levels = {node: level for node, level in switches if node.is_boolean or node.op == "floor"}
+        sides: list[dict[Node, float]] = [{}, {}]
+        if levels:
+            probe = Probe([*levels, *levels.values()], self.dim, self.params)
+            below, on, above = (probe(samples + k * offsets).reshape(len(samples), 2, -1) for k in (-1, 0, 1))
+            for k, node in enumerate(levels):
+                known = np.isfinite(below[:, 1, k]) & np.isfinite(above[:, 1, k])
+                beside = np.maximum(np.abs(below[known, 1, k]), np.abs(above[known, 1, k]))
+                vanishes = (np.abs(on[known, 1, k]) <= 0.1 * beside) | (below[known, 0, k] != above[known, 0, k])
+                if known.any() and vanishes.mean() > 0.9:
+                    sides[0][node], sides[1][node] = (float(np.median(side[known, 0, k])) for side in (below, above))
+        discontinuity = Discontinuity(surface, *[tuple(substitute(self.values, side)) for side in sides])
+        return self.misfit(discontinuity) or discontinuity
+
+    def misfit(self, discontinuity: Discontinuity) -> Violation | None:
+        """A place where a side differs from the coefficient on that side, or is itself discontinuous."""
+        samples, offsets = self._straddle(discontinuity.surface)
+        for side, sign in ((discontinuity.below, -1), (discontinuity.above, 1)):
+            test, beside = DiscontinuityTest(side, self.dim, self.params), samples + sign * offsets
+            agrees = np.isclose(test.probe(beside), self.test.probe(beside), rtol=1e-9, atol=1e-12, equal_nan=True)
+            wrong = ~agrees.all(axis=1) | (test(samples, offsets) == 1)
+            if wrong.sum() > 0.1 * len(wrong):
+                what = "no comparison gives the drift's limits on each side (write x / abs(x) as np.sign(x))"
+                return Violation(what, samples[wrong][wrong.sum() // 2, 1:], is_doubt=True)
+        return None
+
+
+def _most_ordinary(points: Array) -> Array | None:
+    """The point whose length is closest to 1, since that one reads best in a message."""
+    return points[np.argmin(np.abs(np.log(1e-9 + lengths(points))))] if len(points) else None
+
+
+def common_surfaces(analyses: Sequence[SwitchAnalysis]) -> dict[Surface, SwitchAnalysis]:
+    """Surfaces that serve at all the analyses' parameters, each with an analysis that has it.
+
+    One switch may read as a plane at one value and as a graph at the others, or with its normal reversed.
+    """
+    found = {surface: analysis for analysis in analyses for surface in analysis.surfaces}
+    if len(found) <= max(len(analysis.surfaces) for analysis in analyses):
+        return found
+    owned = [(k, own) for k, analysis in enumerate(analyses) for own in analysis.surfaces]
+    covers = {surface: {(k, own) for k, own in owned if analyses[k].coincide(own, surface)} for surface in found}
+    chosen, covered = {}, set[tuple[int, Surface]]()
+    for surface in sorted(found, key=lambda surface: -len(covers[surface])):
+        if covers[surface].isdisjoint(covered):
+            chosen[surface], covered = found[surface], covered | covers[surface]
+    if len(chosen) > max(len(analysis.surfaces) for analysis in analyses) or covered != set().union(*covers.values()):
+        raise ValueError(CHANGING_SHAPE)
+    return chosen

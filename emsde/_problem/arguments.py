@@ -1,0 +1,141 @@
+"""Checks single arguments of `simulate` and the estimators, and puts each in the form that the core takes."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emsde import _core
+from emsde._messages import brief
+from emsde._types import Array, Params
+from emsde._validation import as_array, as_count, as_named, as_number
+
+MAX_PATHS = 2**63 - 1
+
+# A save between grid times is rounded to about this many binary digits of the span.
+_SAVE_RESOLUTION_BITS = 42
+
+# An integer, a `numpy.random.SeedSequence` or None. Naming that class would import `numpy.random`, which is slow.
+SeedLike = Any
+
+
+class Seed(NamedTuple):
+    """The seed that a result reports, and the 64 bits that the core takes."""
+
+    reported: SeedLike
+    bits: int
+
+
+def _epsilon(value: object) -> float:
+    """The relative rounding error of the type in which the value came."""
+    kind = np.asarray(value).dtype
+    return float(np.finfo(kind if kind == np.float32 else float).eps)
+
+
+def read_span(t_span: object) -> tuple[float, float]:
+    span = as_array("t_span", t_span)
+    if span.shape not in ((), (2,)):
+        raise ValueError(f"t_span must be T or (t0, T), but is {brief(t_span)}; times to save go in save_at")
+    if np.asarray(t_span).dtype == np.float32:
+        # Going through the decimal form gives 0.3 as it was meant, and not 0.30000001.
+        span = np.asarray(t_span).astype(str).astype(float)
+    start, end = span.tolist() if span.ndim else (0.0, float(span))
+    if not 0 < end - start < math.inf:
+        raise ValueError(f"t_span must end after it starts, but runs from {start} to {end}")
+    return start, end
+
+
+def read_steps(steps: object, dt: object, start: float, end: float) -> int:
+    if (steps is None) == (dt is None):
+        raise ValueError(
+            f"give one of steps and dt, as in steps=512; {'neither was' if dt is None else 'both were'} given"
+        )
+    if dt is None:
+        return as_count("steps", steps, most=_core.MAX_STEPS)
+    length = as_number("dt", dt, positive=True)
+    # Rounding in dt or in the ends may push their ratio just past a whole number, which must not add a step.
+    slack = min(4 * (_epsilon(dt) * (end - start) + _epsilon(1.0) * max(abs(start), abs(end))) / length, 0.5)
+    needed = (end - start) / length - slack
+    if needed > _core.MAX_STEPS:
+        raise ValueError(f"dt={length:g} needs {needed:.3g} steps, beyond the limit of 2**52; use a larger dt")
+    return max(1, math.ceil(needed))
+
+
+def read_x0(x0: object, dim: int, paths: int | None) -> Array:
+    """One row, or one for each path."""
+    array = as_array("x0", x0)
+    if array.shape in ((), (dim,), (1, dim)):
+        return np.full((1, dim), array)
+    if paths is not None and (array.shape == (paths, dim) or (dim == 1 and array.shape == (paths,))):
+        return np.ascontiguousarray(array.reshape(paths, dim))
+    each = "" if paths is None else f", or ({paths}, {dim}) to give each of the paths={paths} its own"
+    raise ValueError(
+        f"x0 has shape {array.shape}, but the model has dim={dim}: it must be a number, shape ({dim},){each}"
+    )
+
+
+def read_params(defaults: Params, params: object, paths: int | None) -> tuple[dict[str, float], dict[str, Array]]:
+    """The parameters that all paths share, and those that have a value for each path."""
+    shared, varying = dict(defaults), {}
+    for name, value in as_named("params", params).items():
+        array = as_array(f"params[{name!r}]", value)
+        if array.shape == ():
+            shared[name] = float(array)
+        elif array.shape == (paths,):
+            varying[name] = array
+            shared.pop(name, None)
+        else:
+            each = "" if paths is None else f", or one value for each path, shape ({paths},)"
+            raise ValueError(f"params[{name!r}] has shape {array.shape}; it must be a number{each}")
+    return shared, varying
+
+
+def read_seed(seed: SeedLike) -> Seed:
+    if seed is None:
+        seed = int.from_bytes(os.urandom(8)) >> 1
+    if hasattr(seed, "__index__"):
+        number = as_count("seed", seed, least=0)
+        return Seed(number, number if number < 2**64 else _bits_of(np.random.SeedSequence(number)))
+    if isinstance(seed, np.random.SeedSequence):
+        return Seed(seed, _bits_of(seed))
+    raise TypeError(f"seed must be an integer, a numpy.random.SeedSequence or None, but is {brief(seed)}")
+
+
+def _bits_of(sequence: "np.random.SeedSequence") -> int:
+    """A sequence made from one small integer stands for that integer."""
+    if isinstance(sequence.entropy, int) and sequence.entropy < 2**64 and not sequence.spawn_key:
+        return sequence.entropy
+    return int(sequence.generate_state(1, np.uint64)[0])
+
+
+def read_increments(increments: object, paths: int, steps: int, columns: int) -> Array:
+    array = as_array("increments", increments)
+    if array.shape != (paths, steps, columns):
+        raise ValueError(
+            f"increments has shape {array.shape}, but must be (paths, steps, m) = {(paths, steps, columns)}"
+        )
+    return np.ascontiguousarray(array)
+
+
+def read_saves(save_at: object, start: float, end: float, steps: int) -> tuple[Array, Array]:
+    """The times, and their positions on the grid in units of steps."""
+    if isinstance(save_at, str):
+        if save_at != "steps":
+            raise ValueError(f'save_at must be "steps" or a list of times, but is {save_at!r}')
+        return np.linspace(start, end, steps + 1), np.arange(steps + 1.0)
+    times = np.array(as_array("save_at", save_at), ndmin=1)
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"save_at has shape {times.shape}; it must be a flat list of at least one time")
+    if (np.diff(times) < 0).any():
+        raise ValueError(f"save_at must be in increasing order, but is {brief(save_at)}; sort it")
+    slack = 4 * _epsilon(save_at) * max(abs(start), abs(end))
+    if times[0] < start - slack or times[-1] > end + slack:
+        raise ValueError(
+            f"save_at runs from {times[0]} to {times[-1]}, outside t_span = ({start}, {end}); widen t_span"
+        )
+    positions = np.clip((times - start) / (end - start) * steps, 0, steps)
+    on_grid = np.abs(positions - np.rint(positions)) <= min(slack / (end - start) * steps, 0.25)
+    # Rounding gives each time a finite depth in the Brownian tree, and the same place there for any doubling of steps.
+    resolution = 2.0 ** min(steps.bit_length() - _SAVE_RESOLUTION_BITS, max(-10, steps.bit_length() - 53))
+    return times, np.where(on_grid, np.rint(positions), np.rint(positions / resolution) * resolution)

@@ -1,0 +1,72 @@
+"""Builds the jobs of a problem. The order of the stages in a step is set here."""
+
+import numpy as np
+
+from emsde import _core
+from emsde._problem.arguments import MAX_PATHS
+from emsde._problem.problem import Problem
+from emsde._run.job import Job
+from emsde._stages.advance import Advance
+from emsde._stages.stage import Stage
+from emsde._stages.state_map import StateMap
+from emsde._stages.stepper import compile_stepper
+from emsde._stages.stop import Stop, StopAtEnd
+from emsde._types import Array
+
+NO_SAVES: Array = np.empty(0)
+
+
+def path_stages(problem: Problem) -> tuple[Stage, ...]:
+    """The stages that decide where paths go."""
+    stages: list[Stage] = [Advance(problem.scheme)]
+    if problem.conditions:
+        stages.append(Stop(problem.conditions))
+    if problem.after_step:
+        stages.append(StateMap(problem.after_step))
+    if problem.after_step and problem.conditions:
+        stages.append(StopAtEnd(problem.conditions))
+    return tuple(stages)
+
+
+def path_job(
+    problem: Problem,
+    steps: int,
+    observers: tuple[Stage, ...] = (),
+    positions: Array = NO_SAVES,
+    increments: Array | None = None,
+) -> Job:
+    """A job for the problem's paths. `observers` are further stages, which measure paths and do not change them."""
+    return build_job(problem, steps, (*path_stages(problem), *observers), positions, increments)
+
+
+def build_job(
+    problem: Problem,
+    steps: int,
+    stages: tuple[Stage, ...],
+    positions: Array = NO_SAVES,
+    increments: Array | None = None,
+) -> Job:
+    model, halvings = problem.model, problem.scheme._halvings
+    if steps << halvings > _core.MAX_STEPS:
+        raise ValueError(f"steps={steps:,} with depth={halvings} is beyond the limit of 2**52 finest steps; lower one")
+    shared = dict(problem.shared)
+    for stage in stages:
+        shared |= stage.params()
+    saves_between_steps = bool(len(positions) and (positions != np.floor(positions)).any())
+    key = stages, tuple(shared), tuple(problem.varying), saves_between_steps
+    return Job(
+        stepper=model._cache.get(key, lambda: compile_stepper(model._equation, *key)),
+        start=problem.start,
+        end=problem.end,
+        steps=steps,
+        halvings=halvings,
+        positions=positions,
+        seed=problem.seed.bits,
+        first_path=problem.first_path,
+        paths=problem.paths or MAX_PATHS,
+        mirrored=problem.mirrored,
+        increments=increments,
+        x0=problem.x0,
+        shared=np.array(list(shared.values())),
+        varying=np.column_stack(list(problem.varying.values())) if problem.varying else None,
+    )

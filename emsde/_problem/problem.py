@@ -1,0 +1,66 @@
+"""A problem is everything that a call asks for, checked and traced."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from emsde._graph.nodes import Node, Nodes
+from emsde._model.model import Model
+from emsde._problem.arguments import Seed
+from emsde._schemes.euler import EULER
+from emsde._schemes.scheme import Scheme
+from emsde._types import Array, Params
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    # One row, or one for each path.
+    x0: Array
+    start: float
+    end: float
+    # This is None where the estimator chooses the number itself.
+    paths: int | None
+    first_path: int
+    seed: Seed
+    # The parameters that all paths share, and those that have a value for each path.
+    shared: Params
+    varying: Mapping[str, Array]
+    scheme: Scheme = EULER
+    conditions: tuple[Node, ...] = ()
+    after_step: tuple[Node, ...] = ()
+    # The call's other functions, such as a payoff, by the names of their arguments.
+    outputs: Mapping[str, Nodes] = field(default_factory=dict)
+    # Whether the paths run on -W in place of W.
+    mirrored: bool = False
+
+    def param_sets(self) -> list[Params]:
+        """The model's parameters on a few paths. These include the paths where each one is least and greatest."""
+        paths = [0]
+        if self.varying:
+            paths = np.linspace(0, (self.paths or 1) - 1, _EVENLY_SPACED_SETS).astype(int).tolist()
+            for values in self.varying.values():
+                paths += [int(values.argmin()), int(values.argmax())]
+        on_paths = [params_of_path(self.shared, self.varying, path) for path in paths]
+        distinct = dict.fromkeys(tuple(params[name] for name in self.model.params) for params in on_paths)
+        return [dict(zip(self.model.params, values, strict=True)) for values in distinct]
+
+    def antithetic_halves(self) -> tuple[Problem, Problem]:
+        """The even paths on W, and the odd paths on -W."""
+
+        def half(first: int) -> Problem:
+            x0 = self.x0 if len(self.x0) == 1 else self.x0[first::2].copy()
+            varying = {name: values[first::2] for name, values in self.varying.items()}
+            return replace(self, paths=(self.paths or 0) // 2, x0=x0, varying=varying, mirrored=bool(first))
+
+        return half(0), half(1)
+
+
+_EVENLY_SPACED_SETS = 4
+
+
+def params_of_path(shared: Params, varying: Mapping[str, Array], path: int) -> dict[str, float]:
+    return {**shared, **{name: float(values[path]) for name, values in varying.items()}}

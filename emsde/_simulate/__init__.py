@@ -1,0 +1,1 @@
+"""`simulate`, which keeps every path, and its result."""

@@ -1,0 +1,176 @@
+"""`simulate`: runs paths, and keeps their ends, saves, stops and integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emsde._messages import warn
+from emsde._model.model import Model
+from emsde._problem.arguments import MAX_PATHS, SeedLike, read_increments, read_saves, read_steps
+from emsde._problem.jobs import NO_SAVES, path_job
+from emsde._problem.problem import Problem
+from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._run.job import Job, OnProgress, Outcome
+from emsde._run.memory import room_for
+from emsde._run.scheduler import Executor, Scheduler
+from emsde._schemes.adaptive import Adaptive
+from emsde._schemes.euler import EULER
+from emsde._schemes.scheme import Scheme
+from emsde._simulate.result import Result
+from emsde._stages.integrals import integral_stages
+from emsde._stages.stage import STATE
+from emsde._validation import as_count, as_named
+
+
+def simulate(
+    model: Model,
+    x0: ArrayLike,
+    t_span: float | Sequence[float],
+    *,
+    steps: int | None = None,
+    dt: float | None = None,
+    paths: int = 1,
+    scheme: Scheme = EULER,
+    seed: SeedLike = None,
+    params: Mapping[str, ArrayLike] | None = None,
+    save_at: ArrayLike | Literal["steps"] | None = None,
+    increments: ArrayLike | None = None,
+    stop: Conditions = None,
+    integrals: Mapping[str, StateFunction] | None = None,
+    after_step: StateFunction | None = None,
+    first_path: int = 0,
+    threads: int | None = None,
+    executor: Executor = None,
+    progress: bool | None = None,
+) -> Result:
+    """Simulates paths of a model.
+
+    Args:
+        model: The equation.
+        x0: The start: a number, `(dim,)` or `(paths, dim)`.
+        t_span: `T` or `(t0, T)`.
+        steps: The number of even steps. Give this or `dt`.
+        dt: An upper bound on the step. The grid ends exactly at T.
+        paths: The number of paths.
+        scheme: How to step.
+        seed: An int or a `SeedSequence`. None draws a fresh one, which the result reports.
+        params: Overrides of the parameters, each a number or one value for each path.
+        save_at: Increasing times, on or off the grid, or "steps". The default keeps only the end.
+        increments: Your own Brownian increments, `(paths, steps, m)`.
+        stop: A condition `f(t, x, ...)` or a list of them. A path freezes where one first holds.
+        integrals: `{name: f}`, to integrate along each path up to its stop.
+        after_step: A map `f(t, x, ...)` applied to the state after each step.
+        first_path: The index of the first path, to split or extend a run.
+        threads: The default is every core this process may use, or 1 for each task of an executor.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to run on.
+        progress: Whether to show a bar. None shows one on a terminal or in a notebook after two seconds.
+
+    Returns:
+        A `Result`. Paths that turn NaN or infinite are marked in its `.failed`, with one warning.
+
+    Raises:
+        TypeError, ValueError: If an argument is wrong. The message names it.
+        MemoryError: If the output would not fit in memory. This error is a `ValueError` too.
+
+    Example:
+        >>> model = emsde.Model(lambda t, x: -np.sign(x), 1.0)
+        >>> run = emsde.simulate(model, 0.0, 1.0, steps=64, paths=1000, seed=1, save_at=[0.5, 1.0])
+        >>> run.x.shape
+        (1000, 2, 1)
+    """
+    paths = as_count("paths", paths, most=MAX_PATHS)
+    if increments is not None and isinstance(scheme, Adaptive):
+        raise ValueError("Adaptive halves steps on its own Brownian path, so it cannot take increments; pass a seed")
+    scheduler = Scheduler(threads, executor, progress)
+    integrands = {_slot_for(name): f for name, f in as_named("integrals", integrals).items()}
+    problem = read_problem(
+        model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        first_path=first_path, outputs=integrands,
+    )  # fmt: skip
+    steps = read_steps(steps, dt, problem.start, problem.end)
+    given = None if increments is None else read_increments(increments, paths, steps, model.noise_dim)
+
+    with room_for(_output_bytes(problem, paths, steps, save_at)):
+        times, positions = np.array([problem.end]), NO_SAVES
+        if save_at is not None:
+            times, positions = read_saves(save_at, problem.start, problem.end, steps)
+        job = path_job(problem, steps, integral_stages(problem.outputs), positions, given)
+        out = job.allocate()
+    _fill(out, job, scheduler)
+
+    failed = out.failed
+    if failed.any():
+        warn(
+            f"{failed.sum():,} of {paths:,} paths turned NaN or infinite, and are marked in .failed. "
+            f"The first is {job.describe_failure(int(failed.argmax()))}"
+        )
+    final = np.ascontiguousarray(out.slot(STATE))
+    sums = {slot: out.slot(slot).reshape(paths, *nodes.shape).copy() for slot, nodes in problem.outputs.items()}
+    return Result(
+        final=final,
+        t=times,
+        x=final[:, None] if save_at is None else out.saved,
+        seed=problem.seed.reported,
+        first_path=problem.first_path,
+        steps_taken=out.steps_taken,
+        failed=failed,
+        stopped=out.stop_index >= 0,
+        stop_time=out.stop_time,
+        stop_index=out.stop_index,
+        integrals={name: sums[_slot_for(name)] for name in integrals or ()},
+    )
+
+
+def _slot_for(integral: str) -> str:
+    return f"integrals[{integral!r}]"
+
+
+def _output_bytes(problem: Problem, paths: int, steps: int, save_at: ArrayLike | None) -> int:
+    saves = 0
+    if save_at is not None:
+        saves = steps + 1 if isinstance(save_at, str) else np.size(save_at)
+    integrals = sum(nodes.size for nodes in problem.outputs.values())
+    return 8 * (paths * ((saves + 1) * problem.model.dim + 2 * integrals + 4) + 3 * saves)
+
+
+class _InPlace(NamedTuple):
+    """A job that writes straight into its share of the output, as threads can."""
+
+    job: Job
+    out: Outcome
+
+    @property
+    def paths(self) -> int:
+        return self.job.paths
+
+    @property
+    def cost(self) -> int:
+        return self.job.cost
+
+    @property
+    def calls_python(self) -> bool:
+        return self.job.calls_python
+
+    def part(self, first: int, last: int) -> _InPlace:
+        return _InPlace(self.job.part(first, last), self.out.part(first, last))
+
+    def run(self, on_progress: OnProgress) -> None:
+        self.job.run(on_progress, self.out)
+
+
+def _fill(out: Outcome, job: Job, scheduler: Scheduler) -> None:
+    if scheduler.executor is None:
+        with scheduler.results(_InPlace(job, out)) as chunks:
+            list(chunks)
+        return
+    first = 0
+    with scheduler.results(job) as outcomes:
+        for outcome in outcomes:
+            last = first + len(outcome.carried)
+            for whole, part in zip(out.arrays, outcome.arrays, strict=True):
+                whole[first:last] = part
+            first = last

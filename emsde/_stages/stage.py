@@ -1,0 +1,110 @@
+"""What a stage declares, and the step that it writes its code into."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from emsde._graph.equation import Equation
+from emsde._graph.functions import select
+from emsde._graph.nodes import Node, Term, Vector, variables
+from emsde._program.procedure import Procedure, Stream
+from emsde._schemes.scheme import Increments
+from emsde._stages.control import HALT
+from emsde._types import Params
+
+
+class Slot(NamedTuple):
+    """Numbers that each path carries from step to step. They start at 0, and results are read by the slot's name."""
+
+    name: str
+    size: int
+
+    @property
+    def variables(self) -> tuple[Node, ...]:
+        return variables(self.name, self.size)
+
+
+# Every run has the slot of the state. It has the slot of the fault too if some stage may fail a path on purpose.
+STATE = "x"
+FAULT = Slot("fault", 1)
+
+
+class Stage:
+    """One thing that happens in a step. Each hook below is called on all of a run's stages, in their order.
+
+    A stage is a frozen dataclass. Equal stages must write equal code, because steppers are cached by their stages.
+    """
+
+    # Whether the stage may end a path, by setting HALT and STOP_TIME.
+    stops: ClassVar[bool] = False
+
+    def slots(self, equation: Equation) -> Sequence[Slot]:
+        return ()
+
+    def streams(self, equation: Equation) -> Sequence[Stream]:
+        """The random numbers that the stage draws. No two stages of a run may use the same stream number."""
+        return ()
+
+    def params(self) -> Params:
+        """The values of the stage's own parameters."""
+        return {}
+
+    def faults(self) -> Mapping[int, str]:
+        """The reasons for which the stage may fail a path, by the number that it then assigns to `step.fault`."""
+        return {}
+
+    def density(self) -> Node | None:
+        """The steps per unit of time that the stage calls for at the present state, or None for an even grid."""
+        return None
+
+    def begin(self, step: Step) -> None:
+        """Runs once at the start of a path, to give the slots their first values."""
+
+    def during(self, step: Step) -> None:
+        """Runs while the state is still that of the step's start. It may change `step.end`."""
+
+    def after(self, step: Step) -> None:
+        """Runs once the state is that of the step's end."""
+
+    def on_stop(self, step: Step) -> None:
+        """Runs where a path may just have stopped. HALT says whether it has."""
+
+    def at_save(self, step: Step) -> None:
+        """Runs for a save between grid times, on the part of the step up to there. `step.end` is what gets saved."""
+
+
+@dataclass
+class Step:
+    """A step as it is being written: from the time t over the length h to the time `next`."""
+
+    stages: Sequence[Stage]
+    equation: Equation
+    code: Procedure
+    t: Node
+    h: Node
+    next: Node
+    dw: Increments
+    fault: Node
+    # The state in which the step is to end.
+    end: Vector
+
+    @property
+    def x(self) -> Vector:
+        """The variables of the state."""
+        return self.equation.x
+
+    def at_next(self, nodes: Vector, x: Vector) -> list[Node]:
+        """Graphs of the time and the state, evaluated at the step's end time and at x."""
+        return self.equation.moved(nodes, self.next, x)
+
+    def unless_stopped(self, running: Vector, stopped: Sequence[Term]) -> Vector:
+        """The values `running` on paths that go on, and `stopped` on those that have just stopped."""
+        if not any(stage.stops for stage in self.stages):
+            return running
+        return [select(HALT, a, b) for a, b in zip(stopped, running, strict=True)]
+
+    def announce_stop(self) -> None:
+        for stage in self.stages:
+            stage.on_stop(self)

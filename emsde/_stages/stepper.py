@@ -1,0 +1,113 @@
+"""Compiles a list of stages into a stepper: the tape, rows and lanes that the core's loops expect."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from emsde import _core
+from emsde._graph.equation import Equation
+from emsde._graph.functions import maximum
+from emsde._graph.nodes import TIME, Vector, bounded_growth, parameter, variable, variables
+from emsde._program.lowering import lower
+from emsde._program.procedure import Procedure
+from emsde._schemes.scheme import Increments
+from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
+from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step
+from emsde._tape.emission import emit_tape
+
+_PYTHON_LANES = 8192
+
+
+class Stepper(NamedTuple):
+    """`slots` gives each slot's columns among the numbers that a path carries."""
+
+    compiled: _core.Stepper
+    slots: Mapping[str, slice]
+    faults: Mapping[int, str]
+
+    @property
+    def width(self) -> int:
+        return max(columns.stop for columns in self.slots.values())
+
+
+@bounded_growth()
+def compile_stepper(
+    equation: Equation, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
+) -> Stepper:
+    """`shared` and `varying` name the parameters. `saves` says whether some save lies between grid times."""
+    _require_distinct("stream", [stream.number for stage in stages for stream in stage.streams(equation)])
+    faults = {number: reason for stage in stages for number, reason in stage.faults().items()}
+    dim = len(equation.x)
+    slots = [Slot(STATE, dim), *[slot for stage in stages for slot in stage.slots(equation)]]
+    if faults:
+        slots.append(FAULT)
+    _require_distinct("slot", [slot.name for slot in slots])
+
+    dw = {j: variable("dw", j) for j in equation.columns}
+    part_of_dw = {j: variable("part of dw", j) for j in equation.columns}
+    saved = variables("saved", dim)
+    sections = _write_step(equation, stages, dw)
+    if saves:
+        sections["partial"] = _write_save(equation, stages, part_of_dw, saved)
+    is_adaptive = "choose" in sections
+
+    rows, scalars = control_variables(is_adaptive)
+    carried = [name for slot in slots for name in slot.variables]
+    rows += [*carried, *map(parameter, varying), *dw.values(), *part_of_dw.values(), *saved]
+    scalars += map(parameter, shared)
+    fixed = [START, *map(parameter, shared), *map(parameter, varying)]
+    if not is_adaptive:
+        fixed.append(LENGTH)
+    tape = emit_tape(lower(sections, rows, scalars, fixed))
+
+    lanes, stops = _lanes(tape, len(dw), is_adaptive), any(stage.stops for stage in stages)
+    sizes = dim, len(carried), len(varying), len(shared), equation.noise_dim
+    ends = accumulate(slot.size for slot in slots)
+    columns = {slot.name: slice(end - slot.size, end) for slot, end in zip(slots, ends, strict=True)}
+    return Stepper(_core.Stepper(tape, *sizes, tuple(dw), lanes, stops), columns, faults)
+
+
+def _require_distinct(kind: str, names: Sequence[Hashable]) -> None:
+    repeated = [name for name, uses in Counter(names).items() if uses > 1]
+    if repeated:
+        raise ValueError(f"two stages declare the {kind} {repeated[0]!r}")
+
+
+def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> dict[str, Procedure]:
+    (fault,) = FAULT.variables
+    start, step = (Step(stages, equation, Procedure(), TIME, LENGTH, NEXT, dw, fault, equation.x) for _ in range(2))
+    for stage in stages:
+        stage.begin(start)
+    for stage in stages:
+        stage.during(step)
+    # The move is a statement of its own, so that later stages cannot change how it rounds.
+    step.code.assign(step.x, step.end)
+    for stage in stages:
+        stage.after(step)
+    sections = {"begin": start.code, "step": step.code}
+    if densities := [density for stage in stages if (density := stage.density()) is not None]:
+        sections["choose"] = Procedure()
+        sections["choose"].assign([DENSITY], [maximum(*densities)])
+    return sections
+
+
+def _write_save(equation: Equation, stages: Sequence[Stage], dw: Increments, saved: Vector) -> Procedure:
+    code = Procedure()
+    # A save must not change the path, so any fault goes to a variable that nothing reads.
+    part = Step(stages, equation, code, TIME, PART, TIME + PART, dw, code.scratch(), equation.x)
+    for stage in stages:
+        stage.at_save(part)
+    code.assign(saved, part.end)
+    return code
+
+
+def _lanes(tape: _core.Tape, noises: int, is_adaptive: bool) -> int:
+    """How many paths to step together. More lanes spread the cost of dispatch, as long as their rows stay in cache."""
+    rows = tape.rows + 8 * noises
+    if tape.calls_python:
+        return max(64, min(_PYTHON_LANES, 2**22 // rows))
+    if tape.packs and not is_adaptive and rows < 2048:
+        # With this many, the few lanes that get packed still fill a block.
+        return 512 if len(tape) > 600 else 256
+    return 128 if rows < 256 else 64

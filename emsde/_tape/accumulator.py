@@ -1,0 +1,70 @@
+"""Rewrites a block for the tape's machine, which keeps one value in an accumulator and takes the others from memory."""
+
+from collections.abc import Callable
+
+from emsde import _core
+from emsde._program.instructions import IN_LANES, Block, Instruction, Value
+
+# An opcode and its operands in memory.
+Operation = tuple[str, tuple[Value, ...]]
+
+LOOK_UPS = ("search", "take")
+
+
+def accumulator_code(block: Block, lasting_row_for: Callable[[Value], Value | None]) -> list[Operation]:
+    """`lasting_row_for` gives a row that holds a scalar in every lane, if there can be a lasting one."""
+    on_rows = block.rate >= IN_LANES
+    instructions = _with_row_operands(block, lasting_row_for) if on_rows else list(block.instructions)
+    in_memory = _read_from_memory(instructions)
+    code: list[Operation] = []
+    held = None
+    for op, result, operands in instructions:
+        first = operands[0]
+        if first != held:
+            code.append(("load_scalar" if on_rows and first.is_scalar else "load", (first,)))
+        if op != "copy":
+            code.append((op, operands[1:]))
+        if op == "copy" or result in in_memory:
+            code.append(("store", (result,)))
+        held = first if op == "copy" else result
+    return code
+
+
+def _read_from_memory(instructions: list[Instruction]) -> set[Value]:
+    """The values that some instruction needs while the accumulator does not hold them."""
+    in_memory: set[Value] = set()
+    held = None
+    for op, result, operands in instructions:
+        in_memory.update(operands[1:] if operands[0] == held else operands)
+        held = operands[0] if op == "copy" else result
+    return in_memory
+
+
+def _with_row_operands(block: Block, lasting_row_for: Callable[[Value], Value | None]) -> list[Instruction]:
+    """Only a few opcodes can read a scalar from memory. The others get a row that holds it in every lane."""
+    done: list[Instruction] = []
+    chain: list[Instruction] = []
+    rows: dict[Value, Value] = {}
+
+    def as_row(value: Value) -> Value:
+        if not value.is_scalar:
+            return value
+        if value not in rows:
+            # Negative numbers cannot clash with those of the block's own temporaries.
+            rows[value] = lasting_row_for(value) or Value(block.rate, -1 - len(rows), True)
+            if rows[value].is_temporary:
+                # The copy goes before the present chain of instructions, so that it does not break the chain.
+                done.append(Instruction("copy", rows[value], (value,)))
+        return rows[value]
+
+    for op, result, (first, *others) in block.instructions:
+        if chain and first != chain[-1].result:
+            done += chain
+            chain = []
+        if op in LOOK_UPS or not others:
+            chain.append(Instruction(op, result, (first, *others)))
+        elif others[0].is_scalar and f"{op}_scalar" in _core.OPCODES:
+            chain.append(Instruction(f"{op}_scalar", result, (first, others[0], *map(as_row, others[1:]))))
+        else:
+            chain.append(Instruction(op, result, (first, *map(as_row, others))))
+    return done + chain
