@@ -5,6 +5,7 @@ import warnings
 import numba_peers
 import numpy as np
 import pytest
+from known_answers import PROBLEMS
 
 import emsde
 
@@ -44,6 +45,20 @@ def bench_dividend_value(steps, race, report):
     assert abs(ours().mean - theirs()) < 7 * ours().stderr + horizon / steps
     best = race(emsde=ours, numba=theirs)
     report(f"dividend value, {steps} steps: speed over Numba", f"{best['numba'] / best['emsde']:.2f}", 1.5)
+
+
+@pytest.mark.parametrize(("name", "tol", "steps"), [("dividends with ruin", 0.003, 4096), ("knock-out", 0.05, 16)])
+def bench_multilevel_with_a_stop(name, tol, steps, race, report):
+    """`expectation` is told the fewest steps whose bias is below tol / sqrt(2), and the paths for as much noise."""
+    start, options, *_ = PROBLEMS[name]
+    options = options | {"seed": 1, "threads": 1}
+    paths = int(2 * 4000 * emsde.expectation(*start, steps=steps, paths=4000, **options).stderr ** 2 / tol**2)
+    best = race(
+        rounds=1,
+        multilevel=lambda: emsde.multilevel(*start, tol=tol, **options),
+        plain=lambda: emsde.expectation(*start, steps=steps, paths=paths, **options),
+    )
+    report(f"{name} to {tol:g}: multilevel's time over a well-sized run", f"{best['multilevel'] / best['plain']:.1f}")
 
 
 def bench_multilevel(race, report):

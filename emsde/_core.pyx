@@ -1,9 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
 """The compiled core: it runs tapes over blocks of paths, in caller-owned buffers, without the GIL."""
 
-from cpython.buffer cimport PyBUF_WRITE
+from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_FromStringAndSize
 from cpython.exc cimport PyErr_CheckSignals, PyErr_Occurred
-from cpython.memoryview cimport PyMemoryView_FromMemory
 from cpython.pycapsule cimport PyCapsule_New
 from cpython.ref cimport Py_DECREF, Py_INCREF, PyObject
 from libc.math cimport NAN, fabs, fmin, isfinite, ldexp, sqrt
@@ -24,12 +23,12 @@ from array import array
 include "_native/primitives.pxi"
 include "_native/support.pxi"
 include "_native/noise.pxi"
+include "_native/brownian.pxi"
 include "_native/tape.pxi"
 include "_native/machine.pxi"
 include "_native/callbacks.pxi"
 include "_native/functions.pxi"
 include "_native/surfaces.pxi"
-include "_native/brownian.pxi"
 include "_native/job.pxi"
 include "_native/even_steps.pxi"
 include "_native/adaptive_steps.pxi"

@@ -6,6 +6,7 @@ import numpy as np
 
 from emsde import _core
 from emsde._geometry.surfaces import Surface
+from emsde._interrupts import CALLBACK_ERRORS
 from emsde._messages import brief, warn
 from emsde._model.model import as_model
 from emsde._model.parameters import read_overrides
@@ -36,14 +37,18 @@ def _unpack_model(model: object, scheme: object, params: object) -> tuple[_core.
     model = as_model(model)
     values = read_overrides(model.params, params)
     # The host gives its starts and times later, so there can be no pilot run.
-    fitted = as_scheme(EULER if scheme is None else scheme)._fit(Setting(model, [values]))
-    for caution in fitted._cautions:
+    setting = Setting(model, [values], [])
+    fitted = as_scheme(EULER if scheme is None else scheme)._fit(setting)
+    for caution in setting.cautions:
         warn(caution)
     job = path_job(Problem(model, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {}, fitted), steps=1)
     if job.calls_python:
         raise ValueError(
             "this model calls Python at every step, which the C API cannot; make it traceable, or compile it"
         )
+    if job.stepper.compiled.tape.calls_compiled:
+        # The host may run the model at any later time.
+        CALLBACK_ERRORS.listen()
     return job.stepper.compiled, job.shared, job.halvings
 
 

@@ -1,7 +1,7 @@
 """`info`: what this installation runs on."""
 
 from emsde import _core
-from emsde._run.threads import available_cores
+from emsde._run.resources import available_cores
 from emsde._version import __version__
 
 

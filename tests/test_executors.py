@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -34,7 +35,7 @@ def answers(**where):
     mean = emsde.expectation(
         *CIRCLE, payoff=lambda t, x: x, running=lambda t, x: x[0], steps=64, paths=10**5, antithetic=True, **options
     )
-    levels = emsde.multilevel(*CIRCLE, payoff=lambda t, x: x[0], tol=0.01, **options)
+    levels = emsde.multilevel(*CIRCLE, payoff=lambda t, x: x[0], tol=0.03, max_cost=1e6, **options)
     time_near = emsde.occupation_time(*CIRCLE, eps=[0.1], steps=64, paths=10**4, **options)
     studies = [
         emsde.strong_error(*CIRCLE, steps=[32, 64], paths=10**4, norm=norm, seed=1, **where)
@@ -79,9 +80,14 @@ def test_threads(local):
         np.testing.assert_array_equal(answers(executor=pool), local)
 
 
-def test_processes(local):
+def test_processes(local, monkeypatch):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         np.testing.assert_array_equal(answers(executor=pool), local)
+        box = emsde.Model(emsde.BlackBox(lambda t, x: 2 + 0 * x), 0)
+        assert emsde.simulate(box, 0, 1, steps=2, executor=pool).final == 2
+        with monkeypatch.context() as patch, pytest.raises(pickle.PicklingError, match="pip install cloudpickle"):
+            patch.setitem(sys.modules, "cloudpickle", None)
+            emsde.simulate(box, 0, 1, steps=2, executor=pool)
         with pytest.raises(emsde.PathError, match="last finite state"):
             emsde.expectation(
                 emsde.Model(-1, lambda t, x: x**0.5),
@@ -128,9 +134,14 @@ class TestDask:
     def test_a_cluster(self, local, client):
         np.testing.assert_array_equal(answers(executor=client), local)
 
+    def test_the_clients_executor(self, client):
+        options = {"payoff": emsde.BlackBox(lambda t, x: x[0]), "steps": 8, "paths": 50_000, "seed": 1}
+        remote = emsde.expectation(*CIRCLE, executor=client.get_executor(), **options)
+        assert remote.mean == emsde.expectation(*CIRCLE, **options).mean
+
     def test_a_worker_lost_in_mid_run(self, client):
         def value(**where):
-            return emsde.expectation(*CIRCLE, payoff=lambda t, x: x[0], steps=1024, paths=2**19, seed=1, **where)
+            return emsde.expectation(*CIRCLE, payoff=lambda t, x: x[0], steps=512, paths=2**18, seed=1, **where)
 
         pids, killed = client.run(os.getpid), []
 

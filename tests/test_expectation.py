@@ -1,11 +1,11 @@
-"""Plain and multilevel Monte Carlo."""
+"""Plain Monte Carlo."""
 
 import numpy as np
 import pytest
-from reference import DIVIDEND_VALUE, geometric, start_of, threshold_dividends
+from reference import DIVIDEND_VALUE, start_of, threshold_dividends
 
 import emsde
-from emsde import Adaptive, Euler, Milstein, Model, Transformed, expectation, multilevel
+from emsde import Adaptive, Euler, Milstein, Model, Transformed, expectation
 
 BROWNIAN = Model(0, 1)
 
@@ -99,66 +99,3 @@ def test_failures_raise():
 def test_bad_expectations_name_the_cause(change, words):
     with pytest.raises(ValueError, match=words):
         expectation(BROWNIAN, 0, 1, **{"payoff": first, "steps": 2, "paths": 10} | change)
-
-
-CASES = {
-    "smooth": (geometric(1.0, 0.5)[0], 1, 1, {"payoff": first}, np.e, 0.01),
-    "jump": (Model(lambda t, x: 3 * np.sign(x), 1), 0, 1, {"payoff": lambda t, x: abs(x)}, 3.16659885, 0.01),
-    "indicator": (Model(lambda t, x: 1 if x <= 0 else -2, 1), 0, 8, {"payoff": lambda t, x: x > 0}, 1 / 3, 0.01),
-    "stop": (threshold_dividends()[0], 1, 20, threshold_dividends()[1], DIVIDEND_VALUE, 0.02),
-}
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_multilevel_meets_its_tolerance_over_seeds(name):
-    *start, options, truth, tol = CASES[name]
-    errors = np.array([multilevel(*start, tol=tol, seed=seed, **options).mean - truth for seed in range(30)])
-    assert np.mean(errors**2) < tol**2 + 2 * np.std(errors**2) / np.sqrt(30)
-
-
-@pytest.mark.parametrize(("scheme", "variance_rate"), [(Euler(), 1), (Milstein(), 2)])
-def test_multilevel_estimates_its_rates_and_adds_up(scheme, variance_rate):
-    estimate = multilevel(
-        geometric(0.3, 0.6)[0], 1, 1, payoff=lambda t, x: [x[0], 1], tol=1e-3, steps=4, seed=1, scheme=scheme
-    )
-    assert estimate.converged and estimate.stderr[0] < 1e-3 and estimate.mean[1] == 1
-    assert estimate.variance_rate == pytest.approx(variance_rate, abs=0.2)
-    assert estimate.weak_rate == pytest.approx(1, abs=0.35)
-    assert estimate.mean[0] == pytest.approx(sum(level.mean[0] for level in estimate.levels))
-    assert (
-        0
-        <= estimate.cost - sum(level.paths * level.steps * (1.5 if k else 1) for k, level in enumerate(estimate.levels))
-        <= 1024
-    )
-    assert f"{estimate.levels[1].paths:,}" in str(estimate)
-
-
-def test_multilevel_levels_are_independent():
-    model = Model(lambda t, x: -2 * x, 1)
-    runs = [multilevel(model, 0, 1, payoff=first, tol=1, steps=4, seed=seed) for seed in range(200)]
-    correlations = np.corrcoef([[level.mean for level in run.levels] for run in runs], rowvar=False)
-    assert np.abs(np.triu(correlations, 1)).max() < 4 / np.sqrt(200)
-
-
-@pytest.mark.parametrize(
-    ("options", "words"), [({"tol": 1e-9}, "max_cost"), ({"tol": 3e-3, "max_steps": 16}, "max_steps")]
-)
-def test_multilevel_says_when_it_cannot_reach_the_tolerance(options, words):
-    with pytest.warns(RuntimeWarning, match=f"cannot reach.*{words}"):
-        estimate = multilevel(*start_of("unit_circle"), payoff=first, seed=1, **options)
-    assert not estimate.converged and abs(estimate.mean - 0.77) < 0.15
-
-
-@pytest.mark.parametrize(
-    ("drift", "end", "truth"),
-    [(lambda t, x: np.sin(2 * np.pi * t) ** 2, 16, 8), (lambda t, x: 20 * (0.26 <= t < 0.31), 1, 1)],
-)
-def test_multilevel_is_not_fooled_by_grids_that_step_over_what_time_does(drift, end, truth):
-    assert multilevel(Model(drift, 0.1), 0, end, payoff=first, tol=0.02, seed=1).mean == pytest.approx(truth, abs=0.06)
-
-
-def test_multilevel_with_a_rare_payoff():
-    estimate = multilevel(BROWNIAN, 0, 1, payoff=lambda t, x: 1e4 * (x > 4), tol=0.05, seed=1)
-    assert estimate.mean == pytest.approx(0.3167, abs=0.15)
-    with pytest.warns(RuntimeWarning, match="rarer event"):
-        multilevel(BROWNIAN, 0, 1, payoff=lambda t, x: x > 7, tol=0.05, seed=1)

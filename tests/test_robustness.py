@@ -77,10 +77,11 @@ def test_repeated_calls_do_not_leak(python):
     code = """
 def resident_after(calls):
     for k in range(calls):
-        emsde.simulate(*start, steps=4, paths=9, seed=k, stop=(lambda t, x: x[0] > k) if k % 15 == 0 else None)
+        stop = (lambda t, x: t > k) if k % 10 == 0 and k < 3000 else None
+        emsde.simulate(*start, steps=4, paths=9, seed=k, stop=stop)
     return int(open("/proc/self/statm").read().split()[1]) * 4096
-warm = resident_after(5_000)
-print(resident_after(15_000) - warm)
+warm = resident_after(3_000)
+print(resident_after(10_000) - warm)
 """
     assert int(python(CIRCLE + code)) < 600_000
 

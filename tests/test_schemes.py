@@ -78,7 +78,22 @@ def test_closed_forms(scheme):
 def test_adaptive_with_nothing_to_do_is_its_base(base):
     np.testing.assert_array_equal(final(CIRCLE, Adaptive(base, 0), 24), final(CIRCLE, base, 24))
     kinked = Model(lambda t, x: -max(x, 0) + (t > 0.5), lambda t, x: np.cos(x)), 0, 1
-    np.testing.assert_array_equal(final(kinked, Adaptive(base), 24), final(kinked, base, 24))
+    with pytest.warns(RuntimeWarning, match="found no discontinuity"):
+        np.testing.assert_array_equal(final(kinked, Adaptive(base), 24), final(kinked, base, 24))
+
+
+def test_adaptive_refines_where_the_diffusion_jumps():
+    # Oscillating Brownian motion is above 0 with chance 1 / 4.
+    x = final((Model(0, lambda t, x: 1 + 2 * (x > 0)), 0, 1), Adaptive(depth=10), 8, 8000)
+    assert_mean(x > 0, 0.25, bias=0.005)
+
+
+def test_adaptive_retires_a_failed_path_at_once():
+    model = Model(lambda t, x: -np.sign(x) + np.sqrt(x + 0.3), 1)
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        run = simulate(model, 0, 1, steps=16, paths=40, seed=1, scheme=Adaptive(depth=10), save_at=[0.01, 0.99])
+    assert 0 < run.failed.sum() < 40 and run.steps_taken.max() < 16 * 2**10 / 2 and not run.stopped.any()
+    assert np.isfinite(run.x[:, 0]).all() and np.isnan(run.x[run.failed, 1]).mean() > 0.9
 
 
 @pytest.mark.parametrize("steps", [1, 5, 12])

@@ -14,6 +14,7 @@ each_scheme = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     "stop",
     [
@@ -43,6 +44,7 @@ def test_first_passage_with_constant_coefficients_is_exact_at_any_step(steps):
     assert stats.kstest(run.stop_time, stats.invgauss(0.25, scale=4).cdf).pvalue > 1e-3
 
 
+@pytest.mark.once
 def test_the_exit_time_bias_has_order_one():
     exact = 2 * integrate.dblquad(lambda z, y: np.exp(y * y - z * z), 0, 1, 0, lambda y: y)[0]
     levels = [512, 1024, 2048, 4096]
@@ -119,7 +121,10 @@ def test_a_stop_freezes_a_path_and_leaves_the_rest_alone(scheme):
     free, run = simulate(model, x0, 1, **options), simulate(model, x0, 1, stop=lambda t, x: x >= 0.7, **options)
     before = run.t < run.stop_time[:, None]
     assert 0.2 < run.stopped.mean() < 0.8
-    np.testing.assert_array_equal(run.x[before], free.x[before])
+    # A save between grid times may move, if the step is near enough to the barrier to have touched it.
+    is_kept = before & ((np.arange(41) % 2 == 0) | (free.x[:, :, 0] < -0.1))
+    np.testing.assert_array_equal(run.x[is_kept], free.x[is_kept])
+    assert (run.x[before] < 0.7).all()
     np.testing.assert_array_equal(run.x[~before], np.broadcast_to(run.final[:, None], run.x.shape)[~before])
     np.testing.assert_array_equal(run.final[run.stopped, 0], np.maximum(x0, 0.7)[run.stopped])
     assert not run.stop_time[x0 >= 0.7].any() and not run.steps_taken[x0 >= 0.7].any()
@@ -210,3 +215,68 @@ def test_a_squared_distance_stops_as_the_distance_does():
     stops = (lambda t, x: x @ x <= 0.01, lambda t, x: np.linalg.norm(x) <= 0.1)
     runs = [simulate(Model(0, 1, dim=2), [1, 0], 1, steps=16, paths=5000, seed=1, stop=stop) for stop in stops]
     np.testing.assert_allclose(runs[0].stop_time, runs[1].stop_time, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("dim", "stop", "chance"),
+    [
+        (10, lambda t, x: x.min() <= -1, 1 - (1 - 2 * stats.norm.sf(1)) ** 10),
+        (1, [lambda t, x: x >= 1, lambda t, x: np.exp(x) >= 2.72], 2 * stats.norm.sf(1)),
+        (
+            2,
+            [lambda t, x: x[0] + x[1] >= 2**0.5, lambda t, x: x[0] - x[1] >= 2**0.5],
+            1 - (1 - 2 * stats.norm.sf(1)) ** 2,
+        ),
+        (1, lambda t, x: abs(x) >= 1, 1 - 4 / np.pi * (np.exp(-(np.pi**2) / 8) - np.exp(-9 * np.pi**2 / 8) / 3)),
+    ],
+    ids=["independent", "parallel", "independent on shared noises", "opposite"],
+)
+def test_several_barriers_are_right_with_two_steps(dim, stop, chance):
+    assert_mean(simulate(Model(0, 1, dim=dim), 0, 1, steps=2, paths=60_000, seed=1, stop=stop).stopped, chance, 5e-4)
+
+
+def stopped_cdf(y, t, barrier):
+    """The law of Brownian motion that is stopped at a barrier above 0, given that it has not stopped by t."""
+    return (stats.norm.cdf(y / t**0.5) - stats.norm.cdf((y - 2 * barrier) / t**0.5)) / (
+        1 - 2 * stats.norm.sf(barrier / t**0.5)
+    )
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_saves_between_grid_times_have_the_law_of_the_stopped_path(steps):
+    options = {"steps": steps, "paths": 30_000, "seed": 1, "stop": [lambda t, x: x[0] >= 0.4, lambda t, x: x[1] <= -9]}
+    times = np.array([0.1, 0.25, 0.9])
+    run, plain = (simulate(Model(0, 1, dim=2), 0, 1, save_at=saves, **options) for saves in (times, None))
+    np.testing.assert_array_equal(run.stop_time, plain.stop_time)
+    np.testing.assert_array_equal(run.final, plain.final)
+    x, is_running = run.x[:, :, 0], times < run.stop_time[:, None]
+    assert (x[is_running] < 0.4).all() and (x <= 0.4 + 1e-12).all()
+    for k, t in enumerate(times):
+        assert stats.kstest(x[is_running[:, k], k], stopped_cdf, (t, 0.4)).pvalue > 1e-3
+        assert stats.kstest(run.x[is_running[:, k], k, 1], "norm", (0, t**0.5)).pvalue > 1e-3
+    # The stopped path is a martingale, whose squared increments have the mean of the time that passes.
+    assert_mean(np.diff(x) * x[:, :-1], 0)
+    assert_mean(np.diff(x) ** 2 - np.diff(np.minimum(times, run.stop_time[:, None])), 0)
+    np.testing.assert_array_equal(simulate(Model(0, 1, dim=2), 0, 1, save_at=[0.25], **options).x[:, 0], run.x[:, 1])
+
+
+def test_a_barrier_that_no_longer_stops_leaves_the_law_of_a_save_alone():
+    run = simulate(BROWNIAN, 0, 1, steps=1, paths=30_000, seed=1, stop=lambda t, x: (x >= 0.3) & (t > 5), save_at=[0.5])
+    assert stats.kstest(run.x.ravel(), "norm", (0, 0.5**0.5)).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("scheme", [Euler(), Adaptive(depth=2)], ids=repr)
+@pytest.mark.parametrize(
+    "stop",
+    [
+        lambda t, x: x @ x >= 0.5,
+        lambda t, x: abs(x).max() >= 0.3,
+        lambda t, x: (x[0] > 0.1) & (x[1] > 0.1),
+        lambda t, x: x[0] >= 1 - t,
+    ],
+)
+def test_no_save_lies_beyond_a_curve_or_a_corner(stop, scheme):
+    model = Model(lambda t, x: np.sign(x), lambda t, x: [[1, 0], [0.5, 1 + x[0] ** 2]], dim=2)
+    run = simulate(model, 0, 1, steps=4, paths=500, seed=1, stop=stop, save_at=[0.1, 0.3, 0.6], scheme=scheme)
+    for k, t in enumerate(run.t):
+        assert not any(stop(t, x) for x in run.x[run.stop_time > t, k])

@@ -38,7 +38,7 @@ def test_the_examples_errors(name):
         (Transformed(c=0.1), (Transformed(c=0.05), 96), lambda n: (Transformed(c=0.05), 96)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:a few paths", "ignore:the levels")
+@pytest.mark.filterwarnings("ignore:a few paths", "ignore:the levels", "ignore:the error curve")
 def test_errors_are_distances_between_simulated_paths(norm, scheme, reference, other):
     model = Model(lambda t, x: np.cos(4 * t) - np.sign(x), lambda t, x: 1 + np.sin(x) / 2)
     study = strong_error(
@@ -118,8 +118,13 @@ def test_bad_studies_name_the_cause(change, words):
         strong_error(*CIRCLE, **{"steps": [4, 8], "paths": 10} | change)
 
 
+def test_a_flat_error_curve_gets_a_caution():
+    with pytest.warns(RuntimeWarning, match="flat"):
+        assert strong_error(*CIRCLE, steps=[8, 16, 32, 64], paths=8000, seed=1, scheme=Adaptive()).cautions
+
+
 def test_tables_and_plots(ax):
-    study = strong_error(*CIRCLE, steps=[16, 32, 64], paths=2000, seed=1, scheme=Adaptive())
+    study = strong_error(*CIRCLE, steps=[16, 32, 64], paths=2000, seed=1, scheme=Adaptive(depth=1))
     assert f"{study.errors[1]:.4g}" in str(study) and f"<td>{study.errors[1]:.4g}</td>" in study._repr_html_()
     np.testing.assert_allclose(
         study.plot(ax).lines[0].get_xydata(), np.column_stack([[-4, -5, -6], np.log2(study.errors)])

@@ -13,6 +13,7 @@ import emsde
 from emsde import _core
 from emsde._graph.calculus import gradient
 from emsde._graph.functions import select
+from emsde._graph.intervals import enclose, interval
 from emsde._graph.nodes import apply, state
 from emsde._graph.operations import OPERATIONS
 from emsde._program.procedure import Procedure
@@ -264,3 +265,20 @@ def test_the_core_refuses_wrong_buffers():
     for name, value in (wrong | {"steps": 0, "halvings": 60, "end": np.nan, "increments": np.zeros((3, 1, 1))}).items():
         with pytest.raises(ValueError, match="the core was handed"):
             stepper.run(**good | {name: value})
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("op", [op for op in OPERATIONS if op not in ("search", "take", "hold")])
+def test_intervals_enclose_the_values(op):
+    x = state({"select": 3}.get(op) or getattr(OPERATIONS[op].evaluate, "nin", 1))
+    ends = np.sort(RANDOM.choice([-40, -3, -1, -0.4, 0, 0, 0.3, 1, 2, 3, 7], (len(x), 400, 2)))
+    if op.startswith("logical"):
+        ends = np.sort(RANDOM.integers(2, size=ends.shape))
+    (bounds,) = enclose([apply(op, *x)], {name: interval(*pair.T) for name, pair in zip(x, ends, strict=True)})
+    fractions = [0, 1] if op.startswith("logical") else np.linspace(0, 1, 21)
+    for _ in range(30):
+        points = ends[..., 0] + RANDOM.choice(fractions, ends.shape[:2]) * (ends[..., 1] - ends[..., 0])
+        values = evaluate(op, *np.clip(points, ends[..., 0], ends[..., 1]))
+        slack = 1e-12 * (1 + np.abs(np.nan_to_num(values)))
+        assert not ((values < bounds.low - slack) | (values > bounds.high + slack)).any()
+        assert op in ("fmod", "divide") or not (np.isnan(values) & np.isfinite(bounds.size)).any()

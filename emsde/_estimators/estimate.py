@@ -33,7 +33,7 @@ class Estimate(Printable):
     seed: SeedLike
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """Gives the normal confidence interval. It allows for sampling error, but not for the bias of the steps.
+        """Gives the normal confidence interval. It allows for the bias of the steps only if that was estimated.
 
         Returns:
             `(low, high)`, each shaped like the mean.
@@ -50,8 +50,12 @@ class Estimate(Printable):
 
         if not 0 < as_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, as in 0.95, but is {level}")
-        margin = NormalDist().inv_cdf((1 + level) / 2) * self.stderr
+        margin = NormalDist().inv_cdf((1 + level) / 2) * self.stderr + self._bias_allowance
         return self.mean - margin, self.mean + margin
+
+    @property
+    def _bias_allowance(self) -> float:
+        return 0.0
 
     def _rows(self) -> list[list[str]]:
         columns = [np.ravel(column) for column in (self.mean, self.stderr, *self.interval())]

@@ -12,7 +12,9 @@ from emsde._problem.arguments import MAX_PATHS, SeedLike, read_steps
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
-from emsde._run.scheduler import Executor, Scheduler
+from emsde._problem.stability import warn_if_unstable
+from emsde._run.executors import Executor
+from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._validation import as_count, as_named
@@ -86,5 +88,6 @@ def expectation(
             jobs.append(path_job(part, steps, running_stages(term)))
             valuations.append(valuation)
             weights.append(sign / len(parts))
+        warn_if_unstable(parts[-1], jobs[-1])
     moments = gather(Sampling(tuple(jobs), Combination(valuations, [weights])), scheduler)
     return Estimate(shaped(moments.mean, valuation.shape), shaped(moments.stderr, valuation.shape), paths, seed)

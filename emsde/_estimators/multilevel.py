@@ -1,4 +1,8 @@
-"""Giles's multilevel Monte Carlo method."""
+"""`multilevel`: Giles's multilevel Monte Carlo method.
+
+With P_n a path's value on n steps, E P_N = E P_n + the sum of E (P_2k - P_k) over k = n, 2n, ..., N / 2. Each term
+has its own paths. The corrections vary little, so the costly ones need few. `tolerance/` chooses n, N and the paths.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,23 +14,20 @@ from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._estimators.estimate import Estimate, shaped
-from emsde._estimators.ladder import COARSEST_RANGE, MOST_PILOT_PATHS, Ladder, climb
-from emsde._estimators.valuation import RUNNING, payoff_functions
-from emsde._graph.nodes import TIME
-from emsde._graph.traversal import depends
+from emsde._estimators.tolerance.levels import Levels, Samples
+from emsde._estimators.tolerance.refinement import Refinement
+from emsde._estimators.valuation import payoff_functions
 from emsde._messages import warn
 from emsde._model.model import Model
 from emsde._problem.arguments import SeedLike
 from emsde._problem.reading import Conditions, StateFunction, read_problem
-from emsde._run.scheduler import Executor, Scheduler
+from emsde._run.executors import Executor
+from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._tables import Table
 from emsde._types import Floats
 from emsde._validation import as_count, as_number
-
-_TIME_RESOLUTION = 1024  # the fewest steps to trust, where a coarse grid could step over what time does
-_FIRST_LEVELS = 4
 
 
 class Level(NamedTuple):
@@ -41,20 +42,21 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MultilevelEstimate(Estimate):
-    """An `Estimate` with its levels.
+    """An `Estimate` with its levels. Its interval allows for the bias too.
 
     Attributes:
-        levels: One `Level` each, with `steps`, `paths`, `mean`, `variance` and `cost`.
+        levels: One for each term of the sum, with `steps`, `paths`, `mean`, `variance` and `cost`.
         cost: Path-steps in all, pilot runs included.
-        bias: The estimated size of the bias that is left.
+        bias: The likely size of the bias that is left, its own uncertainty included. It is infinite if unknown.
         weak_rate: The fitted order at which the levels' means fall; NaN if they are lost in their noise.
         variance_rate: The same for their variances.
-        converged: Whether `tol` was reached.
+        converged: Whether there is evidence that `tol` was reached.
+        cautions: The warnings that the call gave, such as the reason for not converging.
 
     Example:
         >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
         >>> estimate = emsde.multilevel(growth, 1, 1, payoff=lambda t, x: x[0], tol=0.02, seed=1)
-        >>> estimate.levels[1].steps == 2 * estimate.levels[0].steps
+        >>> np.allclose(estimate.mean, sum(level.mean for level in estimate.levels))
         True
     """
 
@@ -64,6 +66,11 @@ class MultilevelEstimate(Estimate):
     weak_rate: float
     variance_rate: float
     converged: bool
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def _bias_allowance(self) -> float:
+        return self.bias
 
     def _table(self) -> Table:
         rows = [
@@ -81,6 +88,7 @@ class MultilevelEstimate(Estimate):
             f"bias about {self.bias:.2g}, cost {self.cost:.3g} path-steps, "
             f"weak rate {self.weak_rate:.2f}, variance rate {self.variance_rate:.2f}"
         )
+        notes += [f"caution: {text}" for text in self.cautions]
         title = "Multilevel estimate" + (", levels of the first entry" if np.ndim(self.mean) else "")
         return Table(
             title + ("" if self.converged else " (tol not reached)"),
@@ -115,10 +123,10 @@ def multilevel(
 
     Args:
         tol: The error to reach, bias included. For an array it holds for each entry.
-        steps: The steps of the first level. The default comes from pilot runs.
+        steps: The steps of the first level. By default pilot runs choose it, and there may be just one level.
         max_steps: The most steps of any level.
-        max_cost: The budget in path-steps. If `tol` needs more, the call warns and returns what it has.
-            Pilot runs and the first levels are taken whatever the budget.
+        max_cost: The budget in path-steps, pilot runs included. If `tol` needs more, the call spends the budget on
+            the best answer that it allows, and warns.
 
     The other arguments are those of `expectation`.
 
@@ -137,55 +145,43 @@ def multilevel(
     """
     tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
     first = None if steps is None else as_count("steps", steps, most=_core.MAX_STEPS // 4)
-    max_steps = as_count("max_steps", max_steps, least=4 * (first or COARSEST_RANGE[0]), most=_core.MAX_STEPS)
+    max_steps = as_count("max_steps", max_steps, least=4 * (first or 2), most=_core.MAX_STEPS)
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=None, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
         first_path=first_path, outputs=payoff_functions(payoff, running),
     )  # fmt: skip
-    ladder = Ladder(problem, scheduler)
-    varies = not model._equation.columns or ladder.size_pilots()
-    first = first or ladder.coarsest(max_steps)
-    for count in (first << k for k in range(_FIRST_LEVELS) if first << k <= max_steps):
-        ladder.extend(count, ladder.pilot_paths)
-    if depends(
-        [
-            *model._equation.coefficients,
-            *problem.conditions,
-            *problem.after_step,
-            *np.ravel(problem.outputs.get(RUNNING, [])),
-        ],
-        [TIME],
-    ):
-        while max(ladder.levels) < _TIME_RESOLUTION and 2 * max(ladder.levels) <= max_steps:
-            ladder.extend(2 * max(ladder.levels), ladder.pilot_paths // 4)
-    obstacle = climb(ladder, tol, max_steps, max_cost)
-    if not varies and not ladder.variances.any():
-        warn(f"the payoff was the same on {MOST_PILOT_PATHS // 16:,} paths, so the estimate misses any rarer event")
+    levels = Levels(problem, scheduler, max_cost)
+    terms, bias, evidence, obstacle = Refinement(levels, tol, max_steps, first).run()
 
-    stderr = np.sqrt((ladder.variances / ladder.paths[:, None]).sum(axis=0))
+    shape = levels.valuation.shape
+    mean, stderr = np.full(math.prod(shape), np.nan), np.full(math.prod(shape), np.inf)
+    if terms:
+        mean = np.sum([term.samples.mean for term in terms.values()], axis=0)
+        stderr = np.sqrt(np.sum([term.squared_stderr for term in terms.values()], axis=0))
+    cautions = []
     if obstacle:
-        reached = math.hypot(stderr.max(), ladder.bias())
-        warn(f"multilevel cannot reach tol={tol:g}, and stopped at an error of about {reached:.2g}: {obstacle}")
-    levels = tuple(
-        Level(
-            count,
-            moments.paths,
-            shaped(mean, ladder.valuation.shape),
-            shaped(variance, ladder.valuation.shape),
-            int(moments.steps_taken.sum()),
-        )
-        for (count, moments), mean, variance in zip(ladder.levels.items(), ladder.means, ladder.variances, strict=True)
-    )
+        error = math.hypot(stderr.max(), bias)
+        reached = f"an error of about {error:.2g}" if math.isfinite(error) else "an unknown error"
+        cautions.append(f"multilevel cannot reach tol={tol:g}, and stopped at {reached}: {obstacle}")
+    elif evidence and stderr.any() and not evidence.has_varied.any():
+        cautions.append("the payoff was the same on every path, so the estimate only bounds any rarer event")
+    for caution in cautions:
+        warn(caution)
     return MultilevelEstimate(
-        shaped(ladder.means.sum(axis=0), ladder.valuation.shape),
-        shaped(stderr, ladder.valuation.shape),
-        int(ladder.paths.sum()),
-        problem.seed.reported,
-        levels,
-        ladder.cost,
-        ladder.bias(),
-        ladder.weak_rate(),
-        ladder.variance_rate(),
-        not obstacle,
+        mean=shaped(mean, shape),
+        stderr=shaped(stderr, shape),
+        paths=sum(term.samples.paths for term in terms.values()),
+        seed=problem.seed.reported,
+        levels=tuple(_level(steps, term.samples, shape) for steps, term in terms.items()),
+        cost=levels.cost,
+        bias=bias,
+        weak_rate=evidence.weak_rate if evidence else math.nan,
+        variance_rate=evidence.variance_rate if evidence else math.nan,
+        converged=obstacle is None,
+        cautions=tuple(cautions),
     )
+
+
+def _level(steps: int, samples: Samples, shape: tuple[int, ...]) -> Level:
+    return Level(steps, samples.paths, shaped(samples.mean, shape), shaped(samples.variance, shape), samples.cost)

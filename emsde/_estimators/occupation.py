@@ -23,7 +23,9 @@ from emsde._problem.arguments import MAX_PATHS, SeedLike, read_steps
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
-from emsde._run.scheduler import Executor, Scheduler
+from emsde._problem.stability import warn_if_unstable
+from emsde._run.executors import Executor
+from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._stages.integrals import Integrals
@@ -157,6 +159,7 @@ def occupation_time(
     )  # fmt: skip
     steps = read_steps(steps, dt, problem.start, problem.end)
     job = path_job(problem, steps, (_time_near(problem, tuple(widths.ravel().tolist())),))
+    warn_if_unstable(problem, job)
     moments = gather(Sampling((job,), Combination([Valuation(None, True, widths.shape)], [[1]])), scheduler)
     columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)

@@ -14,6 +14,8 @@ from emsde._types import Array, Integers
 
 # An error that fewer paths than this carry is not reliable.
 _FEW_PATHS = 10
+# The lowest order that the paper proves is 1/4.
+_FLAT_RATE = 0.2
 
 
 class Fit(NamedTuple):
@@ -50,6 +52,11 @@ class ErrorCurve:
             cautions.append(
                 f"the levels are not all in the asymptotic range: {sign}; "
                 "start from more steps, or use a finer reference"
+            )
+        elif self.rate().value <= _FLAT_RATE:
+            cautions.append(
+                f"the error curve is flat (rate {self.rate().value:.2f}), so it says little of the true error. Two "
+                "coarse runs may share their error, as under Adaptive; use a far finer reference, or more steps"
             )
         return cautions
 

@@ -12,19 +12,9 @@ import numpy as np
 
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.scheduler import Scheduler
+from emsde._run.tasks import PathError
 from emsde._stages.stage import STATE
 from emsde._types import Array
-
-
-class PathError(RuntimeError, FloatingPointError):
-    """A path turned NaN or infinite in an estimator, where leaving it out would bias the result.
-
-    Example:
-        >>> model = emsde.Model(lambda t, x: np.log(x), 0)
-        >>> emsde.expectation(model, -1, 1, payoff=lambda t, x: x, steps=4, paths=2)  # doctest: +ELLIPSIS
-        Traceback (most recent call last):
-        emsde...PathError: a path turned NaN or infinite with 4 steps, ...
-    """
 
 
 @dataclass(frozen=True)
@@ -33,6 +23,8 @@ class Moments:
     mean: Array
     # The sums of the squared deviations from the mean, or the matrix of the sums of their products.
     squares: Array
+    lowest: Array
+    highest: Array
     # For each job, the steps that all its paths took.
     steps_taken: Array
 
@@ -41,7 +33,14 @@ class Moments:
         paths, shift = self.paths + other.paths, other.mean - self.mean
         between = np.outer(shift, shift) if self.squares.ndim == 2 else shift * shift
         squares = self.squares + other.squares + between * (self.paths * other.paths / paths)
-        return Moments(paths, self.mean + shift * (other.paths / paths), squares, self.steps_taken + other.steps_taken)
+        mean = self.mean + shift * (other.paths / paths)
+        extremes = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
+        return Moments(paths, mean, squares, *extremes, self.steps_taken + other.steps_taken)
+
+    def rows(self, chosen: slice, jobs: slice) -> Moments:
+        """The moments of some of the quantities, and the steps of the jobs that those come from."""
+        mean, squares, lowest, highest = (part[chosen] for part in (self.mean, self.squares, self.lowest, self.highest))
+        return Moments(self.paths, mean, squares, lowest, highest, self.steps_taken[jobs])
 
     @property
     def variance(self) -> Array:
@@ -107,7 +106,8 @@ class Sampling(NamedTuple):
                 f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
                 f"the state {outcomes[0].slot(STATE)[path]}; check the payoff or exact solution there"
             )
-        return Moments(self.paths, mean, squares, np.array([outcome.steps_taken.sum() for outcome in outcomes], float))
+        steps_taken = np.array([outcome.steps_taken.sum() for outcome in outcomes], float)
+        return Moments(self.paths, mean, squares, values.min(axis=1), values.max(axis=1), steps_taken)
 
     def _require_finite(self, job: Job, outcome: Outcome, on_progress: OnProgress) -> None:
         if np.isfinite(outcome.carried).all():

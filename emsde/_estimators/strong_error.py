@@ -19,7 +19,8 @@ from emsde._problem.arguments import MAX_PATHS, SeedLike
 from emsde._problem.fitting import with_scheme
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT, Conditions, StateFunction, read_problem
-from emsde._run.scheduler import Executor, Scheduler
+from emsde._run.executors import Executor
+from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._tracing.callbacks import BlackBox

@@ -18,6 +18,7 @@ from emsde._geometry.probing import Probe, at_time, ball, directions, lengths
 from emsde._graph.functions import dot, sqrt
 from emsde._graph.nodes import ONE, Node, Vector, constant, state, variables
 from emsde._graph.traversal import FlatGraph, bind, flatten, unflatten
+from emsde._interrupts import timed_parts
 from emsde._messages import show
 from emsde._program.procedure import Procedure
 from emsde._tape.function import Function
@@ -191,9 +192,7 @@ class Surface(ABC):
     def _locate_all(self, points: Array) -> _Located:
         feet, distances, normals = np.empty_like(points), np.empty(len(points)), np.empty_like(points)
         found = np.empty(len(points), np.int64)
-        # The points go in parts, so that Ctrl-C is noticed between them.
-        for first in range(0, len(points), 4096):
-            part = slice(first, first + 4096)
+        for part in timed_parts(len(points), first_size=1 if self._searches else 4096):
             self._locator(points[part], feet[part], distances[part], normals[part], found[part])
         return _Located(feet, distances, normals, np.array(_core.OUTCOMES)[found])
 

@@ -38,6 +38,11 @@ def gradient(root: Node, x: Vector) -> list[Node]:
     return [slopes[0] for slopes in partial_derivatives([root], x)]
 
 
+def is_piecewise_constant(roots: Vector, x: Vector) -> bool:
+    """Whether x enters the graphs only through their switches."""
+    return set(x).isdisjoint(walk(roots, _differentiable_args))
+
+
 def _differentiable_args(node: Node) -> Vector:
     if node.op == "select":
         return node.args[1:]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
-Value = TypeVar("Value")
+Entry = TypeVar("Entry")
 
 _MOST_ENTRIES = 256
 
@@ -14,11 +14,11 @@ class Cache:
     def __init__(self) -> None:
         self._values: dict[Hashable, object] = {}
 
-    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+    def get(self, key: Hashable, make: Callable[[], Entry]) -> Entry:
         value = self._values.get(key)
         if value is None:
             value = make()
             if len(self._values) >= _MOST_ENTRIES:
                 self._values.clear()
             self._values[key] = value
-        return cast(Value, value)
+        return cast(Entry, value)

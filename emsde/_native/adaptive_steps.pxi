@@ -131,6 +131,7 @@ cdef bint save_once(AdaptiveLoop *loop) noexcept nogil:
         fraction = next_save_fraction(loop, lane)
         loop.due[due] = lane
         due += fraction < 1
+        row(&run.machine, PART)[lane] = 0
         if 0 < fraction < 1:
             plan_bridge(&bridge, &run.job.grid, loop.walk.nodes[lane], fraction)
             prepare_partial(run, lane, &bridge, loop.walk.lengths[lane])
@@ -146,6 +147,14 @@ cdef bint save_once(AdaptiveLoop *loop) noexcept nogil:
     return due > 0
 
 
+cdef void save_to_the_end(AdaptiveLoop *loop, int64_t lane) noexcept nogil:
+    """Fills the saves that a failed path will not reach with the state in which it failed."""
+    cdef const Job *job = loop.run.job
+    cdef int64_t save
+    for save in range(loop.next_saves[lane], job.saves):
+        collect(&loop.run.machine, CARRIED, lane, saved_state(job, path_in(loop.run, lane), save), job.layout.dim)
+
+
 cdef int64_t refill_lanes(AdaptiveLoop *loop, const int64_t *waiting, int64_t count) noexcept nogil:
     """Stores the paths that are over, and returns how many waiting ones took their lanes."""
     cdef Run *run = loop.run
@@ -154,6 +163,8 @@ cdef int64_t refill_lanes(AdaptiveLoop *loop, const int64_t *waiting, int64_t co
     cdef int64_t lane, started = 0
     for lane in range(loop.walk.lanes - 1, -1, -1):
         if loop.walk.nodes[lane] == beyond_last or halt[lane] != 0:
+            if halt[lane] < 0:
+                save_to_the_end(loop, lane)
             store_path(run, lane, loop.turn - loop.first_turns[lane])
             run.paths_done += 1
             if started < count:
@@ -191,5 +202,5 @@ cdef void run_adaptive(AdaptiveLoop *loop, const int64_t *paths, int64_t count) 
             store_path(run, 0, loop.turn)
             return
         memcpy(row(machine, NOW), loop.walk.ends, machine.lanes * sizeof(double))
-        if simd.move_on(&loop.walk) or (run.job.layout.stops and simd.any(row(machine, HALT), machine.lanes)):
+        if simd.move_on(&loop.walk) or simd.any(row(machine, HALT), machine.lanes):
             started += refill_lanes(loop, paths + started, count - started)

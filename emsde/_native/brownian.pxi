@@ -86,6 +86,22 @@ cdef double bridge_increment(
     return total
 
 
+cdef Grid unit_grid
+make_grid(&unit_grid, 0, 1, 1, 1)
+
+
+cdef double standard_bridge(
+    const Noise *noise, uint64_t stream, uint64_t path, uint64_t node, double fraction
+) noexcept nogil:
+    """A Brownian bridge from 0 to 0 over one unit of time, at the time `fraction`. Each node has its own."""
+    cdef Bridge bridge
+    if not 0 < fraction < 1:
+        return 0
+    plan_bridge(&bridge, &unit_grid, node, fraction)
+    # The weights are for the length of the node's interval on the unit grid, which is 2^(1 - rank).
+    return bridge_increment(&bridge, noise, stream, path, 0) * sqrt(ldexp(1, rank_of(node) - 1))
+
+
 cdef void window_increments(
     const Grid *grid, const Noise *noise, uint64_t component, uint64_t path, int64_t first, int64_t count,
     double *out, int64_t out_stride,

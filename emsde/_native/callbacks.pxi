@@ -8,14 +8,42 @@ ctypedef double (*ScalarFunction)(double, double) noexcept nogil
 ctypedef int (*PythonCall)(const Callback *, int64_t, int64_t, double *, double *) noexcept nogil
 
 
+cdef extern from *:
+    """
+    #ifdef _MSC_VER
+    static __declspec(thread) void *emsde_calling_machine;
+    #else
+    static _Thread_local void *emsde_calling_machine;
+    #endif
+    """
+    # The machine whose compiled callback is running on this thread, or NULL.
+    void *calling_machine "emsde_calling_machine"
+
+
+def fail_running_callback():
+    """Ends the run whose compiled callback is running on this thread. It returns whether there is such a run."""
+    if calling_machine != NULL:
+        (<Machine *>calling_machine).status = CALLBACK_FAILED
+    return calling_machine != NULL
+
+
+cdef void copy_rows(
+    double *target, int64_t target_stride, const double *source, int64_t source_stride, int64_t rows, int64_t count
+) noexcept nogil:
+    cdef int64_t k
+    for k in range(rows):
+        memcpy(target + k * target_stride, source + k * source_stride, count * sizeof(double))
+
+
 cdef int call_python(
     const Callback *callback, int64_t count, int64_t stride, double *inputs, double *outputs
 ) except -1 with gil:
-    (<object>callback.function)(
-        count,
-        PyMemoryView_FromMemory(<char *>inputs, callback.inputs * stride * sizeof(double), PyBUF_WRITE),
-        PyMemoryView_FromMemory(<char *>outputs, callback.outputs * stride * sizeof(double), PyBUF_WRITE),
-    )
+    """Python gets a copy that it owns, because a traceback or the function itself may keep it after the run."""
+    given = PyByteArray_FromStringAndSize(NULL, callback.inputs * count * sizeof(double))
+    copy_rows(<double *>PyByteArray_AsString(given), count, inputs, stride, callback.inputs, count)
+    cdef const double[:, ::1] values = (<object>callback.function)(count, given)
+    require(values.shape[0] == callback.outputs and values.shape[1] == count, "a callback's values in a wrong shape")
+    copy_rows(outputs, stride, &values[0, 0], count, callback.outputs, count)
     return 0
 
 
@@ -49,7 +77,10 @@ cdef void call_lanes(
     for k in range(callback.inputs):
         for i in range(count):
             machine.packed[k * count + i] = inputs[k * machine.stride + lanes[i]]
-    machine.status = invoke(callback, count, count, machine.packed, results)
+    # The callback may have set the machine's status itself, through `fail_running_callback`.
+    cdef Status status = invoke(callback, count, count, machine.packed, results)
+    if status != OK:
+        machine.status = status
     for k in range(callback.outputs):
         for i in range(count):
             outputs[k * machine.stride + lanes[i]] = results[k * count + i]
@@ -75,7 +106,10 @@ cdef int64_t list_usable(Machine *machine, const Callback *callback, double *inp
 
 
 cdef void call(Machine *machine, const Callback *callback, double *inputs, double *outputs) noexcept nogil:
+    global calling_machine
     cdef int64_t k, count = list_usable(machine, callback, inputs, outputs)
+    cdef void *outer_machine = calling_machine
+    calling_machine = NULL if callback.style == PYTHON_BLOCK else <void *>machine
     if callback.style == PYTHON_BLOCK and count == machine.lanes:
         machine.status = invoke(callback, count, machine.stride, inputs, outputs)
     elif callback.style == PER_POINT or callback.style == SCALAR:
@@ -84,3 +118,4 @@ cdef void call(Machine *machine, const Callback *callback, double *inputs, doubl
                 call_lanes(machine, callback, machine.packed_lanes + k, 1, inputs, outputs)
     elif count > 0:
         call_lanes(machine, callback, machine.packed_lanes, count, inputs, outputs)
+    calling_machine = outer_machine

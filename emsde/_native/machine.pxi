@@ -84,10 +84,19 @@ cdef void draw(Machine *machine, const Instruction *instruction, bint is_packed)
     for i in range(count):
         home = machine.chosen_lanes[lanes[i]] if is_packed else lanes[i]
         paths[i], nodes[i] = machine.paths[home], machine.nodes[0 if machine.shares_node else home]
-    if instruction.opcode == OP_exponential:
-        draw_exponentials(&machine.noise, stream, paths, nodes, count, values)
-    else:
+    cdef int opcode = instruction.opcode
+    if opcode == OP_first_half_exponential or opcode == OP_second_half_exponential:
+        for i in range(count):
+            nodes[i] = node_name(rank_of(nodes[i]) + 1, 2 * index_of(nodes[i]) + (opcode == OP_second_half_exponential))
+    if opcode == OP_normal:
         draw_normals(&machine.noise, stream, paths, nodes, count, values)
+    elif opcode == OP_midpoint:
+        draw_normals(&machine.noise, instruction.operand[2], paths, nodes, count, values)
+    elif opcode == OP_bridge:
+        for i in range(count):
+            values[i] = standard_bridge(&machine.noise, stream, paths[i], nodes[i], out[lanes[i]])
+    else:
+        draw_exponentials(&machine.noise, stream, paths, nodes, count, values)
     for i in range(count):
         out[lanes[i]] = values[i]
 

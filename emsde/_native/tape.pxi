@@ -148,5 +148,9 @@ cdef class Tape:
         return any([self.code.callbacks[k].style == PYTHON_BLOCK for k in range(self.code.callback_count)])
 
     @property
+    def calls_compiled(self):
+        return any([self.code.callbacks[k].style != PYTHON_BLOCK for k in range(self.code.callback_count)])
+
+    @property
     def packs(self):
         return any([self.code.instructions[k].opcode == OP_pack for k in range(self.code.length)])

@@ -94,6 +94,8 @@ def read_params(defaults: Params, params: object, paths: int | None) -> tuple[di
 def read_seed(seed: SeedLike) -> Seed:
     if seed is None:
         seed = int.from_bytes(os.urandom(8)) >> 1
+    if isinstance(seed, str) and seed.isdecimal():
+        seed = int(seed)
     if hasattr(seed, "__index__"):
         number = as_count("seed", seed, least=0)
         return Seed(number, number if number < 2**64 else _bits_of(np.random.SeedSequence(number)))
@@ -104,8 +106,8 @@ def read_seed(seed: SeedLike) -> Seed:
 
 def _bits_of(sequence: "np.random.SeedSequence") -> int:
     """A sequence made from one small integer stands for that integer."""
-    if isinstance(sequence.entropy, int) and sequence.entropy < 2**64 and not sequence.spawn_key:
-        return sequence.entropy
+    if isinstance(sequence.entropy, int | np.integer) and int(sequence.entropy) < 2**64 and not sequence.spawn_key:
+        return int(sequence.entropy)
     return int(sequence.generate_state(1, np.uint64)[0])
 
 

@@ -1,19 +1,18 @@
 """Fits a scheme to a problem. If the scheme needs to know where paths go, a pilot run comes first."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from emsde._graph.nodes import bounded_growth
 from emsde._messages import warn
-from emsde._problem.arguments import read_params, read_seed
+from emsde._problem.arguments import read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._schemes.scheme import Scheme, Setting, as_scheme
-from emsde._types import Array
+from emsde._types import Array, Params
 
-PILOT_PATHS = 64
+_PILOT_PATHS = 64
 _PILOT_STEPS, _PILOT_SAVES = 2048, 64
 
 
@@ -23,25 +22,25 @@ def with_scheme(problem: Problem, scheme: object) -> Problem:
     model, unfitted = problem.model, as_scheme(scheme)
     param_sets = problem.param_sets()
 
-    def fit_after_pilot() -> Scheme:
-        return unfitted._fit(Setting(model, param_sets, [pilot_paths(problem, params) for params in param_sets]))
+    def fit(pilots: list[Array] | None) -> tuple[Scheme, list[str]]:
+        setting = Setting(model, param_sets, [], pilots)
+        return unfitted._fit(setting), setting.cautions
 
     if unfitted._needs_pilot(model):
         origin = problem.start, problem.end, _pilot_starts(problem).tobytes()
         key = (unfitted, origin, *[tuple(params.values()) for params in param_sets])
-        fitted = model._cache.get(key, fit_after_pilot)
+        fitted, cautions = model._cache.get(key, lambda: fit([pilot_paths(problem, params) for params in param_sets]))
     else:
-        fitted = unfitted._fit(Setting(model, param_sets))
-    for caution in fitted._cautions:
+        fitted, cautions = fit(None)
+    for caution in cautions:
         warn(caution)
     return problem if fitted is problem.scheme else replace(problem, scheme=fitted)
 
 
-def pilot_paths(problem: Problem, params: Mapping[str, float | Array]) -> Array:
+def pilot_paths(problem: Problem, params: Params) -> Array:
     """The paths, as (paths, times, 1 + dim), of a small Euler run that is the same for every seed."""
-    shared, varying = read_params(problem.model.params, params, PILOT_PATHS)
     starts, span = _pilot_starts(problem), (problem.start, problem.end)
-    pilot = Problem(problem.model, starts, *span, PILOT_PATHS, 0, read_seed(0), shared, varying)
+    pilot = Problem(problem.model, starts, *span, _PILOT_PATHS, 0, read_seed(0), params, {})
     positions = np.linspace(0, _PILOT_STEPS, _PILOT_SAVES + 1)
     saved = path_job(pilot, _PILOT_STEPS, positions=positions).run().saved
     times = np.linspace(*span, len(positions))
@@ -50,4 +49,4 @@ def pilot_paths(problem: Problem, params: Mapping[str, float | Array]) -> Array:
 
 def _pilot_starts(problem: Problem) -> Array:
     x0 = problem.x0
-    return x0 if len(x0) == 1 else x0[np.linspace(0, len(x0) - 1, PILOT_PATHS).astype(int)]
+    return x0 if len(x0) == 1 else x0[np.linspace(0, len(x0) - 1, _PILOT_PATHS).astype(int)]

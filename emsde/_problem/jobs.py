@@ -7,6 +7,7 @@ from emsde._problem.arguments import MAX_PATHS
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._stages.advance import Advance
+from emsde._stages.retirement import RetireFailed
 from emsde._stages.stage import Stage
 from emsde._stages.state_map import StateMap
 from emsde._stages.stepper import compile_stepper
@@ -20,7 +21,7 @@ def path_stages(problem: Problem) -> tuple[Stage, ...]:
     """The stages that decide where paths go."""
     stages: list[Stage] = [Advance(problem.scheme)]
     if problem.conditions:
-        stages.append(Stop(problem.conditions))
+        stages.append(Stop(problem.conditions, problem.stops_as_on_finer_grid))
     if problem.after_step:
         stages.append(StateMap(problem.after_step))
     if problem.after_step and problem.conditions:
@@ -36,7 +37,8 @@ def path_job(
     increments: Array | None = None,
 ) -> Job:
     """A job for the problem's paths. `observers` are further stages, which measure paths and do not change them."""
-    return build_job(problem, steps, (*path_stages(problem), *observers), positions, increments)
+    last = (RetireFailed(),) if problem.scheme._halvings else ()
+    return build_job(problem, steps, (*path_stages(problem), *observers, *last), positions, increments)
 
 
 def build_job(

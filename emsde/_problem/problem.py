@@ -36,6 +36,8 @@ class Problem:
     outputs: Mapping[str, Nodes] = field(default_factory=dict)
     # Whether the paths run on -W in place of W.
     mirrored: bool = False
+    # Whether stops are decided from the random numbers of a grid twice as fine, for comparing with a run on that grid.
+    stops_as_on_finer_grid: bool = False
 
     def param_sets(self) -> list[Params]:
         """The model's parameters on a few paths. These include the paths where each one is least and greatest."""

@@ -14,6 +14,7 @@ from emsde._model.parameters import reject_unknown
 from emsde._problem.arguments import read_params, read_seed, read_span, read_x0
 from emsde._problem.fitting import with_scheme
 from emsde._problem.problem import Problem, params_of_path
+from emsde._problem.timing import warn_of_time_equalities
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._stages.conditions import atoms, simplified, tests_equality
@@ -65,6 +66,7 @@ def read_problem(
     problem = Problem(
         model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped, traced
     )
+    warn_of_time_equalities(problem)
     return with_scheme(problem, scheme)
 
 

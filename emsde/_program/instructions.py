@@ -89,7 +89,7 @@ class Call(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """The result takes the stream's numbers in the lanes where the mask holds."""
+    """The result takes the stream's numbers where the mask holds. For a bridge, it first holds the time."""
 
     result: Value
     stream: Stream

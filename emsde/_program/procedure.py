@@ -16,9 +16,17 @@ ALIVE = variable("alive")
 
 
 class Stream(NamedTuple):
-    """Random numbers, one for each path and step. They depend on the seed, the path, the step and `number` alone."""
+    """Random numbers, one for each path and step. They depend on the seed, the path, the step and `number` alone.
 
-    law: str  # "normal" or "exponential"
+    The laws are:
+        normal, exponential
+        bridge                      a standard Brownian bridge, and so a function of time
+        midpoint                    the normal that would split the step, for the component `number` of W
+        first_half_exponential      the exponential that the step's first half would get on a grid twice as fine
+        second_half_exponential     the same for its second half
+    """
+
+    law: str
     number: int
 
 
@@ -77,9 +85,9 @@ class Procedure:
         names = dict(zip(computed, self.declare(computed), strict=True))
         return [names.get(value, value) for value in values]
 
-    def draw(self, stream: Stream) -> Node:
-        """A new variable that holds the stream's number for this path and step."""
-        target = self.scratch()
+    def draw(self, stream: Stream, at: Node | None = None) -> Node:
+        """A new variable that holds the stream's number for this path and step. A bridge is taken `at` a time."""
+        (target,) = [self.scratch()] if at is None else self.declare([at])
         self.statements.append(Sample(target, stream, ALIVE if self._mask is ONE else self._mask))
         return target
 

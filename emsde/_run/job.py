@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emsde._interrupts import callback_errors_raised
 from emsde._messages import show
 from emsde._stages.stage import FAULT, STATE
 from emsde._stages.stepper import Stepper
@@ -15,6 +16,10 @@ from emsde._types import Array, Flags, Integers
 
 # This takes the number of paths done so far. It may raise an exception, which ends the run.
 OnProgress = Callable[[float], None]
+
+
+def _ignore(paths_done: float) -> None:
+    """The core looks for signals only when it has a function to report progress to."""
 
 
 class Outcome(NamedTuple):
@@ -104,25 +109,25 @@ class Job:
         )
 
     def run(
-        self, on_progress: OnProgress | None = None, out: Outcome | None = None, last_finite: Array | None = None
+        self, on_progress: OnProgress = _ignore, out: Outcome | None = None, last_finite: Array | None = None
     ) -> Outcome:
         out = out or self.allocate()
-        self.stepper.compiled.run(
-            start=self.start, end=self.end, steps=self.steps, halvings=self.halvings, seed=self.seed,
-            first_path=self.first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,
-            varying=np.empty((self.paths, 0)) if self.varying is None else self.varying,
-            increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
-            stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
-            last_finite=last_finite, on_progress=on_progress,
-        )  # fmt: skip
+        with callback_errors_raised(self.stepper.compiled.tape):
+            self.stepper.compiled.run(
+                start=self.start, end=self.end, steps=self.steps, halvings=self.halvings, seed=self.seed,
+                first_path=self.first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,
+                varying=np.empty((self.paths, 0)) if self.varying is None else self.varying,
+                increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
+                stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
+                last_finite=last_finite, on_progress=on_progress,
+            )  # fmt: skip
         return out
 
-    def describe_failure(self, path: int, on_progress: OnProgress | None = None) -> str:
+    def describe_failure(self, path: int, on_progress: OnProgress = _ignore) -> str:
         """Runs a failed path again, and watches each of its steps. That way the other paths pay nothing for it."""
         alone = self.part(path, path + 1)
         last = np.array([self.start, *alone.x0[0]])
-        # The core looks for Ctrl-C only when it has a function to report progress to.
-        outcome = alone.run(on_progress or (lambda paths_done: None), last_finite=last)
+        outcome = alone.run(on_progress, last_finite=last)
         fault = outcome.slot(FAULT.name).item() if self.stepper.faults else 0
         if fault > 0:
             cause = self.stepper.faults[int(fault)]

@@ -3,19 +3,16 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any
 
 from emsde._messages import brief
-from emsde._run.executors import run_on_executor
+from emsde._run.executors import Executor, run_on_executor
 from emsde._run.progress import Progress, read_progress
-from emsde._run.tasks import Task, Value, chunk_size
-from emsde._run.threads import available_cores, run_on_threads
+from emsde._run.resources import recent_available_cores
+from emsde._run.tasks import Product, Task, chunk_size
+from emsde._run.threads import run_on_threads
 from emsde._validation import as_count
 
 MAX_THREADS = 1024
-
-# A `concurrent.futures.Executor`, a Dask `Client` or None.
-Executor = Any
 
 
 class Scheduler:
@@ -24,12 +21,14 @@ class Scheduler:
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor or a Dask Client, but is {brief(executor)}"
             )
-        default = available_cores() if executor is None else 1
-        self.threads = default if threads is None else as_count("threads", threads, most=MAX_THREADS)
+        if threads is None:
+            self.threads = recent_available_cores() if executor is None else 1
+        else:
+            self.threads = as_count("threads", threads, most=MAX_THREADS)
         self.executor, self.progress, self.started = executor, read_progress(progress), time.monotonic()
 
     @contextmanager
-    def results(self, task: Task[Value], chunk: int | None = None) -> Iterator[Iterator[Value]]:
+    def results(self, task: Task[Product], chunk: int | None = None) -> Iterator[Iterator[Product]]:
         """The results of the task's chunks, in order. Leaving the `with` cancels whatever is still running."""
         with closing(Progress(self.progress, task.paths, self.started)) as progress:
             plan = task, chunk or chunk_size(task), self.threads, progress.show

@@ -5,7 +5,8 @@ from typing import Protocol, Self, TypeVar
 
 from emsde._run.job import OnProgress
 
-Value = TypeVar("Value", covariant=True)
+# What running a task gives.
+Product = TypeVar("Product", covariant=True)
 
 WAIT_SECONDS = 0.1
 
@@ -14,7 +15,18 @@ _BLOCK = 64
 _WORTH_A_THREAD = 2**23
 
 
-class Task(Protocol[Value]):
+class PathError(RuntimeError, FloatingPointError):
+    """A path turned NaN or infinite in an estimator, where leaving it out would bias the result.
+
+    Example:
+        >>> model = emsde.Model(lambda t, x: np.log(x), 0)
+        >>> emsde.expectation(model, -1, 1, payoff=lambda t, x: x, steps=4, paths=2)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        emsde...PathError: a path turned NaN or infinite with 4 steps, ...
+    """
+
+
+class Task(Protocol[Product]):
     @property
     def paths(self) -> int: ...
 
@@ -26,7 +38,7 @@ class Task(Protocol[Value]):
 
     def part(self, first: int, last: int) -> Self: ...
 
-    def run(self, on_progress: OnProgress) -> Value: ...
+    def run(self, on_progress: OnProgress) -> Product: ...
 
 
 def chunk_size(task: Task[object]) -> int:
@@ -42,7 +54,7 @@ def chunk_size(task: Task[object]) -> int:
     return chunk
 
 
-def parts(task: Task[Value], size: int) -> Iterator[Task[Value]]:
+def parts(task: Task[Product], size: int) -> Iterator[Task[Product]]:
     return (task.part(first, min(first + size, task.paths)) for first in range(0, task.paths, size))
 
 

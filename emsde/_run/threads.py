@@ -1,29 +1,27 @@
-"""Runs a task's chunks on this machine's threads."""
+"""Runs a task's chunks on this machine's threads. The calling thread is one of them, so no core only waits."""
 
-import os
+import math
 import threading
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, suppress
 from typing import Generic
 
 from emsde._run.job import OnProgress
-from emsde._run.tasks import WAIT_SECONDS, Monitor, Task, Value, parts
+from emsde._run.tasks import WAIT_SECONDS, Monitor, PathError, Product, Task, parts
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _ChunkQueue(Generic[Product]):
+    """Hands the next chunk to each thread that is free, and keeps the results until their turn comes."""
 
-
-class _ChunkQueue(Generic[Value]):
-    """Threads that each take the next chunk when they are free. The caller is one of them, so no core only waits."""
-
-    def __init__(self, chunks: Iterator[Task[Value]]) -> None:
+    def __init__(self, chunks: Iterator[Task[Product]]) -> None:
         self._waiting, self._lock = enumerate(chunks), threading.Lock()
         self.monitor, self.paths_done = Monitor(), 0
-        self.results: dict[int, Value | Exception] = {}
+        self.results: dict[int, Product | PathError] = {}
+        # Any other error on a helper, which the calling thread raises as soon as it sees it.
+        self.failure: BaseException | None = None
 
     def work_once(self, report: Callable[[], None] = lambda: None) -> bool:
+        """Runs one chunk, if any is left."""
         with self._lock:
             number, part = next(self._waiting, (0, None))
         if part is None or self.monitor.cancelled:
@@ -35,47 +33,68 @@ class _ChunkQueue(Generic[Value]):
 
         try:
             self.results[number] = part.run(on_progress)
-        except Exception as error:
-            # Raised in its turn, so that which error shows does not depend on the threads.
+        except PathError as error:
+            # This is raised in its turn, so that which path it names does not depend on the threads.
             self.results[number], self._waiting = error, enumerate(())
         with self._lock:
             self.monitor.under_way.pop(number, None)
             self.paths_done += part.paths
         return True
 
-    def collect(self, number: int) -> Value:
+    def collect(self, number: int) -> Product:
         result = self.results.pop(number)
-        if isinstance(result, Exception):
+        if isinstance(result, PathError):
             raise result
         return result
 
     def _work(self) -> None:
-        while self.work_once():
-            pass
+        try:
+            while self.work_once():
+                pass
+        except BaseException as error:
+            self.failure = error
 
     @contextmanager
-    def helped_by(self, helpers: int) -> Iterator[set[Future[None]]]:
-        """A pool for each call: nothing outlives it, so a fork finds no dead threads."""
-        with ThreadPoolExecutor(helpers, "emsde") if helpers else nullcontext() as pool:
-            try:
-                yield {pool.submit(self._work) for _ in range(helpers)} if pool else set()
-            finally:
-                self.monitor.cancelled = True
+    def helped_by(self, count: int) -> Iterator[list[threading.Thread]]:
+        """Each call has its own threads, so that a fork finds no dead ones.
+
+        They are plain daemon threads. A ThreadPoolExecutor refuses work once the main script has ended, and makes
+        Python wait for it at exit even if its caller is a daemon.
+        """
+        helpers = []
+        try:
+            # If no more threads can be started, those that there are do the work.
+            with suppress(RuntimeError):
+                for _ in range(count):
+                    helper = threading.Thread(target=self._work, name="emsde", daemon=True)
+                    helper.start()
+                    helpers.append(helper)
+            yield list(helpers)
+        finally:
+            self.monitor.cancelled = True
+            for helper in helpers:
+                helper.join()
 
 
-def run_on_threads(task: Task[Value], chunk: int, threads: int, report: OnProgress) -> Generator[Value, None, None]:
+def run_on_threads(task: Task[Product], chunk: int, threads: int, report: OnProgress) -> Generator[Product, None, None]:
     """The chunks' results, in order."""
-    # Python callbacks would only queue for the GIL, and Ctrl-C must reach them.
-    helpers = 0 if task.calls_python else min(threads, -(-task.paths // chunk)) - 1
+    if task.paths <= chunk:
+        yield task.run(report)
+        return
+    # Python callbacks would only queue for the GIL, and signals must reach them.
+    helpers = 0 if task.calls_python else min(threads, math.ceil(task.paths / chunk)) - 1
     queue, yielded = _ChunkQueue(parts(task, chunk)), 0
 
     def report_all() -> None:
+        if queue.failure is not None:
+            raise queue.failure
         report(queue.paths_done + queue.monitor.paths_under_way())
 
     with queue.helped_by(helpers) as helping:
         while (worked := queue.work_once(report_all)) or helping or yielded in queue.results:
             if not worked and helping:
-                helping = wait(helping, WAIT_SECONDS).not_done
+                helping[-1].join(WAIT_SECONDS)
+                helping = [helper for helper in helping if helper.is_alive()]
             report_all()
             while yielded in queue.results:
                 yield queue.collect(yielded)

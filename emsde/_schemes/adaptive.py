@@ -1,4 +1,4 @@
-"""Halves steps near the drift's discontinuities.
+"""Halves steps near the discontinuities of the drift and of the diffusion.
 
 For a switch with level g, let s be the size of the noise of g(X), and v the size of its drift. A step of length h is
 short enough if it is unlikely to reach the switch, that is, if 3 s sqrt(h) + v h <= |g|.
@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from emsde._geometry.switches import discontinuous_switches
-from emsde._graph.calculus import along, second_along
+from emsde._graph.calculus import along, is_piecewise_constant, second_along
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, total
 from emsde._graph.nodes import ONE, TIME, Node, Vector
-from emsde._graph.traversal import dependents, depends, is_opaque, walk
+from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._messages import brief
 from emsde._model.model import Model
 from emsde._program.procedure import Procedure
@@ -32,11 +32,12 @@ _DEVIATIONS = 3
 
 @dataclass(frozen=True)
 class Adaptive(Scheme):
-    """Halves the steps of `base` near the drift's discontinuities, on the same Brownian path.
+    """Halves the steps of `base` near the coefficients' discontinuities, on the same Brownian path.
 
     Args:
         base: `Euler()`, `Milstein()` or a `Transformed` scheme.
-        depth: How often a step may be halved. The default is 8, or 4 if the noise depends on the state.
+        depth: How often a step may be halved. The default is 8, or 4 if the noise varies with the state
+            between its discontinuities.
 
     Raises:
         TypeError: If `base` is another kind of scheme.
@@ -67,11 +68,17 @@ class Adaptive(Scheme):
             return base
         levels = dict.fromkeys(level for params in setting.param_sets for level in _levels(model, params))
         if not levels:
+            setting.cautions.append(
+                "Adaptive found no discontinuity in the drift or the diffusion, so it halves no step; "
+                f"use {self.base} itself, or say where to refine with Model(..., surfaces=[...])"
+            )
             return base
         density = model._cache.get(
             ("density", *levels), lambda: maximum(*[_density_near(level, equation) for level in levels])
         )
-        usual_depth = _DEPTH_FOR_VARYING_NOISE if depends(equation.noise_entries, equation.x) else _USUAL_DEPTH
+        usual_depth = (
+            _USUAL_DEPTH if is_piecewise_constant(equation.noise_entries, equation.x) else _DEPTH_FOR_VARYING_NOISE
+        )
         return _Halving(base, density, self.depth or usual_depth)
 
 
@@ -98,10 +105,6 @@ class _Halving(Scheme):
         return self.base._faults
 
     @property
-    def _cautions(self) -> tuple[str, ...]:
-        return self.base._cautions
-
-    @property
     def _density(self) -> Node:
         return self.density
 
@@ -111,17 +114,21 @@ class _Halving(Scheme):
 
 
 def _levels(model: Model, params: Params) -> list[Node]:
+    """A function for each discontinuity, which is zero there."""
     equation = model._equation
-    if model._given_surfaces is not None:
-        return [surface._level(equation.x) for surface in model._given_surfaces]
-    if is_opaque(equation.drift):
+    if model._given_surfaces is None and is_opaque(equation.drift):
         raise ValueError(
             "Adaptive cannot see the discontinuities of a black-box drift; pass them as Model(..., surfaces=[...])"
         )
 
-    def find() -> list[Node]:
-        switches = discontinuous_switches(equation.drift, model.dim, params)
+    def found_in(values: Vector) -> list[Node]:
+        switches = discontinuous_switches(values, model.dim, params)
         return [part for switch in switches for part in _proper_levels(switch.level, equation)]
+
+    def find() -> list[Node]:
+        given = model._given_surfaces
+        in_drift = found_in(equation.drift) if given is None else [surface._level(equation.x) for surface in given]
+        return in_drift if is_opaque(equation.noise_entries) else in_drift + found_in(equation.noise_entries)
 
     return model._cache.get(("levels", *params.items()), find)
 

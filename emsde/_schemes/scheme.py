@@ -33,6 +33,8 @@ class Setting(NamedTuple):
     model: Model
     # The model's parameters. If they differ between paths, these are a few sets that span their range.
     param_sets: list[Params]
+    # The scheme appends what the call should warn of.
+    cautions: list[str]
     # For each set, some paths as (paths, times, 1 + dim). They are given if the scheme needs them and they are known.
     pilot_paths: list[Array] | None = None
 
@@ -72,11 +74,6 @@ class Scheme(ABC):
     def _faults(self) -> Mapping[int, str]:
         """The reasons for which the scheme may fail a path."""
         return {}
-
-    @property
-    def _cautions(self) -> tuple[str, ...]:
-        """What fitting found that each call should warn of."""
-        return ()
 
     @property
     def _density(self) -> Node | None:

@@ -59,8 +59,9 @@ class Transform:
         # Each point of `near` stands for a path with one time.
         paths = None if near is None else [at_time(0, as_points("near", near, model.dim)[0])[:, None]]
         width = None if c is None else as_number("c", c, positive=True)
-        self._fitted = fit_tubes(Setting(model, [self._params], paths), width)
-        for caution in self._fitted.cautions:
+        setting = Setting(model, [self._params], [], paths)
+        self._fitted = fit_tubes(setting, width)
+        for caution in setting.cautions:
             warn(caution)
         self._probes: dict[str, Probe] = {}
 

@@ -57,7 +57,7 @@ class Transformed(Scheme):
         base = self.base._fit(setting)
         if not fitted.tubes.discontinuities:
             return base
-        return _InTubes(self.base, fitted.tubes, fitted.params, fitted.cautions)
+        return _InTubes(self.base, fitted.tubes, fitted.params)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,6 @@ class _InTubes(Scheme):
     base: TaylorScheme
     tubes: Tubes
     params: Params = field(compare=False)
-    cautions: tuple[str, ...] = field(compare=False)
 
     def _fit(self, setting: Setting) -> Scheme:
         return self
@@ -85,7 +84,3 @@ class _InTubes(Scheme):
     @property
     def _faults(self) -> Mapping[int, str]:
         return FAULTS
-
-    @property
-    def _cautions(self) -> tuple[str, ...]:
-        return self.cautions

@@ -18,12 +18,11 @@ _USUAL_STRETCH = 0.25
 
 
 class FittedTubes(NamedTuple):
-    """G for one model, its half-width c, the values of the parameters in its code, and what to warn of."""
+    """G for one model, with its half-width c and the values of the parameters in its code."""
 
     tubes: Tubes
     c: float
     params: Params
-    cautions: tuple[str, ...]
 
 
 def _common_discontinuities(model: Model, param_sets: list[Params]) -> tuple[Discontinuity, ...]:
@@ -68,7 +67,6 @@ def fit_tubes(setting: Setting, c: float | None) -> FittedTubes:
     require_derivatives("the transformation method", "drift", model._equation.drift)
     require_derivatives("the transformation method", "diffusion", model._equation.noise_entries)
     usual, largest, bend = np.inf, np.inf, 0.0
-    cautions = []
     for k, params in enumerate(setting.param_sets):
         samplers, gap, violation = geometry_of(model, params)
         if violation := diffusion_discontinuity(model, params) or violation:
@@ -80,7 +78,7 @@ def fit_tubes(setting: Setting, c: float | None) -> FittedTubes:
             usual, largest = min(usual, own_usual, 0.45 * gap), min(largest, own_largest, gap / 2)
             bend = max(bend, sampler.surface._bend)
             if sampler.grows_without_bound:
-                cautions.append(
+                setting.cautions.append(
                     f"alpha is unbounded along {sampler.surface}, which the method's proof does not cover. c suits "
                     "the region that was probed; where alpha outgrows it, the result is an error or a failed path"
                 )
@@ -94,4 +92,4 @@ def fit_tubes(setting: Setting, c: float | None) -> FittedTubes:
     if c is None:
         c = float(usual) if discontinuities else 1.0
     params = {WIDTH.value[1]: c, BEND.value[1]: bend}
-    return FittedTubes(Tubes(model._equation, discontinuities), c, params, tuple(cautions))
+    return FittedTubes(Tubes(model._equation, discontinuities), c, params)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emsde._extras import axes_or_new, optional_module
-from emsde._problem.arguments import SeedLike
+from emsde._problem.arguments import SeedLike, read_seed
 from emsde._types import Array, Flags, Integers
 from emsde._validation import as_count
 
@@ -93,7 +93,8 @@ class Result:
         """Labels the arrays with their dimensions.
 
         Returns:
-            An `xarray.Dataset` over path, t and coordinate. Each integral is named `integral_<name>`.
+            An `xarray.Dataset` over path, t and coordinate. Each integral is named `integral_<name>`. The
+            attribute "seed" repeats the run. A large seed is a string of digits there, which `seed=` accepts.
 
         Raises:
             ImportError: If xarray is not installed.
@@ -113,5 +114,7 @@ class Result:
             data[f"integral_{name}"] = (("path", *[f"{name}_axis_{k}" for k in range(values.ndim - 1)]), values)
         paths = np.uint64(self.first_path) + np.arange(len(self.x), dtype=np.uint64)
         coordinates = {"path": paths, "t": self.t, "coordinate": np.arange(self.x.shape[2])}
-        seed = self.seed if isinstance(self.seed, int) and self.seed < 2**63 else repr(self.seed)
+        number = self.seed if isinstance(self.seed, int) else read_seed(self.seed).bits
+        # The oldest netCDF format has no integers of more than 32 bits.
+        seed = number if number < 2**31 else str(number)
         return optional_module("xarray", "xarray").Dataset(data, coordinates, {"seed": seed})

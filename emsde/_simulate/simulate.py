@@ -14,9 +14,11 @@ from emsde._problem.arguments import MAX_PATHS, SeedLike, read_increments, read_
 from emsde._problem.jobs import NO_SAVES, path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._problem.stability import warn_if_unstable
+from emsde._run.executors import Executor
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.memory import room_for
-from emsde._run.scheduler import Executor, Scheduler
+from emsde._run.scheduler import Scheduler
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
@@ -102,6 +104,7 @@ def simulate(
         out = job.allocate()
     _fill(out, job, scheduler)
 
+    warn_if_unstable(problem, job)
     failed = out.failed
     if failed.any():
         warn(

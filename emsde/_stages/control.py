@@ -8,7 +8,8 @@ NEXT, LENGTH, NUMBER, START = variable("next"), variable("length"), variable("nu
 # The core sets this to the length of the part of a step that leads up to a save.
 PART = variable("part")
 
-# A stage sets these to end a path: 1 + the index of the condition that stopped it, and the time of that.
+# A stage sets these to stop a path: 1 + the index of the condition that stopped it, and the time of that. On an
+# adaptive grid, a negative HALT ends a path that has failed.
 HALT, STOP_TIME = variable("halt"), variable("stop_time")
 # A stage sets this to the number of steps per unit of time that an adaptive loop should take.
 DENSITY = variable("density")

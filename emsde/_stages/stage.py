@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 from emsde._graph.equation import Equation
@@ -89,6 +89,8 @@ class Step:
     fault: Node
     # The state in which the step is to end.
     end: Vector
+    # If this is the part of a step up to a save, this is that step.
+    whole: Step | None = None
 
     @property
     def x(self) -> Vector:
@@ -104,6 +106,13 @@ class Step:
         if not any(stage.stops for stage in self.stages):
             return running
         return [select(HALT, a, b) for a, b in zip(stopped, running, strict=True)]
+
+    def end_of_whole_step(self, before: Stage) -> Vector:
+        """At a save, writes the whole step's code for the stages before the given one, and returns where it ends."""
+        whole = replace(self.whole or self)
+        for stage in self.stages[: self.stages.index(before)]:
+            stage.during(whole)
+        return whole.end
 
     def announce_stop(self) -> None:
         for stage in self.stages:

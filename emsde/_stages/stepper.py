@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ def compile_stepper(
     saved = variables("saved", dim)
     sections = _write_step(equation, stages, dw)
     if saves:
-        sections["partial"] = _write_save(equation, stages, part_of_dw, saved)
+        sections["partial"] = _write_save(equation, stages, dw, part_of_dw, saved)
     is_adaptive = "choose" in sections
 
     rows, scalars = control_variables(is_adaptive)
@@ -92,10 +93,13 @@ def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> 
     return sections
 
 
-def _write_save(equation: Equation, stages: Sequence[Stage], dw: Increments, saved: Vector) -> Procedure:
+def _write_save(
+    equation: Equation, stages: Sequence[Stage], dw: Increments, part_of_dw: Increments, saved: Vector
+) -> Procedure:
     code = Procedure()
     # A save must not change the path, so any fault goes to a variable that nothing reads.
-    part = Step(stages, equation, code, TIME, PART, TIME + PART, dw, code.scratch(), equation.x)
+    whole = Step(stages, equation, code, TIME, LENGTH, NEXT, dw, code.scratch(), equation.x)
+    part = replace(whole, h=PART, next=TIME + PART, dw=part_of_dw, whole=whole)
     for stage in stages:
         stage.at_save(part)
     code.assign(saved, part.end)

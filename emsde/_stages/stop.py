@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node
 from emsde._program.procedure import ALIVE, Stream
+from emsde._stages.barriers import Barriers
+from emsde._stages.conditioning import conditioned_save, conditioning_streams
 from emsde._stages.control import HALT, STOP_TIME
-from emsde._stages.crossing import BRIDGE_STREAMS, CrossingSearch, first_true
+from emsde._stages.crossing import first_true, stopping
 from emsde._stages.stage import Stage, Step
 
 
@@ -16,18 +18,28 @@ class Stop(Stage):
     """Stops a path at its start, or at the moment within a step when it meets a condition."""
 
     conditions: tuple[Node, ...]
+    as_on_finer_grid: bool = False
     stops = True
 
     def streams(self, equation: Equation) -> Sequence[Stream]:
-        return BRIDGE_STREAMS
+        barriers = self._barriers(equation)
+        return [*barriers.streams, *conditioning_streams(barriers)]
 
     def begin(self, step: Step) -> None:
         step.code.assign([HALT, STOP_TIME], [first_true(self.conditions), step.t])
 
     def during(self, step: Step) -> None:
         step.end = step.code.declare(step.end)
-        with CrossingSearch(step.equation, self.conditions).stopping(step.code, step.end):
+        with stopping(step.code, self._barriers(step.equation), step.end):
             step.announce_stop()
+
+    def at_save(self, step: Step) -> None:
+        barriers = self._barriers(step.equation)
+        if any(barrier.level is not None for barrier in barriers.each):
+            step.end = conditioned_save(step.code, barriers, step.end, step.end_of_whole_step(before=self))
+
+    def _barriers(self, equation: Equation) -> Barriers:
+        return Barriers(equation, self.conditions, self.as_on_finer_grid)
 
 
 @dataclass(frozen=True)

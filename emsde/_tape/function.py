@@ -4,6 +4,7 @@ import numpy as np
 
 from emsde import _core
 from emsde._graph.nodes import Vector, variables
+from emsde._interrupts import callback_errors_raised, timed_parts
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure
 from emsde._tape.emission import emit_tape
@@ -27,6 +28,9 @@ class Function:
 
     def __call__(self, points: Array) -> Array:
         """One row of outputs for each row of inputs."""
+        points = np.ascontiguousarray(points, dtype=float)
         results = np.empty((len(points), self._outputs))
-        self.compiled(np.ascontiguousarray(points, dtype=float), results)
+        with callback_errors_raised(self.compiled.tape):
+            for part in timed_parts(len(points), first_size=4096):
+                self.compiled(points[part], results[part])
         return results

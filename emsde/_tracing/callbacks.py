@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from emsde._interrupts import is_from_signal_handler
 from emsde._messages import brief
 from emsde._tracing.purity import names_read
+from emsde._tracing.transport import for_workers
 from emsde._types import Array
 from emsde._validation import as_count
 
@@ -63,7 +65,7 @@ def _rows(value: object, count: int) -> list[Any]:
 
 
 class PythonCallback:
-    """The core hands it rows of times, coordinates and parameters, and rows to fill."""
+    """The core hands it rows of times, coordinates and parameters, and gets back a row for each output."""
 
     style = "python"
 
@@ -81,12 +83,16 @@ class PythonCallback:
         self.batched, self.trusted = batched is not False, batched is True
         self.batches, self.may_mix = 0, not _REDUCTIONS.isdisjoint(names_read(function))
 
-    def __call__(self, count: int, inputs: memoryview, outputs: memoryview) -> None:
-        points = np.frombuffer(inputs).reshape(self.inputs, -1)[:, :count]
+    def __call__(self, count: int, inputs: bytearray) -> Array:
+        values = np.empty((self.outputs, count))
         self.batches += 1
-        # Less often after the start, since a check costs as much as a thousand lanes of a batch.
+        # Checks are rarer after the start, since one costs as much as a thousand lanes of a batch.
         is_checked = self.batches < 64 or self.batches % 8 == 0
-        self.evaluate(points, np.frombuffer(outputs).reshape(self.outputs, -1)[:, :count], int(is_checked))
+        self.evaluate(np.frombuffer(inputs).reshape(self.inputs, count), values, int(is_checked))
+        return values
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"function": for_workers(self.function, self.role)}
 
     def evaluate(self, points: Array, values: Array, checks: int) -> None:
         count = points.shape[1]
@@ -110,7 +116,10 @@ class PythonCallback:
             self._at_once(points, values)
             if self.may_mix and not self._halves_agree(points, values):
                 return False
-        except Exception:  # a true bug shows again on single points
+        except Exception as error:
+            if is_from_signal_handler(error):
+                raise
+            # A true bug will show again on single points.
             return False
         for check in range(checks):
             k = (self.batches * 7919 + check) % points.shape[1]
@@ -129,11 +138,12 @@ class PythonCallback:
         return self.function(t, x, **dict(zip(self.names, parameters, strict=True)))
 
     def _at_once(self, points: Array, values: Array) -> None:
-        """The function gets copies: it may keep them, and the core's memory does not last."""
+        """The function may change its arguments, so it gets copies if the points are needed again for checks."""
         t, *parameters = [
             row.copy() if (row != row[0]).any() else row[0] for row in (points[0], *points[1 + self.dim :])
         ]
-        rows = _rows(self._call(t, points[1 : 1 + self.dim].copy(), parameters), points.shape[1])
+        x = points[1 : 1 + self.dim]
+        rows = _rows(self._call(t, x if self.trusted else x.copy(), parameters), points.shape[1])
         if len(rows) != self.outputs:
             raise ValueError(
                 f"{self.role} gave {len(rows)} rows for a batch, not {self.outputs}; put the paths on the last axis"

@@ -6,38 +6,59 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
 
 import numpy as np
 
 _DEPTH = 3
 _SAMPLE = 64
 _UPDATING_METHODS = ("append", "extend", "add", "update")
+_OPERANDS_OF_A_TARGET = {"STORE_ATTR": 1, "STORE_SUBSCR": 2}
 
 
 @functools.lru_cache(maxsize=256)
 def _reads(code: CodeType) -> dict[str, bool]:
     """Each name or string that the code loads, and whether for more than to update it, as `count += 1` does."""
-    lines: dict[object, list[tuple[dis.Instruction, Any, Any]]] = defaultdict(list)
+    lines: dict[int | None, list[dis.Instruction]] = defaultdict(list)
     for instruction in dis.get_instructions(code):
-        if instruction.positions and None not in instruction.positions:
-            lines[instruction.positions.lineno].append(
-                (instruction, instruction.positions.col_offset, instruction.positions.end_col_offset)
-            )
+        lines[instruction.positions and instruction.positions.lineno].append(instruction)
     reads: dict[str, bool] = {}
     for line in lines.values():
-        targets = [(a, b) for op, a, b in line if op.opname.startswith("STORE") or op.argval in _UPDATING_METHODS]
-        updated = [op.argval for op, a, b in line if any(start <= a and b <= end for start, end in targets)]
-        for op, _, _ in line:
-            for name in op.argval if isinstance(op.argval, tuple) else [op.argval]:
-                if op.opname.startswith("LOAD") and isinstance(name, str):
-                    reads[name] = reads.get(name, False) or op.argval not in updated
+        updated = {name for instruction in _targets(line) for name in _names_in(instruction)}
+        for instruction in line:
+            if "LOAD" in instruction.opname:
+                for name in _names_in(instruction):
+                    reads[name] = reads.get(name, False) or name not in updated
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             reads |= {name: matters or reads.get(name, False) for name, matters in _reads(inner).items()}
     return reads
+
+
+def _names_in(instruction: dis.Instruction) -> list[str]:
+    values = instruction.argval if isinstance(instruction.argval, tuple) else [instruction.argval]
+    return [value for value in values if isinstance(value, str)]
+
+
+def _targets(line: list[dis.Instruction]) -> Iterator[dis.Instruction]:
+    """The instructions of one line that say what it updates. They are found by the stack, not by their columns."""
+    is_augmented = any(a.opname == "SWAP" and b.opname in _OPERANDS_OF_A_TARGET for a, b in pairwise(line))
+    for at, instruction in enumerate(line):
+        operands = 0
+        if instruction.opname.startswith("STORE"):
+            yield instruction
+            operands = 0 if is_augmented else _OPERANDS_OF_A_TARGET.get(instruction.opname, 0)
+        elif instruction.opname in ("LOAD_METHOD", "LOAD_ATTR") and instruction.argval in _UPDATING_METHODS:
+            operands = 1
+        elif is_augmented and instruction.opname == "COPY" and line[at - 1].opname != "COPY":
+            # An augmented assignment loads its target first, and copies it.
+            operands = instruction.argval
+        for earlier in reversed(line[:at]):
+            if operands <= 0:
+                break
+            yield earlier
+            operands -= dis.stack_effect(earlier.opcode, earlier.arg)
 
 
 def _code_and_owner(function: object) -> tuple[object, object]:

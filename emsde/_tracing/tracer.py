@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from emsde._graph.nodes import TIME, GraphTooLarge, Node, Nodes, bounded_growth, make, parameter, state
+from emsde._interrupts import is_from_signal_handler
 from emsde._messages import brief, warn
 from emsde._program.instructions import Callback
 from emsde._tracing.branches import Untraceable, explore, users_line
@@ -51,6 +52,8 @@ def to_graph(source: Any, role: Role, params: Params) -> Nodes:
         except (ShapeError, _Impure, GraphTooLarge, MemoryError):
             raise
         except Exception as error:
+            if is_from_signal_handler(error):
+                raise
             obstacles.append(error)
     obstacle, trials = obstacles[0], Trials(source, dim, values)
     trials.raise_own_bug(obstacle)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from emsde._graph.nodes import Nodes
+from emsde._interrupts import is_from_signal_handler
 from emsde._tracing.branches import is_library
 from emsde._tracing.callbacks import as_point
 from emsde._tracing.symbols import to_nodes
@@ -67,6 +68,8 @@ class Trials:
                 self.results.append(self._at(point))
                 self.points.append(point)
             except Exception as error:
+                if is_from_signal_handler(error):
+                    raise
                 self.errors.append(error)
 
     def _at(self, point: Array) -> Nodes:

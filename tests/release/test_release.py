@@ -54,7 +54,16 @@ def test_a_changed_signature_is_noticed(changed, fault):
     assert broken_promises(old, record.arguments_of(changed)) == ([fault] if fault else [])
 
 
-@pytest.mark.parametrize("group", record.GROUPS, ids=lambda group: group.__name__)
+def test_multilevel_agrees_with_the_release_within_its_tolerance():
+    """The release chose levels that could be far too coarse, so the choice and with it the digits have changed."""
+    numbers, recorded = record.numbers_of(record.multilevel), RECORDED["multilevel"]
+    assert numbers.keys() == recorded.keys() and numbers["converged"] == [1]
+    assert numbers["mean"] == pytest.approx(recorded["mean"], abs=3 * 0.005)
+
+
+@pytest.mark.parametrize(
+    "group", [group for group in record.GROUPS if group is not record.multilevel], ids=lambda group: group.__name__
+)
 def test_seeded_numbers(group):
     numbers = record.numbers_of(group)
     # Instruction sets and C libraries round differently, and steps magnify that.

@@ -1,0 +1,154 @@
+"""Finds out whether a step is beyond the stability of explicit schemes, at states that a few paths visit.
+
+Where the drift's Jacobian has the eigenvalue z / h, a step multiplies a small disturbance by 1 + z, and the equation
+itself by exp(z). The step is unstable there if the first grows while the second decays. The eigenvalues come from
+Arnoldi's method on finite differences, which needs a few evaluations of the drift in any dimension.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emsde._geometry.probing import lengths
+from emsde._graph.calculus import is_piecewise_constant
+from emsde._graph.nodes import TIME, parameter
+from emsde._graph.traversal import is_opaque
+from emsde._messages import warn
+from emsde._problem.problem import Problem
+from emsde._run.job import Job
+from emsde._tape.function import Function
+from emsde._types import Array
+
+_PATHS, _TIMES = 8, 16
+# The paths are followed for this many steps, and for more only if that adds little to the run's own cost.
+_FREE_STEPS = 1024
+_ARNOLDI_STEPS = 12
+# With fewer steps than this, a disturbance has no time to grow.
+_FEWEST_STEPS = 4
+
+
+def warn_if_unstable(problem: Problem, job: Job) -> None:
+    if job.steps >= _FEWEST_STEPS and _can_be_examined(problem):
+        x0, varying = (None if rows is None else rows[_chosen_paths(job)].tobytes() for rows in _rows_of(job))
+        key = ("stable", job.stepper.compiled, job.start, job.end, job.steps, job.shared.tobytes(), x0, varying)
+        # Python is called only for the run itself, so with a black box anywhere in the step only the start is examined.
+        steps = 1 if job.calls_python else min(job.steps, max(_FREE_STEPS, job.steps * job.paths // 1024))
+        if longest := problem.model._cache.get(key, lambda: longest_stable_step(problem, job, steps) or 0.0):
+            warn(
+                f"the step {(job.end - job.start) / job.steps:.3g} is beyond Euler's stability along the paths, so "
+                f"errors grow where they should die out; take dt well below {longest:.3g}"
+            )
+
+
+def longest_stable_step(problem: Problem, job: Job, followed_steps: int, margin: float = 1.0) -> float | None:
+    """None if `margin` times the job's step is stable, and otherwise about the longest step that would be."""
+    h = margin * (job.end - job.start) / job.steps
+    samples, varying = _visited(job, followed_steps)
+    drift = _drift_function(problem)
+
+    def evaluate(x: Array) -> Array:
+        return drift(np.hstack([samples[:, :1], x, varying]))
+
+    with np.errstate(all="ignore"):
+        x = samples[:, 1:]
+        z, moves = _eigenvalues(lambda x: h * evaluate(x), x)
+        is_known = np.isfinite(z).all(axis=1).reshape(-1, len(samples) // len(_chosen_paths(job)))
+        growth = np.log(np.abs(1 + z))
+        # Growth does no harm while the equation itself grows faster in another direction.
+        is_spurious = (z.real < 0) & (growth > 1e-3 + np.maximum(z.real.max(axis=1, keepdims=True), 0))
+        is_unstable = (is_spurious & (np.abs(z) > 0.5)).any(axis=1).reshape(is_known.shape)
+        # One state may lie in a narrow, steep part of the drift, which does no harm unless the step overshoots there.
+        persists = (is_unstable.sum(axis=1) >= np.minimum(_TIMES / 4, np.maximum(is_known.sum(axis=1) / 2, 1))).any()
+        overshoots = (is_unstable.ravel() & (moves > np.nanmax(np.abs(x), initial=0) / 2))[:: is_known.shape[1]].any()
+        if persists or overshoots:
+            unstable = z[is_spurious]
+            return float(h * np.maximum(-2 * unstable.real / np.abs(unstable) ** 2, 0.5 / np.abs(unstable)).min())
+        # An oscillation that is hardly damped gains a little in every step, which adds up over a long run.
+        gain = job.steps / margin * (growth.max(axis=1) - np.maximum(z.real.max(axis=1), 0))[is_known.ravel()]
+        return float(2 * h / gain.min()) if len(gain) and gain.min() > 2 else None
+
+
+def has_slope(problem: Problem) -> bool:
+    equation = problem.model._equation
+    return problem.model._cache.get("has slope", lambda: not is_piecewise_constant(equation.drift, equation.x))
+
+
+def _can_be_examined(problem: Problem) -> bool:
+    """A black box may keep state or count its calls, so it is called only for the run itself."""
+    model = problem.model
+    return has_slope(problem) and not model._cache.get("opaque", lambda: is_opaque(model._equation.drift))
+
+
+def _rows_of(job: Job) -> tuple[Array, Array | None]:
+    return np.broadcast_to(job.x0, (min(job.paths, 2**40), job.dim)), job.varying
+
+
+def _chosen_paths(job: Job) -> list[int]:
+    """A few paths, which include those with the least and the greatest values of the parameters."""
+    count = min(job.paths, _PATHS)
+    if job.varying is None:
+        return [k * (len(job.x0) - 1) // max(count - 1, 1) for k in range(count)]
+    extremes = [*job.varying.argmin(axis=0), *job.varying.argmax(axis=0)]
+    return [*extremes, *range(count)][:_PATHS]
+
+
+def _visited(job: Job, steps: int) -> tuple[Array, Array]:
+    """Samples along the first steps of the chosen paths, path after path, and their parameters.
+
+    A state after a stop is NaN.
+    """
+    chosen, h = _chosen_paths(job), (job.end - job.start) / job.steps
+    x0, varying = (None if rows is None else rows[chosen] for rows in _rows_of(job))
+    positions = np.unique(np.arange(_TIMES) * steps // _TIMES).astype(float)
+    times = job.start + positions * h
+    states = np.asarray(x0)[:, None]
+    if steps > 1:
+        few = replace(
+            job, end=job.start + steps * h, steps=steps, positions=positions, seed=0, first_path=0, paths=len(chosen),
+            increments=None, x0=states[:, 0], varying=varying,
+        )  # fmt: skip
+        outcome = few.run()
+        states = np.where((times < outcome.stop_time[:, None])[:, :, None], outcome.saved, np.nan)
+    samples = np.column_stack([np.tile(times, len(chosen)), states.reshape(-1, job.dim)])
+    return samples, np.empty((len(samples), 0)) if varying is None else varying.repeat(len(times), axis=0)
+
+
+def _drift_function(problem: Problem) -> Callable[[Array], Array]:
+    """The drift as a function of the time, the state and the parameters that differ between paths."""
+    equation, names = problem.model._equation, (*problem.varying, *problem.shared)
+    function = problem.model._cache.get(
+        ("drift", names), lambda: Function([TIME, *equation.x, *map(parameter, names)], equation.drift)
+    )
+    shared = np.array(list(problem.shared.values()))
+    return lambda rows: function(np.hstack([rows, np.broadcast_to(shared, (len(rows), len(shared)))]))
+
+
+def _eigenvalues(function: Callable[[Array], Array], x: Array) -> tuple[NDArray[np.complex128], Array]:
+    """For each point, the outermost eigenvalues of the function's Jacobian, and the largest entry of its value."""
+    count, dim = x.shape
+    size = min(dim, _ARNOLDI_STEPS)
+    # A path may sit exactly on a discontinuity, as at a start of 0, so the differences are taken a little way off.
+    scale = 1e-7 * (np.abs(x).max(axis=1, keepdims=True) + 1e-9)
+    irregular = np.sin(1.0 + np.arange(dim) ** 2)
+    x = x + 100 * scale * irregular
+    value = function(x)
+    basis, hessenberg = np.zeros((count, size, dim)), np.zeros((count, size + 1, size))
+    basis[:, 0] = irregular / np.linalg.norm(irregular)
+    for k in range(size):
+        image = (function(x + scale * basis[:, k]) - value) / scale
+        whole = lengths(image)
+        for _ in range(2 if size > 1 else 1):
+            parts = np.einsum("pjd,pd->pj", basis[:, : k + 1], image)
+            image = image - np.einsum("pj,pjd->pd", parts, basis[:, : k + 1])
+            hessenberg[:, : k + 1, k] += parts
+        if k + 1 < size:
+            # What is left may be mere rounding, and then the space found so far holds all that the start can reach.
+            rest = np.where(lengths(image) > 1e-5 * whole, lengths(image), 0)
+            hessenberg[:, k + 1, k] = rest
+            basis[:, k + 1] = np.where(rest[:, None] > 0, image / rest[:, None], 0)
+    z = np.full((count, size), np.nan, complex)
+    is_finite = np.isfinite(hessenberg).all(axis=(1, 2))
+    z[is_finite] = hessenberg[is_finite, 0] if size == 1 else np.linalg.eigvals(hessenberg[is_finite, :size])
+    return z, np.abs(value).max(axis=1)

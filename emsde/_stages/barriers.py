@@ -1,0 +1,206 @@
+"""The barriers of a stopping condition, and the Brownian bridge that each one's level follows within a step.
+
+Each comparison in a condition is a barrier. Within a step, its level is taken to be a Brownian bridge with the noise
+that it has at the step's start. A bridge of variance v from a to b on one side touches the barrier with chance
+exp(-2 a b / v), that is, if a b < v E / 2 for a standard exponential E.
+
+Each barrier has its own E, but they cannot all be independent: a path that touches x = 1.01 has touched x = 1. So with
+several barriers, E = -log Phi(-Z), where Z is one vector of normals projected on the noise toward the barrier. Barriers
+with independent noises get independent numbers, parallel ones the same, and opposite ones opposite. The order in which
+they are written does not matter. If all the barriers are on one quantity, the same comes from a single E and from its
+opposite, -log(1 - exp(-E)), which is cheaper.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from emsde._graph.calculus import along
+from emsde._graph.equation import Equation
+from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
+from emsde._graph.nodes import ZERO, Node, Term, Vector, apply
+from emsde._graph.traversal import is_opaque
+from emsde._program.procedure import ALIVE, Procedure, Stream
+from emsde._stages.conditions import atoms, level, simplified
+from emsde._stages.control import LENGTH, NEXT
+
+# The core draws no exponential larger than this.
+_LARGEST_EXPONENTIAL = 36.1
+# Barriers on one quantity draw their three numbers straight from these.
+_OWN_STREAMS = Stream("exponential", 0), Stream("normal", 1), Stream("exponential", 2)
+_FIRST_PROJECTED_STREAM = 3
+
+
+class Barrier(NamedTuple):
+    """One comparison, at the step's start. It has no level if it can only be tested at grid times."""
+
+    holds: Node
+    level: Node | None
+    # The level's noise for each column of the diffusion, and the variance that this gives it over the step.
+    noise: list[Node]
+    variance: Node
+
+    @property
+    def is_noisy(self) -> bool:
+        return not self.variance.is_zero
+
+
+class Draws(NamedTuple):
+    """A barrier's random numbers for one step. The exponential decides whether it is touched, and the others when."""
+
+    exponential: Node
+    normal: Node
+    uniform: Node
+
+
+def passage_fraction(a: Node, b: Node, variance: Node, draws: Draws) -> Node:
+    """When a bridge that starts a from a barrier and ends b from it first touches it, given that it does.
+
+    The time before over the time after is inverse Gaussian, drawn by the method of Michael, Schucany and Haas. Without
+    noise this is linear interpolation.
+    """
+    spread = variance * draws.normal**2 / 2
+    root = a * b + spread + sqrt(spread * (spread + 2 * a * b))
+    fraction = select(draws.uniform * (root + a * b) <= root, a * a / (a * a + root), root / (root + b * b))
+    return select(root > 0, fraction, a > 0)
+
+
+class Barriers:
+    """The barriers of some conditions, over a step of length LENGTH from TIME.
+
+    With `as_on_finer_grid`, a single barrier's exponential is made from the numbers that a grid twice as fine uses.
+    Its law is the same, but the two grids then nearly always agree on whether a path stops.
+    """
+
+    def __init__(self, equation: Equation, conditions: Vector, as_on_finer_grid: bool = False) -> None:
+        self.equation, self.conditions = equation, conditions
+        # Crossings are found with the simplified conditions. The user's own spelling then decides whether they stop.
+        self.logic = any_of(simplified(conditions))
+        self.each = [self._barrier(atom) for atom in atoms([self.logic])]
+        noisy = [barrier for barrier in self.each if barrier.is_noisy]
+        # The quantity's direction must not depend on which barrier was written first.
+        directions = [noisy[0].noise, [-entry for entry in noisy[0].noise]] if noisy else [[]]
+        self._direction = min(
+            directions, key=lambda noise: [(entry.is_constant and entry.value < 0, entry.digest) for entry in noise]
+        )
+        self._is_projected = any(_orientation(barrier.noise, self._direction) is None for barrier in noisy)
+        self._is_alone = len(noisy) <= 1
+        self._refined = noisy[0] if as_on_finer_grid and len(noisy) == 1 else None
+        columns = enumerate(equation.columns)
+        self._columns = {k: j for k, j in columns if any(not barrier.noise[k].is_zero for barrier in noisy)}
+
+    @property
+    def streams(self) -> list[Stream]:
+        if not self._is_projected:
+            return list(_OWN_STREAMS)
+        return [_projected_stream(j, use) for j in self._columns.values() for use in range(3)]
+
+    @property
+    def calls_back(self) -> bool:
+        return is_opaque([*self.conditions, *self.equation.noise_entries])
+
+    def at(self, node: Node, t: Node, x: Vector) -> Node:
+        return self.equation.moved([node], t, x)[0]
+
+    def noise_of(self, level: Node) -> list[Node]:
+        return [along([level], self.equation.x, column)[0] for column in self.equation.columns.values()]
+
+    def noise_direction(self, noise: Vector) -> list[Node]:
+        """How the state moves when the Brownian increments are `noise`."""
+        columns = list(self.equation.columns.values())
+        return [dot([column[i] for column in columns], noise) for i in range(len(self.equation.x))]
+
+    def has_flipped(self, barrier: Barrier, t: Node, x: Vector) -> Node:
+        later = self.at(barrier.holds, t, x)
+        return select(barrier.holds, ~later, later)
+
+    @contextmanager
+    def where_touched(self, code: Procedure, end: Vector) -> Iterator[list[Draws]]:
+        """The body runs for the few lanes whose step to `end` may touch a barrier. It gets each barrier's numbers."""
+        with code.when(ALIVE & self._may_touch(end, [_LARGEST_EXPONENTIAL] * len(self.each))):
+            first = self._draw_first(code, end)
+            # -log Phi(-z) is costly, but it is never above this.
+            bounds = [0.7 + maximum(z, 0) * (1 + z / 2) for z in first] if self._is_projected else first
+            with code.when(self._may_touch(end, bounds), rarely=not self.calls_back):
+                yield self._draw_rest(code, first)
+
+    def draw(self, code: Procedure, end: Vector) -> list[Draws]:
+        """The same numbers that `where_touched` gives, for all lanes."""
+        return self._draw_rest(code, self._draw_first(code, end))
+
+    def _barrier(self, atom: Node) -> Barrier:
+        height = level(atom)
+        noise = [ZERO] * len(self.equation.columns) if height is None else self.noise_of(height)
+        return Barrier(atom, height, noise, dot(noise, noise) * LENGTH)
+
+    def _may_touch(self, end: Vector, exponentials: Sequence[Term]) -> Node:
+        tests = []
+        for barrier, exponential in zip(self.each, exponentials, strict=True):
+            if barrier.level is None:
+                tests.append(self.has_flipped(barrier, NEXT, end))
+            else:
+                tests.append(barrier.level * self.at(barrier.level, NEXT, end) <= barrier.variance / 2 * exponential)
+        return any_of(tests)
+
+    def _draw_first(self, code: Procedure, end: Vector) -> list[Node]:
+        """For each barrier, its exponential or the normal that this will be made from."""
+        if self._is_projected:
+            return self._projections(code, 0)
+        own = code.draw(_OWN_STREAMS[0]) if self._refined is None else self._from_halves(code, self._refined, end)
+        if self._is_alone:
+            return [own] * len(self.each)
+        (opposite,) = code.let([-apply("log", 1 - apply("exp", -own))])
+        are_upward = [_orientation(barrier.noise, self._direction) == 1 for barrier in self.each]
+        lie_above = [~barrier.holds if up else barrier.holds for barrier, up in zip(self.each, are_upward, strict=True)]
+        return [select(is_above, own, opposite) for is_above in lie_above]
+
+    def _from_halves(self, code: Procedure, barrier: Barrier, end: Vector) -> Node:
+        """The exponential that gives the step the lower of the minima of its two halves.
+
+        A bridge of variance v that moves by d has the minimum m = (d - sqrt(d^2 + 2 v E)) / 2, so E = 2 m (m - d) / v.
+        """
+        height = ZERO if barrier.level is None else barrier.level
+        side = select(barrier.holds, 1, -1)
+        bend = total(barrier.noise[k] * code.draw(Stream("midpoint", j)) for k, j in self._columns.items())
+        move = side * (self.at(height, NEXT, end) - height)
+        first = (move + side * bend * sqrt(LENGTH)) / 2
+        lows = []
+        for law, part in (("first_half_exponential", first), ("second_half_exponential", move - first)):
+            exponential = code.draw(Stream(law, _OWN_STREAMS[0].number))
+            lows.append((part - sqrt(part**2 + barrier.variance * exponential)) / 2)
+        low = minimum(lows[0], first + lows[1])
+        return code.let([select(barrier.variance > 0, 2 * low * (low - move) / barrier.variance, 0)])[0]
+
+    def _draw_rest(self, code: Procedure, first: list[Node]) -> list[Draws]:
+        if not self._is_projected:
+            normal, uniform = code.draw(_OWN_STREAMS[1]), apply("exp", -code.draw(_OWN_STREAMS[2]))
+            return [Draws(exponential, normal, uniform) for exponential in first]
+        exponentials = code.let(-apply("log", _chance_above(z)) for z in first)
+        normals = self._projections(code, 1)
+        uniforms = code.let(_chance_above(z) for z in self._projections(code, 2))
+        return list(map(Draws, exponentials, normals, uniforms))
+
+    def _projections(self, code: Procedure, use: int) -> list[Node]:
+        normals = {k: code.draw(_projected_stream(j, use)) for k, j in self._columns.items()}
+        projections = []
+        for barrier in self.each:
+            size = sqrt(dot(barrier.noise, barrier.noise))
+            upward = total(barrier.noise[k] * normal for k, normal in normals.items()) / size
+            projections.append(select(size > 0, select(barrier.holds, -upward, upward), 0))
+        return code.let(projections)
+
+
+def _orientation(noise: Vector, other: Vector) -> int | None:
+    """1 if the two are the same graphs, and -1 if they are opposite."""
+    if all(a is b for a, b in zip(noise, other, strict=False)):
+        return 1
+    return -1 if all((a + b).is_zero for a, b in zip(noise, other, strict=False)) else None
+
+
+def _projected_stream(column: int, use: int) -> Stream:
+    return Stream("normal", _FIRST_PROJECTED_STREAM + 3 * column + use)
+
+
+def _chance_above(z: Node) -> Node:
+    return 0.5 * apply("erfc", z * math.sqrt(0.5))
