@@ -22,7 +22,7 @@ _CHANCE_OF_A_SLOWER_RATE = 0.2
 # Below this rate, the corrections count as not falling.
 _SLOWEST_RATE = 0.1
 # A long fall at a lower rate than this counts as slow.
-_STEADY_RATE = 0.45
+_STEADY_RATE = 0.48
 _FITTED_LEVELS = 4
 
 
@@ -51,7 +51,7 @@ def estimate_bias(means: Array, stderrs: Array, variance_rate: float, order: flo
     first = _first_to_fit(means, stderrs, anchor)
     rate, likely_rate, scale = _fit(means, stderrs, level - anchor, level >= first, _prior(variance_rate, order))
     is_falling = rate > _SLOWEST_RATE
-    lowered = np.clip(np.minimum(rate, _rate_after_a_slow_fall(means, anchor)), _SLOWEST_RATE, order)
+    lowered = np.minimum(np.clip(rate, _SLOWEST_RATE, order), _rate_after_a_slow_fall(means, anchor))
     rest = scale * _geometric_tail(lowered, first_unmeasured - anchor)
     # A correction may be small by chance or by a change of sign, so those that stand out set a floor. The one before
     # the last counts only for the next few grids, after which the later corrections speak for themselves.
@@ -87,10 +87,13 @@ def _rate_after_a_slow_fall(means: Array, anchor: Integers) -> Array:
     level = np.arange(len(means))[:, None]
     sizes = np.abs(means) * (level <= anchor) + 1e-300
     peak = sizes.argmax(axis=0)
-    rates = np.log2(_at(sizes, peak) / sizes) / np.maximum(level - peak, 1)
-    since_peak = np.where((level - peak >= _FITTED_LEVELS) & (level <= anchor), rates, np.inf)
+    fall = np.maximum(level - peak, 1)
+    # A short fall says less about the rate, so it has to be faster in order to count as steady.
+    rates = np.log2(_at(sizes, peak) / sizes) / fall - 1.5 / fall**2
+    since_peak = np.where((level - peak >= _FITTED_LEVELS - 1) & (level <= anchor), rates, np.inf)
     rate = np.minimum(_at(since_peak, anchor), _at(since_peak, np.maximum(anchor - 1, 0)))
-    return np.where(rate < _STEADY_RATE, rate * (rate / _STEADY_RATE) ** 3, np.inf)
+    lowered = rate * (rate / _STEADY_RATE) ** 8
+    return np.where(rate < _STEADY_RATE, np.maximum(lowered, _SLOWEST_RATE / 3), np.inf)
 
 
 def _geometric_tail(rate: Array | float, first: Integers) -> Array:
