@@ -3,6 +3,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from emsde._types import Array
+
 _Floats = NDArray[np.float64]
 _Integers = NDArray[np.int64]
 
@@ -90,3 +92,7 @@ class Stepper:
         last_finite: _Floats | None = None,
         on_progress: Callable[[float], None] | None = None,
     ) -> None: ...
+
+def fill_increments(
+    start: float, end: float, steps: int, seed: int, first_path: int, mirrored: bool, first_step: int, out: Array
+) -> None: ...

@@ -1,6 +1,7 @@
 """The Python side of the C API: it unpacks models, surfaces and transforms for the core's handles."""
 
 import os
+from typing import cast
 
 import numpy as np
 
@@ -8,8 +9,7 @@ from emsde import _core
 from emsde._geometry.surfaces import Surface
 from emsde._interrupts import CALLBACK_ERRORS
 from emsde._messages import brief, warn
-from emsde._model.model import as_model
-from emsde._model.parameters import read_overrides
+from emsde._model.variants import with_overrides
 from emsde._problem.arguments import read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
@@ -34,8 +34,7 @@ def get_include() -> str:
 
 
 def _unpack_model(model: object, scheme: object, params: object) -> tuple[_core.Stepper, Array, int]:
-    model = as_model(model)
-    values = read_overrides(model.params, params)
+    model, values = with_overrides(model, params)
     # The host gives its starts and times later, so there can be no pilot run.
     setting = Setting(model, [values], [])
     fitted = as_scheme(EULER if scheme is None else scheme)._fit(setting)
@@ -49,7 +48,7 @@ def _unpack_model(model: object, scheme: object, params: object) -> tuple[_core.
     if job.stepper.compiled.tape.calls_compiled:
         # The host may run the model at any later time.
         CALLBACK_ERRORS.listen()
-    return job.stepper.compiled, job.shared, job.halvings
+    return cast(_core.Stepper, job.stepper.compiled), job.shared, job.halvings
 
 
 def _unpack_surface(surface: object) -> _core.Locator:

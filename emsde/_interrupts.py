@@ -31,6 +31,16 @@ def is_from_signal_handler(error: BaseException) -> bool:
     return False
 
 
+@contextmanager
+def failure_ignored() -> Iterator[None]:
+    """For trying a user's function at a point that may be outside its domain."""
+    try:
+        yield
+    except Exception as error:
+        if is_from_signal_handler(error):
+            raise
+
+
 def timed_parts(count: int, first_size: int) -> Iterator[slice]:
     """Cuts range(count) into parts that each take the caller a short time, so that signals are seen between them."""
     first, size = 0, first_size
@@ -100,5 +110,5 @@ class _CallbackErrors:
 CALLBACK_ERRORS = _CallbackErrors()
 
 
-def callback_errors_raised(tape: _core.Tape) -> AbstractContextManager[None]:
-    return CALLBACK_ERRORS.raised() if tape.calls_compiled else nullcontext()
+def callback_errors_raised(calls_compiled: bool) -> AbstractContextManager[None]:
+    return CALLBACK_ERRORS.raised() if calls_compiled else nullcontext()

@@ -1,8 +1,9 @@
 """Turns what users pass into numbers and arrays, or says what is wrong with it."""
 
+import math
 import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from emsde._messages import brief
 from emsde._types import Array
 
 
-def as_array(name: str, value: object) -> Array:
-    """Finite real numbers, as float64."""
+def as_array(name: str, value: object, may_be_infinite: bool = False) -> Array:
+    """Real numbers, as float64."""
+    if type(value) in (int, float) and abs(cast(float, value)) < 1e300:
+        return np.array(value, float)
     try:
         given = np.asarray(value)
     except ValueError:
@@ -26,9 +29,9 @@ def as_array(name: str, value: object) -> Array:
         raise ValueError(f"{name} has masked entries; fill or drop them")
     # The extremes show any NaN or infinity, and finding them needs no second array.
     if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
-        where = f" at {place}" if place else ""
-        raise ValueError(f"{name} must be finite, but holds {array[place]}{where}; replace it")
+        for place in np.argwhere(np.isnan(array) if may_be_infinite else ~np.isfinite(array))[:1].tolist():
+            kind, where = "finite or infinite" if may_be_infinite else "finite", f" at {tuple(place)}" if place else ""
+            raise ValueError(f"{name} must be {kind}, but holds {array[tuple(place)]}{where}; replace it")
     return array
 
 
@@ -42,16 +45,24 @@ def as_number(name: str, value: object, *, positive: bool = False) -> float:
 
 
 def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
-    """An integer within the bounds. A whole float such as 1e6 is accepted too."""
-    is_whole_float = isinstance(value, float | np.floating) and float(value).is_integer()
-    if isinstance(value, bool | np.bool_) or not (is_whole_float or hasattr(value, "__index__")) or np.ndim(value):
+    """An integer within the bounds. A float is accepted if it is whole up to rounding, as 1e6 and 0.7 / 0.001 are."""
+    if type(value) is int:
+        count = value
+    elif isinstance(value, float | np.floating) and _is_nearly_whole(float(value)):
+        count = round(float(value))
+    elif isinstance(value, bool | np.bool_) or not hasattr(value, "__index__") or np.ndim(value):
         raise TypeError(f"{name} must be an integer, but is {brief(value)}")
-    count = int(value) if is_whole_float else operator.index(value)
+    else:
+        count = operator.index(value)
     if count < least:
         raise ValueError(f"{name} must be at least {least}, but is {count}")
     if most is not None and count > most:
         raise ValueError(f"{name} is {count:,}, beyond the limit of {most:,}; use a smaller value")
     return count
+
+
+def _is_nearly_whole(value: float) -> bool:
+    return math.isfinite(value) and abs(value - round(value)) <= min(1e-9 * abs(value), 1e-3)
 
 
 def as_points(name: str, value: object, dim: int) -> tuple[Array, bool]:

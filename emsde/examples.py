@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emsde._model.model import MAX_DIM, Model
+from emsde._model.model import Model
 from emsde._types import Array, Floats
 from emsde._validation import as_array, as_count, as_number
 
 __all__ = ["Example", "dividends", "exact_transform", "step_function", "unit_circle"]
+
+# The generator of the hidden chain is a full matrix.
+_MOST_STATES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +103,7 @@ def dividends(
     """
     if d is None:
         d = next((len(np.atleast_1d(array)) for array in (theta, q) if array is not None), 5)
-    d = as_count("d", d, most=MAX_DIM)
+    d = as_count("d", d, most=_MOST_STATES)
     beta = as_number("beta", beta, positive=True)
     earnings = _shaped("theta", np.linspace(2, 0, d) if theta is None else theta, (d,))
     generator = _shaped("q", (1 - d * np.eye(d)) / max(d - 1, 1) if q is None else q, (d, d))

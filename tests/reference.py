@@ -106,3 +106,12 @@ def threshold_dividends():
 
 
 DIVIDEND_VALUE = 1.23688837
+
+
+def plain_loop(drift, x0, t_span, steps, **params):
+    """Euler's method with no noise, on one path."""
+    start, end = t_span if np.ndim(t_span) else (0, t_span)
+    x, h = np.array(x0, float), (end - start) / steps
+    for k in range(steps):
+        x = x + h * np.ravel(drift(start + k * h, x.copy(), **params))
+    return x

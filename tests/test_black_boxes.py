@@ -9,6 +9,7 @@ import random
 import numpy as np
 import pytest
 import scipy
+import scipy.special
 from reference import start_of
 from scipy import stats
 from scipy.interpolate import CubicSpline, RegularGridInterpolator, interp1d
@@ -25,10 +26,10 @@ def final(model, x0=0.3, **options):
 
 def test_the_fallback_warns_once_with_the_line_and_gives_the_same_paths():
     with pytest.warns(UserWarning) as warned:
-        model = Model(lambda t, x, k: k * math.sin(x + t), 1, params={"k": 2})
+        model = Model(lambda t, x, k: k * scipy.special.sindg(180 / np.pi * (x + t)), 1, params={"k": 2})
     (warning,) = warned
     assert warning.filename == __file__
-    for words in ("test_black_boxes.py, line", "math.sin(x + t)", "np.sin", "BlackBox"):
+    for words in ("test_black_boxes.py, line", "scipy.special.sindg(", "BlackBox"):
         assert words in str(warning.message)
     traced, params = Model(lambda t, x, k: k * np.sin(x + t), 1, params={"k": 2}), {"k": np.arange(100) / 50}
     np.testing.assert_allclose(final(model, params=params), final(traced, params=params), atol=1e-13)
@@ -64,9 +65,9 @@ PLANE = RegularGridInterpolator((GRID, GRID), np.add.outer(GRID, -2 * GRID))
     ],
 )
 @pytest.mark.parametrize("paths", [2, 100])
-def test_untraceable_drifts_match_their_traced_twins(opaque, traced, paths):
-    with pytest.warns(UserWarning, match="cannot be traced"):
-        model = Model(opaque, 1, dim=2)
+@pytest.mark.parametrize("is_boxed", [True, False])
+def test_drifts_match_their_plain_twins_whether_called_back_or_traced(opaque, traced, paths, is_boxed):
+    model = Model(BlackBox(opaque) if is_boxed else opaque, 1, dim=2)
     np.testing.assert_allclose(final(model, paths=paths), final(Model(traced, 1, dim=2), paths=paths), atol=1e-12)
 
 
@@ -255,9 +256,10 @@ def test_a_function_that_fails_or_never_ends_outside_its_domain():
             raise RuntimeError("negative")
         return 4 * x
 
-    for drift in (doubling, guarded):
-        with pytest.warns(UserWarning, match="cannot be traced"):
-            assert final(Model(drift, 0), steps=1, paths=1) == 1.5
+    with pytest.warns(UserWarning, match="cannot be traced"):
+        assert final(Model(doubling, 0), steps=1, paths=1) == 1.5
+    for drift in (guarded, BlackBox(guarded)):
+        assert final(Model(drift, 0), steps=1, paths=1) == 1.5
 
 
 @pytest.mark.once

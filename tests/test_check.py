@@ -7,6 +7,8 @@ from reference import PAPER_EXAMPLES, start_of
 import emsde
 from emsde import Model
 
+pytestmark = pytest.mark.once
+
 
 @pytest.mark.parametrize("name", [*PAPER_EXAMPLES, "exact_transform"])
 def test_the_papers_examples_pass(name):

@@ -7,6 +7,7 @@ from reference import DIVIDEND_VALUE, start_of, threshold_dividends
 import emsde
 from emsde import Adaptive, Euler, Milstein, Model, Transformed, expectation
 
+pytestmark = pytest.mark.once
 BROWNIAN = Model(0, 1)
 
 

@@ -52,6 +52,7 @@ def test_normals_have_full_precision():
     assert len(np.unique(z)) == 2**20
 
 
+@pytest.mark.once
 def test_tails_out_to_five_deviations():
     edges = np.array([3, 3.5, 4, 4.2, 4.25, 4.5, 5])
 

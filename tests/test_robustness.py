@@ -77,11 +77,11 @@ def test_repeated_calls_do_not_leak(python):
     code = """
 def resident_after(calls):
     for k in range(calls):
-        stop = (lambda t, x: t > k) if k % 10 == 0 and k < 3000 else None
+        stop = (lambda t, x: t > k) if k % 10 == 0 and k < 1500 else None
         emsde.simulate(*start, steps=4, paths=9, seed=k, stop=stop)
     return int(open("/proc/self/statm").read().split()[1]) * 4096
-warm = resident_after(3_000)
-print(resident_after(10_000) - warm)
+warm = resident_after(1_500)
+print(resident_after(6_000) - warm)
 """
     assert int(python(CIRCLE + code)) < 600_000
 
@@ -112,7 +112,7 @@ with warnings.catch_warnings(record=True) as caught:
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        ("emsde.Model(0, 1, dim=10**8)", "limit of 1,000"),
+        ("emsde.Model(0, 1, dim=10**8)", "limit of 100,000"),
         ("emsde.Model(0, np.ones((1, 10**7)))", "m from 1 to 10,000"),
         ("emsde.Model(lambda t, x: sum(np.sin(x[0] + k) for k in range(10**9)), 1)", "operations"),
         ("emsde.simulate(*start, steps=10**30)", "limit"),

@@ -7,6 +7,7 @@ from reference import PAPER_EXAMPLES, brownian, geometric, l2, start_of
 import emsde
 from emsde import Adaptive, Euler, Milstein, Model, Transformed, occupation_time, strong_error
 
+pytestmark = pytest.mark.once
 CIRCLE = start_of("unit_circle")
 PUBLISHED = {
     "step_function": ([1.74, 1.21, 0.763, 0.563], 0.36),

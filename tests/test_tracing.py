@@ -127,7 +127,8 @@ def test_parameters_go_by_name_and_never_trace_again():
     calls = []
 
     def drift(t, x, b, a, unused=100):
-        calls.append(t)
+        if not isinstance(t, float):
+            calls.append(t)
         return a - b + unused
 
     model = emsde.Model(drift, lambda t, x, **named: named["s"], params={"a": 5, "b": 2, "s": 0})
@@ -154,7 +155,8 @@ def test_a_model_keeps_the_arrays_as_they_were():
     matrix = np.eye(2)
     model = emsde.Model(lambda t, x: matrix @ x, 0, dim=2)
     matrix[:] = 0
-    assert emsde.simulate(model, 1, 1, steps=1).final.tolist() == [[2, 2]]
+    with pytest.warns(UserWarning, match="`matrix` has changed.*params"):
+        assert emsde.simulate(model, 1, 1, steps=1).final.tolist() == [[2, 2]]
 
 
 @pytest.mark.parametrize(
@@ -185,8 +187,8 @@ def test_bad_models_name_the_cause(arguments, error, words):
 
 
 def test_bad_parameters_and_surfaces_name_the_cause():
-    with pytest.raises(ValueError, match=r"params\['k'\] must be one number.*simulate"):
-        emsde.Model(0, 1, params={"k": [1, 2]})
+    with pytest.raises(ValueError, match=r"params\['k'\] must be .* nan at \(1,\)"):
+        emsde.Model(0, 1, params={"k": [1, np.nan]})
     with pytest.raises(ValueError, match="dimension 2"):
         emsde.Model(0, 1, surfaces=[emsde.Sphere([0, 0], 1)])
     with pytest.raises(TypeError, match="Hyperplane"):
@@ -202,4 +204,4 @@ def test_an_except_in_the_users_code_cannot_hide_an_obstacle():
 
     with pytest.warns(UserWarning, match="cannot be traced"):
         model = emsde.Model(drift, 0)
-    assert emsde.simulate(model, math.e, 1, steps=1).final == math.e + 1
+    assert emsde.simulate(model, [math.e, -1], 1, steps=1, paths=2).final.tolist() == [[math.e + 1], [-1]]

@@ -144,6 +144,7 @@ def test_it_converges_to_eulers_paths(name):
 
 @pytest.mark.parametrize(("name", "first"), [("step_function", 9), ("unit_circle", 6), ("dividends", 8), ("graph", 8)])
 @pytest.mark.filterwarnings("ignore:a few paths")
+@pytest.mark.once
 def test_its_order_is_about_a_half(name, first):
     study = emsde.strong_error(
         *STARTS[name], steps=2 ** np.arange(first, first + 5), paths=4096, seed=1, scheme=Transformed()

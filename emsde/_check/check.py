@@ -7,7 +7,7 @@
 5. Alpha is bounded and smooth.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,8 +25,8 @@ from emsde._graph.functions import dot, select, sqrt
 from emsde._graph.nodes import Node, Vector, state
 from emsde._graph.traversal import is_opaque, substitute, walk
 from emsde._model.geometry import diffusion_discontinuity, geometry_of
-from emsde._model.model import Model, as_model
-from emsde._model.parameters import read_overrides
+from emsde._model.model import Model
+from emsde._model.variants import with_overrides
 from emsde._problem.fitting import pilot_paths
 from emsde._problem.problem import Problem
 from emsde._problem.reading import read_problem
@@ -36,9 +36,7 @@ from emsde._types import Params
 _MOST_DIMENSIONS_OF_A_GRAPH = 12
 
 
-def check(
-    model: Model, x0: ArrayLike, t_span: float | Sequence[float], *, params: Mapping[str, float] | None = None
-) -> Report:
+def check(model: Model, x0: ArrayLike, t_span: float | Sequence[float], *, params: object = None) -> Report:
     """Tests the paper's five assumptions on a model, for paths from `x0`.
 
     Returns:
@@ -51,8 +49,9 @@ def check(
         >>> emsde.check(emsde.Model(lambda t, x: -np.sign(x), 1), 0, 1).ok
         True
     """
-    values = read_overrides(as_model(model).params, params)
+    model, values = with_overrides(model, params)
     problem = read_problem(model, x0, t_span, paths=len(np.atleast_2d(x0)))
+    model = problem.model
     region = reachable_region(problem, values)
     surface, samplers = _check_surface(model, values, region)
     noise, alpha, c0 = _check_alpha(samplers, problem, values)

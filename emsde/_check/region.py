@@ -53,12 +53,16 @@ def reachable_region(problem: Problem, params: Params) -> Region:
     if is_opaque(equation.coefficients):
         return whole
     kept = [half for half in _candidates(equation, params, whole) if (half.excess(problem.x0) <= 0).all()]
-    probe = Probe(equation.coefficients, dim, params)
+    probe = Probe(
+        [*equation.drift, *[entry for column in equation.columns.values() for entry in equation.full(column)]],
+        dim,
+        params,
+    )
     while leaking := [half for half in kept if _leaks(half, kept, probe, whole)]:
         kept = [half for half in kept if half not in leaking]
     region = _box_of(kept, whole)
     for i, speed in enumerate(enclose(bind(equation.drift, params), region.box)):
-        if all(column[i].is_zero for column in equation.columns.values()):
+        if not equation.noise_of(i):
             # fmax and fmin ignore a bound that is NaN.
             span = problem.end - problem.start
             region.low[1 + i] = np.fmax(region.low[1 + i], problem.x0[:, i].min() + span * np.minimum(speed.low, 0))
@@ -70,7 +74,7 @@ def _candidates(equation: Equation, params: Params, whole: Region) -> list[_Half
     """Bounds on the coordinates whose noise vanishes on them, at the numbers that appear in that noise."""
     candidates = []
     for i, coordinate in enumerate(equation.x):
-        noise = bind([column[i] for column in equation.columns.values()], params)
+        noise = bind(equation.noise_of(i), params)
         if depends(noise, [coordinate]) and all(
             part.low <= 0 <= part.high or np.isnan(part.low) for part in enclose(noise, whole.box)
         ):

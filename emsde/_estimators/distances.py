@@ -12,9 +12,9 @@ import numpy as np
 from emsde._estimators.sampling import Sampling
 from emsde._estimators.valuation import apply_at, end_function
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import ONE, ZERO, Node, Vector, state
+from emsde._graph.nodes import ONE, ZERO, Node, state
 from emsde._model.model import model_of
-from emsde._problem.jobs import NO_SAVES, build_job, path_job
+from emsde._problem.jobs import NO_SAVES, build_job, path_job, path_stages
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT
 from emsde._run.job import Job, Outcome
@@ -69,7 +69,7 @@ def plan_study(study: Study, norm: str) -> Plan:
 
 def _fits_one_stepper(study: Study) -> bool:
     problem, schemes = study.problem, [run.problem.scheme for run in study.runs]
-    if problem.conditions or problem.after_step or any(scheme._halvings for scheme in schemes):
+    if len(path_stages(problem)) > 1 or any(scheme._halvings for scheme in schemes):
         return False
     if len({tuple(scheme._params.values()) for scheme in schemes if scheme._params}) > 1:
         return False
@@ -109,8 +109,8 @@ def _solution(exact: Function, job: Job, w: Array) -> Array:
 def _brownian_motion(problem: Problem) -> Problem:
     """The problem whose state is the given one's W."""
     m = problem.model.noise_dim
-    columns: list[Vector] = [[ONE if i == j else ZERO for i in range(m)] for j in range(m)]
-    model = model_of(Equation.from_columns([ZERO] * m, columns), {})
+    columns = [{j: ONE} for j in range(m)]
+    model = model_of(Equation.from_columns([ZERO] * m, columns))
     x0 = np.zeros((1, m))
     return Problem(model, x0, problem.start, problem.end, problem.paths, problem.first_path, problem.seed, {}, {})
 

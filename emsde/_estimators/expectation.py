@@ -1,5 +1,6 @@
 """`expectation`: plain Monte Carlo for E[payoff(T, X_T) + the integral of running(t, X_t) dt], up to any stop."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
@@ -8,7 +9,8 @@ from emsde._estimators.estimate import Estimate, shaped
 from emsde._estimators.sampling import Sampling, gather
 from emsde._estimators.valuation import Combination, payoff_functions, running_stages, valuation_of
 from emsde._model.model import Model
-from emsde._problem.arguments import MAX_PATHS, SeedLike, read_steps
+from emsde._model.parameters import by_name
+from emsde._problem.arguments import MAX_PATHS, SeedLike, read_span, read_steps
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
@@ -17,7 +19,7 @@ from emsde._run.executors import Executor
 from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
-from emsde._validation import as_count, as_named
+from emsde._validation import as_count
 
 
 def expectation(
@@ -35,7 +37,7 @@ def expectation(
     relative_to: Mapping[str, ArrayLike] | None = None,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
-    params: Mapping[str, ArrayLike] | None = None,
+    params: object = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
     threads: int | None = None,
@@ -69,18 +71,20 @@ def expectation(
     if antithetic and paths % 2:
         raise ValueError(f"antithetic paths come in pairs, but paths={paths} is odd; use {paths + 1}")
     scheduler = Scheduler(threads, executor, progress)
+    steps = read_steps(steps, dt, *read_span(t_span))
 
     def read(seed: SeedLike, params: object) -> Problem:
         return read_problem(
             model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
             first_path=first_path, outputs=payoff_functions(payoff, running),
+            work=math.inf if executor else paths * steps,
         )  # fmt: skip
 
     problem = read(seed, params)
-    seed, steps = problem.seed.reported, read_steps(steps, dt, problem.start, problem.end)
+    seed = problem.seed.reported
     terms = [(problem, 1.0)]
     if relative_to is not None:
-        terms.append((read(seed, {**as_named("params", params), **as_named("relative_to", relative_to)}), -1.0))
+        terms.append((read(seed, {**by_name(params), **by_name(relative_to, "relative_to")}), -1.0))
     jobs, valuations, weights = [], [], []
     for term, sign in terms:
         valuation, parts = valuation_of(term), term.antithetic_halves() if antithetic else (term,)
@@ -90,4 +94,5 @@ def expectation(
             weights.append(sign / len(parts))
         warn_if_unstable(parts[-1], jobs[-1])
     moments = gather(Sampling(tuple(jobs), Combination(valuations, [weights])), scheduler)
+    terms[-1][0].warn_of_idle_parameters()
     return Estimate(shaped(moments.mean, valuation.shape), shaped(moments.stderr, valuation.shape), paths, seed)

@@ -5,7 +5,7 @@ has its own paths. The corrections vary little, so the costly ones need few. `to
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -112,7 +112,7 @@ def multilevel(
     max_cost: float = 1e11,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
-    params: Mapping[str, float] | None = None,
+    params: object = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
     threads: int | None = None,
@@ -168,6 +168,7 @@ def multilevel(
         cautions.append("the payoff was the same on every path, so the estimate only bounds any rarer event")
     for caution in cautions:
         warn(caution)
+    problem.warn_of_idle_parameters()
     return MultilevelEstimate(
         mean=shaped(mean, shape),
         stderr=shaped(stderr, shape),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -124,7 +124,7 @@ def occupation_time(
     paths: int,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
-    params: Mapping[str, ArrayLike] | None = None,
+    params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
@@ -163,6 +163,7 @@ def occupation_time(
     moments = gather(Sampling((job,), Combination([Valuation(None, True, widths.shape)], [[1]])), scheduler)
     columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)
+    problem.warn_of_idle_parameters()
     return OccupationTime(eps, mean, stderr, paths, problem.seed.reported)
 
 

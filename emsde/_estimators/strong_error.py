@@ -1,7 +1,7 @@
 """`strong_error`: the distance (E |X - reference|^2)^(1/2) between runs on one Brownian path, at several steps."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Literal
 
@@ -41,7 +41,7 @@ def strong_error(
     reference: int | Scheme | tuple[Scheme, int] | StateFunction | None = None,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
-    params: Mapping[str, ArrayLike] | None = None,
+    params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
@@ -98,6 +98,7 @@ def strong_error(
         cautions.append("the reference is only twice the last level, which makes the rate too high; use a finer one")
     for caution in cautions:
         warn(caution)
+    problem.warn_of_idle_parameters()
     return StrongError(
         steps=levels,
         dt=(problem.end - problem.start) / levels,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._graph.nodes import TIME, Node, Vector, parameter
+from emsde._graph.nodes import TIME, Node, Vector, parameter, state
 from emsde._graph.traversal import bind
 from emsde._problem.problem import Problem
 from emsde._run.job import Job, Outcome
@@ -63,7 +63,7 @@ def valuation_of(problem: Problem) -> Valuation:
             f"payoff has shape {given[PAYOFF].shape} and running has {given[RUNNING].shape}; "
             "give them one shape, or make one a number"
         )
-    payoff = end_function(problem, given[PAYOFF].flat, problem.model._equation.x) if PAYOFF in given else None
+    payoff = end_function(problem, given[PAYOFF].flat, state(problem.model.dim)) if PAYOFF in given else None
     return Valuation(payoff, RUNNING in given, array_shapes[0] if array_shapes else ())
 
 

@@ -18,12 +18,12 @@ from emsde._geometry.switches import discontinuous_switches, first_witness
 from emsde._graph.calculus import gradient
 from emsde._graph.functions import dot, hold, maximum, select, sqrt, total
 from emsde._graph.nodes import ZERO, Node, Vector, state
-from emsde._graph.traversal import substitute
+from emsde._graph.traversal import is_opaque, substitute
 from emsde._messages import brief
 from emsde._program.procedure import Procedure
 from emsde._tracing import shapes
 from emsde._tracing.branches import Untraceable
-from emsde._tracing.tracer import trace
+from emsde._tracing.tracer import trace_plainly
 from emsde._types import Array
 from emsde._validation import as_count, as_number
 
@@ -79,9 +79,11 @@ class Graph(Surface):
             )
         others = [k for k in range(dim) if k != axis]
         try:
-            height = trace(lambda t, x: f(x[others]), f, shapes.number("f", dim)).item()
+            height = trace_plainly(lambda t, x: f(x[others]), shapes.number("f", dim)).item()
         except Untraceable as error:
             raise TypeError(f"a Graph needs the derivatives of f, but f cannot be traced: {error}") from None
+        if is_opaque([height]):
+            raise TypeError("a Graph needs the derivatives of f, but f cannot be traced")
         if reach is not None and reach != math.inf:
             reach = as_number("reach", reach, positive=True)
         super().__init__(dim, [height], (axis, reach))

@@ -10,7 +10,7 @@ import numpy as np
 
 from emsde._geometry.probing import Probe, lengths, samples_for
 from emsde._graph.functions import equal, floor, select
-from emsde._graph.nodes import TIME, Node, Vector, state, variables
+from emsde._graph.nodes import TIME, Node, Vector, apply, state, table, variables
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import bind, dependents, depends, substitute, walk
 from emsde._program.procedure import Procedure
@@ -37,6 +37,13 @@ def level_of(node: Node) -> Node | None:
     if node.op in ("floor", "fmod"):
         turns = node.args[0] if node.op == "floor" else node.args[0] / node.args[1]
         return turns - floor(turns + 0.5)
+    if node.op == "search":
+        edges = np.frombuffer(node.args[1].value)
+        # np.searchsorted's table starts at minus infinity. Other searches serve interpolation, which is continuous.
+        if edges[0] > -np.inf:
+            return None
+        nearest = apply("search", node.args[0], table(np.r_[-np.inf, edges[1:-1] / 2 + edges[2:] / 2]))
+        return node.args[0] - apply("take", nearest, table(edges[1:]))
     return node.args[_IMPLICIT[node.op]] if node.op in _IMPLICIT else None
 
 

@@ -38,7 +38,9 @@ _NEWTON_STEPS, _INVERSE_STEPS = 12, 3000
 
 def noise_across(equation: Equation, t: Node, point: Vector, normal: Vector) -> Node:
     """The variance rate of the noise along the normal, |sigma' n|^2."""
-    return total(dot(equation.moved(column, t, point), normal) ** 2 for column in equation.columns.values())
+    return total(
+        dot(equation.moved(equation.full(column), t, point), normal) ** 2 for column in equation.columns.values()
+    )
 
 
 def alpha(equation: Equation, discontinuity: Discontinuity, t: Node, foot: Foot) -> list[Node]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from emsde._graph.functions import equal, select, total
 from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_local, variables
 from emsde._graph.operations import OPERATIONS
-from emsde._graph.traversal import substitute, walk
+from emsde._graph.traversal import is_opaque, substitute, walk
 
 _STEEP_AT_ZERO = ("sqrt", "cbrt", "power")
 
@@ -87,3 +87,11 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
         # Where sqrt(max(x, 0)) is flat, its derivative is 0 and not 0 / 0.
         return select(equal(node.args[0], 0) & equal(tangents[0], 0), 0, result)
     return result
+
+
+def require_derivatives(method: str, coefficient: str, nodes: Vector, or_else: str = "use Euler()") -> None:
+    if is_opaque(nodes):
+        raise ValueError(
+            f"{method} needs derivatives of the {coefficient}, which is a black box (compiled, or not traceable); "
+            f"write it with NumPy's functions, or {or_else}"
+        )

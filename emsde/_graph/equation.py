@@ -2,52 +2,104 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-from emsde._graph.nodes import TIME, Node, Vector, state
-from emsde._graph.traversal import FlatGraph, flatten, substitute, unflatten
+from emsde._graph.calculus import derivative
+from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
+from emsde._graph.traversal import FlatGraph, flatten, substitute, unflatten, walk
+
+# The entries of a column of the diffusion that are not zero, by their rows in increasing order.
+Column = Mapping[int, Node]
+
+
+class Guard(NamedTuple):
+    """A path fails where the condition holds, because a user's function raises there or returns nothing."""
+
+    condition: Node
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`columns` leaves out those of the `noise_dim` columns that are zero."""
+    """`columns` leaves out those of the `noise_dim` columns that are zero, so diagonal noise takes O(dim) room."""
 
     x: Vector
     drift: Vector
-    columns: Mapping[int, Vector]
+    columns: Mapping[int, Column]
     noise_dim: int
+    guards: tuple[Guard, ...] = ()
 
     @staticmethod
-    def from_columns(drift: Vector, columns: list[Vector]) -> Equation:
-        used = {j: tuple(column) for j, column in enumerate(columns) if not all(entry.is_zero for entry in column)}
-        return Equation(state(len(drift)), tuple(drift), used, len(columns))
+    def from_columns(drift: Vector, columns: Sequence[Column], guards: tuple[Guard, ...] = ()) -> Equation:
+        kept = [{i: entry for i, entry in column.items() if not entry.is_zero} for column in columns]
+        used = {j: column for j, column in enumerate(kept) if column}
+        return Equation(state(len(drift)), tuple(drift), used, len(columns), guards)
 
     @property
     def noise_entries(self) -> list[Node]:
-        return [entry for column in self.columns.values() for entry in column]
+        """The entries of the diffusion that are not zero."""
+        return [entry for column in self.columns.values() for entry in column.values()]
 
     @property
     def coefficients(self) -> list[Node]:
-        """The drift, and then the diffusion column by column."""
         return [*self.drift, *self.noise_entries]
 
+    def full(self, column: Column) -> list[Node]:
+        """The column with its zeros."""
+        return [column.get(i, ZERO) for i in range(len(self.x))]
+
+    def along(self, roots: Vector, column: Column) -> list[Node]:
+        """The derivatives of the roots as the state moves along the column."""
+        moving = {node: ZERO for node in walk(roots) if node in self._coordinates}
+        return derivative(roots, moving | {self.x[i]: entry for i, entry in column.items()})
+
+    def noise_of(self, i: int) -> list[Node]:
+        """The entries in row i of the diffusion that are not zero."""
+        return self._rows.get(i, [])
+
     def at(self, t: Node, x: Vector) -> Equation:
-        """The same equation in terms of another time and other variables."""
-        return _assemble(x, self.moved(self.coefficients, t, x), tuple(self.columns), self.noise_dim)
+        """The same coefficients in terms of another time and other variables."""
+        if t is TIME and x is self.x:
+            return self
+        return _assemble(x, self.moved(self.coefficients, t, x), self._pattern, self.noise_dim)
 
     def moved(self, nodes: Vector, t: Node, x: Vector) -> list[Node]:
         """Graphs of this equation's time and state, evaluated at (t, x)."""
         return substitute(nodes, {TIME: t, **dict(zip(self.x, x, strict=True))})
 
+    @cached_property
+    def _coordinates(self) -> frozenset[Node]:
+        return frozenset(self.x)
+
+    @cached_property
+    def _rows(self) -> dict[int, list[Node]]:
+        rows = defaultdict(list)
+        for column in self.columns.values():
+            for i, entry in column.items():
+                rows[i].append(entry)
+        return rows
+
+    @property
+    def _pattern(self) -> dict[int, list[int]]:
+        return {j: list(column) for j, column in self.columns.items()}
+
     def __reduce__(self) -> tuple[object, ...]:
-        return _restore, (len(self.x), flatten(self.coefficients), tuple(self.columns), self.noise_dim)
+        graph = flatten([*self.coefficients, *[guard.condition for guard in self.guards]])
+        return _restore, (len(self.x), graph, self._pattern, self.noise_dim, [guard.reason for guard in self.guards])
 
 
-def _assemble(x: Vector, coefficients: Vector, used: tuple[int, ...], noise_dim: int) -> Equation:
-    drift, *columns = [coefficients[k : k + len(x)] for k in range(0, len(coefficients), len(x))]
-    return Equation(x, drift, dict(zip(used, columns, strict=True)), noise_dim)
+def _assemble(
+    x: Vector, nodes: Vector, pattern: dict[int, list[int]], noise_dim: int, reasons: Sequence[str] = ()
+) -> Equation:
+    """`nodes` holds the drift, the entries of the diffusion in the given pattern, and the guards' conditions."""
+    rest = iter(nodes[len(x) :])
+    columns = {j: {i: next(rest) for i in rows} for j, rows in pattern.items()}
+    return Equation(x, nodes[: len(x)], columns, noise_dim, tuple(map(Guard, rest, reasons)))
 
 
-def _restore(dim: int, graph: FlatGraph, used: tuple[int, ...], noise_dim: int) -> Equation:
-    return _assemble(state(dim), unflatten(graph), used, noise_dim)
+def _restore(dim: int, graph: FlatGraph, pattern: dict[int, list[int]], noise_dim: int, reasons: list[str]) -> Equation:
+    return _assemble(state(dim), unflatten(graph), pattern, noise_dim, reasons)

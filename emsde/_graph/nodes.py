@@ -128,10 +128,15 @@ if hasattr(os, "register_at_fork"):
 _ceiling: ContextVar[float] = ContextVar("ceiling", default=math.inf)
 
 
+def most_nodes(dim: int) -> int:
+    """The limit for the graphs of a model. A large one needs some nodes for each coordinate, whatever it computes."""
+    return MAX_NODES + 16 * dim
+
+
 @contextmanager
-def bounded_growth() -> Iterator[None]:
-    """Inside this, making more than MAX_NODES new nodes raises GraphTooLarge."""
-    token = _ceiling.set(min(_ceiling.get(), len(_nodes) + MAX_NODES))
+def bounded_growth(most: int = MAX_NODES) -> Iterator[None]:
+    """Inside this, making more than that many new nodes raises GraphTooLarge."""
+    token = _ceiling.set(min(_ceiling.get(), len(_nodes) + most))
     try:
         yield
     finally:

@@ -59,7 +59,7 @@ OPERATIONS = {
     "floor": Operation(np.floor),
     "hold": Operation(lambda x: x),
     "search": Operation(lambda x, table: max(int(np.searchsorted(np.frombuffer(table), x, "right")) - 1, 0)),
-    "take": Operation(lambda place, table: np.frombuffer(table)[int(place)]),
+    "take": Operation(lambda place, table: np.frombuffer(table)[int(place) if 0 <= place < len(table) // 8 else 0]),
     "minimum": Operation(np.minimum),
     "maximum": Operation(np.maximum),
     "select": Operation(lambda condition, yes, no: yes if condition else no),

@@ -150,3 +150,30 @@ cdef class Stepper:
         with nogil:
             status = run_job(&job)
         raise_for(status)
+
+
+def fill_increments(
+    double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, bint mirrored, int64_t first_step,
+    double[:, :, ::1] out not None,
+):
+    """Writes the increments of an even grid from the given step on, as (steps, paths, components)."""
+    cdef int64_t count = out.shape[0], components = out.shape[2], path, low, width, k, i
+    require(grid_fits(start, end, steps, 0), "an impossible grid")
+    require(0 < count <= WINDOW and 0 <= first_step <= steps - count, "an impossible window")
+    cdef Grid grid
+    cdef Noise noise = noise_for(seed)
+    # A few components are drawn side by side, so that `out` is written in whole cache lines.
+    cdef double tile[<int>WINDOW][<int>VECTOR_LANES]
+    make_grid(&grid, start, end, steps, -1 if mirrored else 1)
+    with nogil:
+        for path in range(out.shape[1]):
+            low = 0
+            while low < components:
+                width = min(components - low, VECTOR_LANES)
+                for k in range(width):
+                    window_increments(
+                        &grid, &noise, low + k, first_path + path, first_step, count, &tile[0][k], VECTOR_LANES
+                    )
+                for i in range(count):
+                    memcpy(&out[i, path, low], &tile[i][0], width * sizeof(double))
+                low += width

@@ -2,21 +2,21 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from emsde import _core
 from emsde._messages import brief
-from emsde._types import Array, Params
-from emsde._validation import as_array, as_count, as_named, as_number
+from emsde._types import Array
+from emsde._validation import as_array, as_count, as_number
 
 MAX_PATHS = 2**63 - 1
 
 # A save between grid times is rounded to about this many binary digits of the span.
 _SAVE_RESOLUTION_BITS = 42
 
-# An integer, a `numpy.random.SeedSequence` or None. Naming that class would import `numpy.random`, which is slow.
+# An integer, a `SeedSequence`, a `Generator` or None. Naming those classes would import `numpy.random`, which is slow.
 SeedLike = Any
 
 
@@ -26,6 +26,14 @@ class Seed(NamedTuple):
     reported: SeedLike
     bits: int
 
+    def for_leg(self, leg: int) -> "Seed":
+        """A run that goes on from an earlier one must not repeat its noise, even if it has the same seed."""
+        return (
+            self._replace(bits=_bits_of(np.random.SeedSequence([self.bits, leg], spawn_key=(2**32 - 1,))))
+            if leg
+            else self
+        )
+
 
 def _epsilon(value: object) -> float:
     """The relative rounding error of the type in which the value came."""
@@ -34,6 +42,8 @@ def _epsilon(value: object) -> float:
 
 
 def read_span(t_span: object) -> tuple[float, float]:
+    if type(t_span) in (int, float) and 0 < (length := cast(float, t_span)) < 1e300:
+        return 0.0, float(length)
     span = as_array("t_span", t_span)
     if span.shape not in ((), (2,)):
         raise ValueError(f"t_span must be T or (t0, T), but is {brief(t_span)}; times to save go in save_at")
@@ -62,8 +72,15 @@ def read_steps(steps: object, dt: object, start: float, end: float) -> int:
     return max(1, math.ceil(needed))
 
 
-def read_x0(x0: object, dim: int, paths: int | None) -> Array:
+def read_x0(x0: Any, dim: int, paths: int | None) -> Array:
     """One row, or one for each path."""
+    if hasattr(x0, "_leg"):
+        if x0.stopped.any() or x0.failed.any():
+            raise ValueError(
+                "x0 is a Result with stopped or failed paths, which only simulate can go on from; "
+                "pass the rows of its .final that you want"
+            )
+        x0 = x0.final
     array = as_array("x0", x0)
     if array.shape in ((), (dim,), (1, dim)):
         return np.full((1, dim), array)
@@ -73,22 +90,6 @@ def read_x0(x0: object, dim: int, paths: int | None) -> Array:
     raise ValueError(
         f"x0 has shape {array.shape}, but the model has dim={dim}: it must be a number, shape ({dim},){each}"
     )
-
-
-def read_params(defaults: Params, params: object, paths: int | None) -> tuple[dict[str, float], dict[str, Array]]:
-    """The parameters that all paths share, and those that have a value for each path."""
-    shared, varying = dict(defaults), {}
-    for name, value in as_named("params", params).items():
-        array = as_array(f"params[{name!r}]", value)
-        if array.shape == ():
-            shared[name] = float(array)
-        elif array.shape == (paths,):
-            varying[name] = array
-            shared.pop(name, None)
-        else:
-            each = "" if paths is None else f", or one value for each path, shape ({paths},)"
-            raise ValueError(f"params[{name!r}] has shape {array.shape}; it must be a number{each}")
-    return shared, varying
 
 
 def read_seed(seed: SeedLike) -> Seed:
@@ -101,7 +102,9 @@ def read_seed(seed: SeedLike) -> Seed:
         return Seed(number, number if number < 2**64 else _bits_of(np.random.SeedSequence(number)))
     if isinstance(seed, np.random.SeedSequence):
         return Seed(seed, _bits_of(seed))
-    raise TypeError(f"seed must be an integer, a numpy.random.SeedSequence or None, but is {brief(seed)}")
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return read_seed(int.from_bytes(seed.bytes(8)) >> 1)
+    raise TypeError(f"seed must be an integer, a numpy.random.SeedSequence or Generator, or None, but is {brief(seed)}")
 
 
 def _bits_of(sequence: "np.random.SeedSequence") -> int:
@@ -132,6 +135,8 @@ def read_saves(save_at: object, start: float, end: float, steps: int) -> tuple[A
     if (np.diff(times) < 0).any():
         raise ValueError(f"save_at must be in increasing order, but is {brief(save_at)}; sort it")
     slack = 4 * _epsilon(save_at) * max(abs(start), abs(end))
+    # Times that were made by adding up a step carry the rounding of every addition.
+    slack *= 1 + min(len(times), 10**6) / 8 * (_epsilon(save_at) < 1e-10)
     if times[0] < start - slack or times[-1] > end + slack:
         raise ValueError(
             f"save_at runs from {times[0]} to {times[-1]}, outside t_span = ({start}, {end}); widen t_span"

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from emsde._graph.nodes import bounded_growth
+from emsde._graph.nodes import bounded_growth, most_nodes
 from emsde._messages import warn
 from emsde._problem.arguments import read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
+from emsde._schemes.euler import EULER, Euler
 from emsde._schemes.scheme import Scheme, Setting, as_scheme
 from emsde._types import Array, Params
 
@@ -16,10 +17,16 @@ _PILOT_PATHS = 64
 _PILOT_STEPS, _PILOT_SAVES = 2048, 64
 
 
-@bounded_growth()
 def with_scheme(problem: Problem, scheme: object) -> Problem:
     """The same problem, stepped by the given scheme."""
-    model, unfitted = problem.model, as_scheme(scheme)
+    if type(scheme) is Euler and problem.scheme is EULER:
+        return problem
+    with bounded_growth(most_nodes(problem.model.dim)):
+        return _fitted(problem, as_scheme(scheme))
+
+
+def _fitted(problem: Problem, unfitted: Scheme) -> Problem:
+    model = problem.model
     param_sets = problem.param_sets()
 
     def fit(pilots: list[Array] | None) -> tuple[Scheme, list[str]]:

@@ -3,14 +3,17 @@
 import numpy as np
 
 from emsde import _core
+from emsde._graph.nodes import bounded_growth, most_nodes
 from emsde._problem.arguments import MAX_PATHS
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
+from emsde._schemes.euler import EULER
 from emsde._stages.advance import Advance
+from emsde._stages.guards import Guards
 from emsde._stages.retirement import RetireFailed
 from emsde._stages.stage import Stage
 from emsde._stages.state_map import StateMap
-from emsde._stages.stepper import compile_stepper
+from emsde._stages.stepper import Stepper, array_stepper, compile_stepper
 from emsde._stages.stop import Stop, StopAtEnd
 from emsde._types import Array
 
@@ -20,6 +23,8 @@ NO_SAVES: Array = np.empty(0)
 def path_stages(problem: Problem) -> tuple[Stage, ...]:
     """The stages that decide where paths go."""
     stages: list[Stage] = [Advance(problem.scheme)]
+    if guards := problem.guards + (() if problem.model._runs_on_arrays else problem.model._equation.guards):
+        stages.append(Guards(guards))
     if problem.conditions:
         stages.append(Stop(problem.conditions, problem.stops_as_on_finer_grid))
     if problem.after_step:
@@ -56,8 +61,16 @@ def build_job(
         shared |= stage.params()
     saves_between_steps = bool(len(positions) and (positions != np.floor(positions)).any())
     key = stages, tuple(shared), tuple(problem.varying), saves_between_steps
+
+    def make_stepper() -> Stepper:
+        if model._runs_on_arrays and stages == (Advance(EULER),) and not saves_between_steps:
+            return array_stepper(model, key[1], key[2])
+        equation = model._equation
+        with bounded_growth(most_nodes(model.dim)):
+            return compile_stepper(equation, *key)
+
     return Job(
-        stepper=model._cache.get(key, lambda: compile_stepper(model._equation, *key)),
+        stepper=model._cache.get(key, make_stepper),
         start=problem.start,
         end=problem.end,
         steps=steps,

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from emsde._graph.equation import Guard
 from emsde._graph.nodes import Node, Nodes
+from emsde._messages import warn
 from emsde._model.model import Model
 from emsde._problem.arguments import Seed
 from emsde._schemes.euler import EULER
@@ -32,23 +34,38 @@ class Problem:
     scheme: Scheme = EULER
     conditions: tuple[Node, ...] = ()
     after_step: tuple[Node, ...] = ()
+    # The guards of the conditions.
+    guards: tuple[Guard, ...] = ()
     # The call's other functions, such as a payoff, by the names of their arguments.
     outputs: Mapping[str, Nodes] = field(default_factory=dict)
+    # The parameters that no function takes.
+    idle: tuple[str, ...] = ()
     # Whether the paths run on -W in place of W.
     mirrored: bool = False
     # Whether stops are decided from the random numbers of a grid twice as fine, for comparing with a run on that grid.
     stops_as_on_finer_grid: bool = False
 
+    def warn_of_idle_parameters(self) -> None:
+        """This comes last in a call, so that it never stands in the way of an error."""
+        for name in self.idle:
+            warn(
+                f"no function takes the parameter {name!r}, so it has no effect; "
+                f"add it to the arguments, as in `lambda t, x, {name}: ...`",
+                UserWarning,
+            )
+
     def param_sets(self) -> list[Params]:
         """The model's parameters on a few paths. These include the paths where each one is least and greatest."""
-        paths = [0]
-        if self.varying:
-            paths = np.linspace(0, (self.paths or 1) - 1, _EVENLY_SPACED_SETS).astype(int).tolist()
-            for values in self.varying.values():
-                paths += [int(values.argmin()), int(values.argmax())]
+        if not self.varying:
+            return [{name: self.shared.get(name, value) for name, value in self.model._params.items()}]
+        paths = np.linspace(0, (self.paths or 1) - 1, _EVENLY_SPACED_SETS).astype(int).tolist()
+        for values in self.varying.values():
+            paths += [int(values.argmin()), int(values.argmax())]
         on_paths = [params_of_path(self.shared, self.varying, path) for path in paths]
-        distinct = dict.fromkeys(tuple(params[name] for name in self.model.params) for params in on_paths)
-        return [dict(zip(self.model.params, values, strict=True)) for values in distinct]
+        distinct = dict.fromkeys(
+            tuple(params.get(*entry) for entry in self.model._params.items()) for params in on_paths
+        )
+        return [dict(zip(self.model._params, values, strict=True)) for values in distinct]
 
     def antithetic_halves(self) -> tuple[Problem, Problem]:
         """The even paths on W, and the odd paths on -W."""

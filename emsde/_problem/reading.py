@@ -1,39 +1,45 @@
 """Makes a problem from the arguments that `simulate` and the estimators have in common."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
-from numpy.typing import ArrayLike
+import numpy as np
 
+from emsde._graph.equation import Guard
 from emsde._graph.functions import as_condition
 from emsde._graph.nodes import Node, Nodes
 from emsde._graph.traversal import is_opaque
 from emsde._messages import brief, warn
 from emsde._model.model import Model, as_model
-from emsde._model.parameters import reject_unknown
-from emsde._problem.arguments import read_params, read_seed, read_span, read_x0
+from emsde._model.parameters import read_overrides, reject_unknown
+from emsde._model.variants import model_for
+from emsde._problem.arguments import read_seed, read_span, read_x0
 from emsde._problem.fitting import with_scheme
-from emsde._problem.problem import Problem, params_of_path
+from emsde._problem.problem import Problem
 from emsde._problem.timing import warn_of_time_equalities
-from emsde._schemes.euler import EULER
+from emsde._schemes.euler import EULER, Euler
 from emsde._schemes.scheme import Scheme
 from emsde._stages.conditions import atoms, simplified, tests_equality
+from emsde._stages.guards import unless_guarded
 from emsde._tracing import shapes
+from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import BlackBox
 from emsde._tracing.shapes import Role
-from emsde._tracing.tracer import to_graph, wanted_parameters
-from emsde._types import Params
+from emsde._tracing.tracer import to_graph
+from emsde._tracing.verification import Whereabouts
 from emsde._validation import as_count
 
 StateFunction = Callable[..., Any] | BlackBox
 Conditions = StateFunction | Sequence[StateFunction] | None
 
 EXACT = "reference"
+_MOST_VERIFIED_TRACES = 64
 
 
 def read_problem(
     model: Model,
-    x0: ArrayLike,
+    x0: object,
     t_span: float | Sequence[float],
     *,
     paths: int | None,
@@ -45,27 +51,35 @@ def read_problem(
     first_path: int = 0,
     outputs: Mapping[str, object] | None = None,
     exact_solution: StateFunction | None = None,
+    work: float = math.inf,
 ) -> Problem:
-    """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT."""
+    """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT.
+
+    `work` is the number of steps on all paths together, where that is known. It is infinite for a run that must be
+    traced in order to travel to workers.
+    """
     dim = as_model(model).dim
     starts = read_x0(x0, dim, paths)
     start, end = read_span(t_span)
-    seed = read_seed(seed)
+    seed = read_seed(seed).for_leg(next_leg(x0))
     first_path = as_count("first_path", first_path, least=0, most=2**64 - (paths or 1))
-    shared, varying = read_params(model.params, params, paths)
+    arguments, shared, varying = read_overrides(model.params, params, paths)
+    where = Whereabouts(start, end, starts[:: max(len(starts) // 4, 1)], _verified_traces(model))
+    given, model = model, model_for(model, arguments, where, work if type(scheme) is Euler else math.inf)
 
-    tracer = _CallTracer(model, params_of_path(shared, varying, 0))
+    tracer = _CallTracer(model, arguments, where)
     mapped = () if after_step is None else tuple(tracer.trace(after_step, shapes.vector("after_step", dim)))
     conditions = tuple(tracer.condition(source, follows_map=bool(mapped)) for source in _listed(stop))
     traced = {name: tracer.output(source, name) for name, source in (outputs or {}).items()}
     if exact_solution is not None:
         role = shapes.vector(EXACT, dim)._replace(dim=model.noise_dim)
-        traced[role.name] = tracer.trace(exact_solution, role)
-    reject_unknown([*shared, *varying], tracer.known_names)
+        traced[role.name] = tracer.trace(exact_solution, role, where._replace(x0=np.zeros((1, role.dim))))
+    reject_unknown(arguments.values, {*model.params, *tracer.taken})
 
     problem = Problem(
-        model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped, traced
-    )
+        model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
+        tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken),
+    )  # fmt: skip
     warn_of_time_equalities(problem)
     return with_scheme(problem, scheme)
 
@@ -76,19 +90,42 @@ def _listed(stop: Conditions) -> Sequence[object]:
     return stop if isinstance(stop, list | tuple) else [stop]
 
 
+def next_leg(x0: object) -> int:
+    """0 for a fresh start, and otherwise the number of runs that led to `x0`."""
+    return getattr(x0, "_leg", -1) + 1
+
+
+def _verified_traces(model: Model) -> set[Hashable]:
+    verified = model._cache.get("verified traces", set[Hashable])
+    if len(verified) > _MOST_VERIFIED_TRACES:
+        verified.clear()
+    return verified
+
+
+def _idle_parameters(model: Model, arguments: Arguments, taken: set[str]) -> tuple[str, ...]:
+    """A default may be meant for a payoff or a stop that another call passes, so one earlier use is enough."""
+    ever_taken = model._cache.get("taken", set[str])
+    ever_taken |= taken
+    is_overridden = {name: arguments.values[name] is not default for name, default in model.params.items()}
+    return tuple(name for name in model.params if name not in (taken if is_overridden[name] else ever_taken))
+
+
 class _CallTracer:
     """Traces a call's own functions. They may take parameters that the model does not have."""
 
-    def __init__(self, model: Model, params: Params) -> None:
-        self._dim, self._params = model.dim, params
-        self.known_names = set(model.params)
+    def __init__(self, model: Model, arguments: Arguments, where: Whereabouts) -> None:
+        self._dim, self._arguments, self._where = model.dim, arguments, where
+        self.taken = set(model._taken)
+        self.stop_guards: tuple[Guard, ...] = ()
 
-    def trace(self, source: object, role: Role) -> Nodes:
-        nodes = to_graph(source, role, self._params)
-        function = source.function if isinstance(source, BlackBox) else source
-        if callable(function) and not self.known_names.issuperset(self._params):
-            self.known_names.update(wanted_parameters(function, role.name, self._params))
-        return nodes
+    def trace(self, source: object, role: Role, where: Whereabouts | None = None) -> Nodes:
+        traced = to_graph(source, role, self._arguments, where or self._where)
+        self.taken |= traced.taken
+        if role.is_condition:
+            self.stop_guards += traced.guards
+        elif traced.guards:
+            return np.array(unless_guarded(traced.nodes.flat, traced.guards)).reshape(traced.nodes.shape)
+        return traced.nodes
 
     def output(self, source: object, name: str) -> Nodes:
         """A number or an array at each point. Where dim is 1, `x` counts as a number."""
@@ -96,7 +133,7 @@ class _CallTracer:
         return nodes.reshape(()) if self._dim == 1 and nodes.shape == (1,) else nodes
 
     def condition(self, source: object, follows_map: bool) -> Node:
-        node: Node = self.trace(source, shapes.number("stop", self._dim)).item()
+        node: Node = self.trace(source, shapes.condition("stop", self._dim)).item()
         if is_opaque([node]):
             warn(
                 "stop is a black box, so it is tested only at grid times, and the bias is of order sqrt(h)", UserWarning

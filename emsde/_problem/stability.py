@@ -31,7 +31,10 @@ _FEWEST_STEPS = 4
 
 def warn_if_unstable(problem: Problem, job: Job) -> None:
     if job.steps >= _FEWEST_STEPS and _can_be_examined(problem):
-        x0, varying = (None if rows is None else rows[_chosen_paths(job)].tobytes() for rows in _rows_of(job))
+        is_alike = len(job.x0) == 1 and job.varying is None
+        x0, varying = (
+            None if rows is None else rows.tobytes() for rows in ((job.x0, None) if is_alike else _chosen_rows(job))
+        )
         key = ("stable", job.stepper.compiled, job.start, job.end, job.steps, job.shared.tobytes(), x0, varying)
         # Python is called only for the run itself, so with a black box anywhere in the step only the start is examined.
         steps = 1 if job.calls_python else min(job.steps, max(_FREE_STEPS, job.steps * job.paths // 1024))
@@ -78,11 +81,16 @@ def has_slope(problem: Problem) -> bool:
 def _can_be_examined(problem: Problem) -> bool:
     """A black box may keep state or count its calls, so it is called only for the run itself."""
     model = problem.model
+    if model._runs_on_arrays:
+        return False
     return has_slope(problem) and not model._cache.get("opaque", lambda: is_opaque(model._equation.drift))
 
 
-def _rows_of(job: Job) -> tuple[Array, Array | None]:
-    return np.broadcast_to(job.x0, (min(job.paths, 2**40), job.dim)), job.varying
+def _chosen_rows(job: Job) -> tuple[Array, Array | None]:
+    """The starts and the parameters of the chosen paths."""
+    chosen = _chosen_paths(job)
+    x0 = job.x0.repeat(len(chosen), axis=0) if len(job.x0) == 1 else job.x0[chosen]
+    return x0, None if job.varying is None else job.varying[chosen]
 
 
 def _chosen_paths(job: Job) -> list[int]:
@@ -100,10 +108,10 @@ def _visited(job: Job, steps: int) -> tuple[Array, Array]:
     A state after a stop is NaN.
     """
     chosen, h = _chosen_paths(job), (job.end - job.start) / job.steps
-    x0, varying = (None if rows is None else rows[chosen] for rows in _rows_of(job))
+    x0, varying = _chosen_rows(job)
     positions = np.unique(np.arange(_TIMES) * steps // _TIMES).astype(float)
     times = job.start + positions * h
-    states = np.asarray(x0)[:, None]
+    states = x0[:, None]
     if steps > 1:
         few = replace(
             job, end=job.start + steps * h, steps=steps, positions=positions, seed=0, first_path=0, paths=len(chosen),

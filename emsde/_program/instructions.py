@@ -57,7 +57,7 @@ class Block(NamedTuple):
     instructions: tuple[Instruction, ...]
 
 
-class Guard(NamedTuple):
+class Skip(NamedTuple):
     """The body may be skipped if the condition is zero in every lane."""
 
     condition: Value
@@ -96,7 +96,7 @@ class Draw(NamedTuple):
     mask: Value
 
 
-Statement = Block | Guard | Pack | Loop | Call | Draw
+Statement = Block | Skip | Pack | Loop | Call | Draw
 
 
 class Callback(Protocol):

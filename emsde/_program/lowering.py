@@ -22,11 +22,11 @@ from emsde._program.instructions import (
     Call,
     Callback,
     Draw,
-    Guard,
     Instruction,
     Loop,
     Pack,
     Program,
+    Skip,
     Statement,
     Value,
 )
@@ -72,7 +72,7 @@ class _Lowering:
             elif isinstance(statement, When):
                 condition = self._value(statement.condition)
                 lowered += self.hoisted_block(IN_TIME)
-                lowered.append(Guard(condition, self.statements(statement.body)))
+                lowered.append(Skip(condition, self.statements(statement.body)))
             else:
                 lowered.append(Loop(self._value(statement.running), statement.limit, self.statements(statement.body)))
         return tuple(lowered)
@@ -83,7 +83,7 @@ class _Lowering:
         if not nodes:
             return ()
         block = self._block({node: node for node in nodes}, rate)
-        # A later statement computes these afresh, because a guard may skip this one.
+        # A later statement computes these afresh, because a condition may skip this one.
         for node in nodes:
             del self._lasting[node]
         return (block,)

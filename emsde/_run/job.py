@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -42,7 +42,9 @@ class Outcome(NamedTuple):
 
     @property
     def failed(self) -> Flags:
-        """Whether each path carries a NaN or an infinity. Going by columns needs no large temporary."""
+        """Whether each path carries a NaN or an infinity. Going by columns spares a large temporary."""
+        if len(self.carried) <= self.carried.shape[1]:
+            return cast(Flags, ~np.isfinite(self.carried).all(axis=1))
         failed = np.zeros(len(self.carried), bool)
         for column in self.carried.T:
             failed |= ~np.isfinite(column)
@@ -112,7 +114,7 @@ class Job:
         self, on_progress: OnProgress = _ignore, out: Outcome | None = None, last_finite: Array | None = None
     ) -> Outcome:
         out = out or self.allocate()
-        with callback_errors_raised(self.stepper.compiled.tape):
+        with callback_errors_raised(self.stepper.compiled.tape.calls_compiled):
             self.stepper.compiled.run(
                 start=self.start, end=self.end, steps=self.steps, halvings=self.halvings, seed=self.seed,
                 first_path=self.first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,

@@ -11,7 +11,7 @@ from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import along, is_piecewise_constant, second_along
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, total
-from emsde._graph.nodes import ONE, TIME, Node, Vector
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._messages import brief
 from emsde._model.model import Model
@@ -156,7 +156,7 @@ def _density_near(level: Node, equation: Equation) -> Node:
     present = set(walk([level]))
     used = [k for k, coordinate in enumerate(equation.x) if coordinate in present]
     x, drift = [equation.x[k] for k in used], [equation.drift[k] for k in used]
-    columns = [[column[k] for k in used] for column in equation.columns.values()]
+    columns = [[column.get(k, ZERO) for k in used] for column in equation.columns.values()]
     columns = [column for column in columns if not all(entry.is_zero for entry in column)]
     (speed,) = along([level], [TIME, *x], [ONE, *drift])
     noise = [along([level], x, column)[0] for column in columns]

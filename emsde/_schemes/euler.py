@@ -3,12 +3,13 @@
 For a function f of the state, Ito's formula gives the coefficients: f' mu + tr(sigma' f'' sigma) / 2, and f' sigma.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from emsde._graph.calculus import along, second_along
-from emsde._graph.equation import Equation
+from emsde._graph.equation import Column, Equation
 from emsde._graph.functions import total
-from emsde._graph.nodes import ZERO, Node, Vector
+from emsde._graph.nodes import Node, Vector
 from emsde._schemes.scheme import Increments, TaylorScheme
 
 
@@ -16,16 +17,16 @@ def ito_drift(equation: Equation, f: Vector) -> list[Node]:
     """The drift of f(X), by Ito's formula."""
     if f is equation.x:
         return list(equation.drift)
-    bends = [second_along(f, equation.x, column) for column in equation.columns.values()]
+    bends = [second_along(f, equation.x, equation.full(column)) for column in equation.columns.values()]
     slopes = along(f, equation.x, equation.drift)
     return [slope + 0.5 * total(bend[i] for bend in bends) for i, slope in enumerate(slopes)]
 
 
-def ito_columns(equation: Equation, f: Vector) -> dict[int, list[Node]]:
+def ito_columns(equation: Equation, f: Vector) -> Mapping[int, Column]:
     """The diffusion of f(X)."""
     if f is equation.x:
-        return {j: list(column) for j, column in equation.columns.items()}
-    return {j: along(f, equation.x, column) for j, column in equation.columns.items()}
+        return equation.columns
+    return {j: dict(enumerate(equation.along(f, column))) for j, column in equation.columns.items()}
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Euler(TaylorScheme):
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = [value + rate * h for value, rate in zip(f, ito_drift(equation, f), strict=True)]
         for j, column in ito_columns(equation, f).items():
-            result = [u if entry is ZERO else u + entry * dw[j] for u, entry in zip(result, column, strict=True)]
+            for i, entry in column.items():
+                result[i] += entry * dw[j]
         return result
 
 

@@ -7,19 +7,20 @@ With L_j the derivative along column j of the diffusion, it adds to Euler's step
 The noise commutes if L_k sigma_j = L_j sigma_k for all j and k.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 
 from emsde._geometry.probing import Probe, samples_for
-from emsde._graph.calculus import along
+from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ZERO, Node, Vector
+from emsde._graph.traversal import walk
 from emsde._messages import show
 from emsde._schemes.euler import Euler, ito_columns
-from emsde._schemes.scheme import Increments, Scheme, Setting, TaylorScheme, require_derivatives
+from emsde._schemes.scheme import Increments, Scheme, Setting, TaylorScheme
 from emsde._types import Params
 
 
@@ -45,29 +46,44 @@ class Milstein(TaylorScheme):
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = Euler()._expand(equation, f, h, dw)
         # This sums sigma_k dW_k over the columns before the present one, so each column needs one derivative.
-        earlier = [ZERO] * len(equation.x)
+        earlier: dict[int, Node] = defaultdict(lambda: ZERO)
+        places = {coordinate: i for i, coordinate in enumerate(equation.x)}
         for j, noise in ito_columns(equation, f).items():
             column, own = equation.columns[j], 0.5 * (dw[j] ** 2 - h)
-            direction = [move * dw[j] + entry * own for move, entry in zip(earlier, column, strict=True)]
-            result = [a + b for a, b in zip(result, along(noise, equation.x, direction), strict=True)]
-            earlier = [move + entry * dw[j] for move, entry in zip(earlier, column, strict=True)]
+            used = [places[node] for node in walk(noise.values()) if node in places]
+            direction = {i: earlier[i] * dw[j] + column.get(i, ZERO) * own for i in used}
+            for i, term in zip(noise, equation.along(list(noise.values()), direction), strict=True):
+                result[i] += term
+            for i, entry in column.items():
+                earlier[i] += entry * dw[j]
         return result
+
+
+def _coupled_pairs(equation: Equation) -> list[tuple[int, int]]:
+    """The pairs of columns in which one moves a coordinate that the other depends on."""
+    movers = defaultdict(list)
+    for j, column in equation.columns.items():
+        for i in column:
+            movers[equation.x[i]].append(j)
+    pairs = {
+        (j, k) for k, column in equation.columns.items() for node in walk(column.values()) for j in movers.get(node, ())
+    }
+    return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
 
 
 def _require_commuting(equation: Equation, params: Params) -> bool:
     """Compares L_k sigma_j with L_j sigma_k at samples, unless they are the same graph."""
-    dim, places = len(equation.x), {j: k for k, j in enumerate(equation.columns)}
-    slopes = {j: along(equation.noise_entries, equation.x, column) for j, column in equation.columns.items()}
-    samples = None
-    for j, k in combinations(equation.columns, 2):
-        first, second = slopes[j][places[k] * dim :][:dim], slopes[k][places[j] * dim :][:dim]
+    dim, samples = len(equation.x), None
+    for j, k in _coupled_pairs(equation):
+        one, other = equation.columns[j], equation.columns[k]
+        first, second = equation.along(equation.full(other), one), equation.along(equation.full(one), other)
         if first == second:
             continue
         samples = samples_for(equation.noise_entries, dim, params) if samples is None else samples
         a, b = np.hsplit(Probe([*first, *second], dim, params)(samples), 2)
         with np.errstate(all="ignore"):
             # Where both sides should vanish, their rounding errors have the size of sigma^2 / |x|.
-            usual = np.abs(Probe([*equation.columns[j], *equation.columns[k]], dim, params)(samples)).max(axis=1) ** 2
+            usual = np.abs(Probe([*one.values(), *other.values()], dim, params)(samples)).max(axis=1) ** 2
             rounding = 1e-8 * (np.abs(a) + np.abs(b)) + 1e-12 * (usual / np.abs(samples[:, 1:]).max(axis=1))[:, None]
             differs = np.flatnonzero((np.abs(a - b) > rounding).any(axis=1))
         if len(differs):

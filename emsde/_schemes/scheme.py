@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
-from emsde._graph.traversal import is_opaque
 from emsde._messages import brief
 from emsde._model.model import Model
 from emsde._program.procedure import Procedure
@@ -104,11 +103,3 @@ def as_scheme(scheme: object) -> Scheme:
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme must be a scheme, as in scheme=emsde.Euler(), but is {brief(scheme)}")
     return scheme
-
-
-def require_derivatives(scheme: str, coefficient: str, nodes: Vector) -> None:
-    if is_opaque(nodes):
-        raise ValueError(
-            f"{scheme} needs derivatives of the {coefficient}, which is a black box (compiled, or not traceable); "
-            "write it with NumPy's functions, or use Euler()"
-        )

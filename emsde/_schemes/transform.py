@@ -1,6 +1,6 @@
 """`Transform`: the map G and the equation of Z = G(X), evaluated at points for users to look at."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,8 @@ from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, parameter
 from emsde._messages import show, warn
 from emsde._model.geometry import geometry_of
-from emsde._model.model import Model, as_model
-from emsde._model.parameters import read_overrides
+from emsde._model.model import Model
+from emsde._model.variants import with_overrides
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import ito_columns, ito_drift
 from emsde._schemes.scheme import Setting
@@ -51,11 +51,11 @@ class Transform:
         model: Model,
         c: float | None = None,
         *,
-        params: Mapping[str, float] | None = None,
+        params: object = None,
         near: ArrayLike | None = None,
     ) -> None:
-        self._model = as_model(model)
-        self._params = read_overrides(model.params, params)
+        model, self._params = with_overrides(model, params)
+        self._model = model
         # Each point of `near` stands for a path with one time.
         paths = None if near is None else [at_time(0, as_points("near", near, model.dim)[0])[:, None]]
         width = None if c is None else as_number("c", c, positive=True)
@@ -171,9 +171,7 @@ class Transform:
     def _reading(self, name: str) -> Reading:
         def diffusion(equation: Equation, g: Vector) -> Vector:
             columns = ito_columns(equation, g)
-            return [
-                columns[j][i] if j in columns else ZERO for i in range(len(g)) for j in range(self._model.noise_dim)
-            ]
+            return [columns.get(j, {}).get(i, ZERO) for i in range(len(g)) for j in range(self._model.noise_dim)]
 
         readings: dict[str, Reading] = {
             "forward": lambda equation, g: g,

@@ -8,9 +8,10 @@ import numpy as np
 from emsde._geometry.bounds import AlphaSampler, Bounds
 from emsde._geometry.discontinuities import CHANGING_SHAPE, Discontinuity, Violation, common_surfaces
 from emsde._geometry.tubes import BEND, WIDTH, Tubes
+from emsde._graph.calculus import require_derivatives
 from emsde._model.geometry import diffusion_discontinuity, geometry_of
 from emsde._model.model import Model
-from emsde._schemes.scheme import Setting, require_derivatives
+from emsde._schemes.scheme import Setting
 from emsde._types import Array, Params
 
 # By default, c keeps |G' - I| below this.

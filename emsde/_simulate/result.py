@@ -53,6 +53,8 @@ class Result:
     stop_time: Array
     stop_index: Integers
     integrals: dict[str, Array]
+    # The number of earlier runs that this one went on from.
+    _leg: int = 0
 
     def __repr__(self) -> str:
         paths, saves, dim = self.x.shape

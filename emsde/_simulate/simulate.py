@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -10,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from emsde._messages import warn
 from emsde._model.model import Model
-from emsde._problem.arguments import MAX_PATHS, SeedLike, read_increments, read_saves, read_steps
+from emsde._problem.arguments import MAX_PATHS, SeedLike, read_increments, read_saves, read_span, read_steps
 from emsde._problem.jobs import NO_SAVES, path_job
 from emsde._problem.problem import Problem
-from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._problem.reading import Conditions, StateFunction, next_leg, read_problem
 from emsde._problem.stability import warn_if_unstable
 from emsde._run.executors import Executor
 from emsde._run.job import Job, OnProgress, Outcome
@@ -22,6 +23,7 @@ from emsde._run.scheduler import Scheduler
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
+from emsde._simulate.continuation import depends_on_time, paths_of, restore_ended, running_part
 from emsde._simulate.result import Result
 from emsde._stages.integrals import integral_stages
 from emsde._stages.stage import STATE
@@ -30,7 +32,7 @@ from emsde._validation import as_count, as_named
 
 def simulate(
     model: Model,
-    x0: ArrayLike,
+    x0: ArrayLike | Result,
     t_span: float | Sequence[float],
     *,
     steps: int | None = None,
@@ -38,7 +40,7 @@ def simulate(
     paths: int = 1,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
-    params: Mapping[str, ArrayLike] | None = None,
+    params: object = None,
     save_at: ArrayLike | Literal["steps"] | None = None,
     increments: ArrayLike | None = None,
     stop: Conditions = None,
@@ -53,14 +55,14 @@ def simulate(
 
     Args:
         model: The equation.
-        x0: The start: a number, `(dim,)` or `(paths, dim)`.
+        x0: The start: a number, `(dim,)`, `(paths, dim)`, or an earlier `Result` to go on from with fresh noise.
         t_span: `T` or `(t0, T)`.
         steps: The number of even steps. Give this or `dt`.
         dt: An upper bound on the step. The grid ends exactly at T.
         paths: The number of paths.
         scheme: How to step.
-        seed: An int or a `SeedSequence`. None draws a fresh one, which the result reports.
-        params: Overrides of the parameters, each a number or one value for each path.
+        seed: An int, a `SeedSequence` or a `Generator`. None draws a fresh one, which the result reports.
+        params: Overrides of the parameters, each with the shape of its default, or one such value for each path.
         save_at: Increasing times, on or off the grid, or "steps". The default keeps only the end.
         increments: Your own Brownian increments, `(paths, steps, m)`.
         stop: A condition `f(t, x, ...)` or a list of them. A path freezes where one first holds.
@@ -85,16 +87,23 @@ def simulate(
         (1000, 2, 1)
     """
     paths = as_count("paths", paths, most=MAX_PATHS)
+    earlier = x0 if isinstance(x0, Result) else None
+    if earlier:
+        x0, paths, first_path = running_part(earlier), paths_of(earlier, paths), first_path or earlier.first_path
     if increments is not None and isinstance(scheme, Adaptive):
         raise ValueError("Adaptive halves steps on its own Brownian path, so it cannot take increments; pass a seed")
     scheduler = Scheduler(threads, executor, progress)
     integrands = {_slot_for(name): f for name, f in as_named("integrals", integrals).items()}
+    steps = read_steps(steps, dt, *read_span(t_span))
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path, outputs=integrands,
+        first_path=first_path, outputs=integrands, work=math.inf if executor else paths * steps,
     )  # fmt: skip
-    steps = read_steps(steps, dt, problem.start, problem.end)
-    given = None if increments is None else read_increments(increments, paths, steps, model.noise_dim)
+    if earlier and not np.ndim(t_span) and depends_on_time(problem.model):
+        warn(
+            "the model depends on the time, which starts again at 0; pass t_span=(t0, T) to go on in time", UserWarning
+        )
+    given = None if increments is None else read_increments(increments, paths, steps, problem.model.noise_dim)
 
     with room_for(_output_bytes(problem, paths, steps, save_at)):
         times, positions = np.array([problem.end]), NO_SAVES
@@ -104,12 +113,14 @@ def simulate(
         out = job.allocate()
     _fill(out, job, scheduler)
 
+    problem.warn_of_idle_parameters()
     warn_if_unstable(problem, job)
+    had_ended = restore_ended(out, earlier) if earlier else np.False_
     failed = out.failed
-    if failed.any():
+    if (new := failed & ~had_ended).any():
         warn(
-            f"{failed.sum():,} of {paths:,} paths turned NaN or infinite, and are marked in .failed. "
-            f"The first is {job.describe_failure(int(failed.argmax()))}"
+            f"{new.sum():,} of {paths:,} paths turned NaN or infinite, and are marked in .failed. "
+            f"The first is {job.describe_failure(int(new.argmax()))}"
         )
     final = np.ascontiguousarray(out.slot(STATE))
     sums = {slot: out.slot(slot).reshape(paths, *nodes.shape).copy() for slot, nodes in problem.outputs.items()}
@@ -125,6 +136,7 @@ def simulate(
         stop_time=out.stop_time,
         stop_index=out.stop_index,
         integrals={name: sums[_slot_for(name)] for name in integrals or ()},
+        _leg=next_leg(x0),
     )
 
 

@@ -16,7 +16,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from emsde._graph.calculus import along
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import ZERO, Node, Term, Vector, apply
@@ -104,12 +103,15 @@ class Barriers:
         return self.equation.moved([node], t, x)[0]
 
     def noise_of(self, level: Node) -> list[Node]:
-        return [along([level], self.equation.x, column)[0] for column in self.equation.columns.values()]
+        return [self.equation.along([level], column)[0] for column in self.equation.columns.values()]
 
     def noise_direction(self, noise: Vector) -> list[Node]:
         """How the state moves when the Brownian increments are `noise`."""
-        columns = list(self.equation.columns.values())
-        return [dot([column[i] for column in columns], noise) for i in range(len(self.equation.x))]
+        direction = [ZERO] * len(self.equation.x)
+        for column, increment in zip(self.equation.columns.values(), noise, strict=True):
+            for i, entry in column.items():
+                direction[i] += entry * increment
+        return direction
 
     def has_flipped(self, barrier: Barrier, t: Node, x: Vector) -> Node:
         later = self.at(barrier.holds, t, x)

@@ -4,15 +4,18 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from emsde import _core
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum
-from emsde._graph.nodes import TIME, Vector, bounded_growth, parameter, variable, variables
+from emsde._graph.nodes import TIME, Vector, parameter, variable, variables
+from emsde._model.arrays import ArrayEquation
+from emsde._model.model import Model
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure
 from emsde._schemes.scheme import Increments
+from emsde._stages.array_stepper import ArrayStepper
 from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
 from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step
 from emsde._tape.emission import emit_tape
@@ -23,7 +26,7 @@ _PYTHON_LANES = 8192
 class Stepper(NamedTuple):
     """`slots` gives each slot's columns among the numbers that a path carries."""
 
-    compiled: _core.Stepper
+    compiled: _core.Stepper | ArrayStepper
     slots: Mapping[str, slice]
     faults: Mapping[int, str]
 
@@ -32,7 +35,6 @@ class Stepper(NamedTuple):
         return max(columns.stop for columns in self.slots.values())
 
 
-@bounded_growth()
 def compile_stepper(
     equation: Equation, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
 ) -> Stepper:
@@ -67,6 +69,12 @@ def compile_stepper(
     ends = accumulate(slot.size for slot in slots)
     columns = {slot.name: slice(end - slot.size, end) for slot, end in zip(slots, ends, strict=True)}
     return Stepper(_core.Stepper(tape, *sizes, tuple(dw), lanes, stops), columns, faults)
+
+
+def array_stepper(model: Model, shared: tuple[str, ...], varying: tuple[str, ...]) -> Stepper:
+    """For a model that runs on arrays, where the only stage is Euler's step and all saves lie on the grid."""
+    compiled = ArrayStepper(cast(ArrayEquation, model._arrays), model._origin.arguments, shared, varying)
+    return Stepper(compiled, {STATE: slice(0, model.dim)}, {})
 
 
 def _require_distinct(kind: str, names: Sequence[Hashable]) -> None:

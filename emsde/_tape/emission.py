@@ -3,7 +3,7 @@
 import numpy as np
 
 from emsde import _core
-from emsde._program.instructions import FIXED, FREE, IN_LANES, Block, Call, Guard, Loop, Pack, Program, Statement, Value
+from emsde._program.instructions import FIXED, FREE, IN_LANES, Block, Call, Loop, Pack, Program, Skip, Statement, Value
 from emsde._tape.accumulator import accumulator_code
 from emsde._tape.allocation import Memory, Placed
 
@@ -45,7 +45,7 @@ class _Emitter:
         for statement in statements:
             if isinstance(statement, Block):
                 self._block(statement)
-            elif isinstance(statement, Guard):
+            elif isinstance(statement, Skip):
                 opcode = "skip_if_zero" if statement.condition.is_scalar else "skip_if_none"
                 skip = self.steer(opcode, statement.condition.place)
                 self.statements(statement.body)

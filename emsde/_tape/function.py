@@ -30,7 +30,7 @@ class Function:
         """One row of outputs for each row of inputs."""
         points = np.ascontiguousarray(points, dtype=float)
         results = np.empty((len(points), self._outputs))
-        with callback_errors_raised(self.compiled.tape):
+        with callback_errors_raised(self.compiled.tape.calls_compiled):
             for part in timed_parts(len(points), first_size=4096):
                 self.compiled(points[part], results[part])
         return results

@@ -1,18 +1,22 @@
 """NumPy's functions on arrays of nodes, for those whose own code would branch or convert to float."""
 
+import math
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from emsde._graph.functions import as_condition, equal, maximum, minimum, select, sqrt, total
-from emsde._graph.nodes import NAN, ONE, ZERO, Node, Nodes, apply, constant, table
+from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply, constant, is_parameter
 from emsde._tracing.branches import refuse
+from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
+from emsde._tracing.tables import interval_of, look_up, sorted_place, take
 from emsde._tracing.ufuncs import UFUNCS
+from emsde._types import Array
 
-_SHORT_TABLE = 32
+_SHORT_TABLE, _LONG_TABLE = 32, 1024
 
 
 def boxed(node: Node) -> Nodes:
@@ -35,11 +39,6 @@ def fold(rule: Callable[[list[Node]], Node], array: Nodes, axis: Any = None, kee
 
 def along_axis(rule: Callable[[list[Node]], list[Node]], array: Nodes, axis: int = -1) -> Nodes:
     return np.apply_along_axis(lambda line: np.array(rule(list(line))), axis, array)
-
-
-def look_up(index: Node, entries: list[Node]) -> Node:
-    index = select(index < 0, index + len(entries), index)
-    return reduce(lambda rest, k: select(equal(index, k), entries[k], rest), range(len(entries)), NAN)
 
 
 def _ranks(values: list[Node]) -> list[Node]:
@@ -111,37 +110,71 @@ def _by_comparisons(point: Node, xp: Nodes, fp: Nodes) -> Node:
     return value
 
 
-def _by_search(point: Node, xp: Nodes, fp: Nodes) -> Node:
-    knots, heights = (np.array([node.value for node in nodes]) for nodes in (xp, fp))
-    place = apply("search", point, table(knots[:-1]))
-    knot, height, slope = (apply("take", place, table(v)) for v in (knots, heights, np.diff(heights) / np.diff(knots)))
-    return slope * (point - knot) + height
+def _by_search(point: Node, knots: Array, heights: Array) -> Node:
+    place = interval_of(point, knots[:-1])
+    with np.errstate(all="ignore"):
+        slopes = np.diff(heights) / np.diff(knots)
+    return take(slopes, place) * (point - take(knots, place)) + take(heights, place)
 
 
-def _interp(x: Nodes, xp: Nodes, fp: Nodes, left: Nodes | None = None, right: Nodes | None = None) -> Nodes:
+def as_numbers(entries: Array | Nodes) -> Array | Nodes:
+    """An array of constants as floats. A long array of parameters is refused, so that it becomes a setting."""
+    if entries.dtype != object:
+        return entries
+    nodes = cast(list[Node], entries.ravel().tolist())
+    if all(node.is_constant for node in nodes):
+        return np.array([node.value for node in nodes]).reshape(entries.shape)
+    if len(nodes) > _SHORT_TABLE and all(map(is_parameter, nodes)):
+        refuse("looks up a long array that differs between paths", "one array for all paths", nodes)
+    return entries
+
+
+def _interp(
+    x: Nodes, xp: Nodes, fp: Nodes, left: Nodes | None = None, right: Nodes | None = None, period: float | None = None
+) -> Nodes:
     if xp.ndim != 1 or xp.shape != fp.shape or not xp.size:
         raise ValueError(f"np.interp needs xp and fp of one length, but has shapes {xp.shape} and {fp.shape}")
-    is_long_table = len(xp) > _SHORT_TABLE and all(node.is_constant for node in (*xp, *fp))
-    # A repeated knot is a jump, which must stay a comparison to be found.
-    inside = _by_search if is_long_table and (np.diff([knot.value for knot in xp]) > 0).all() else _by_comparisons
-    low, high = (fp[k] if end is None else end.item() for k, end in ((0, left), (-1, right)))
+    xp, fp = as_numbers(xp), as_numbers(fp)
+    if period is not None:
+        order = np.argsort(xp.astype(float) % period)
+        xp, fp = (xp % period)[order], fp[order]
+        xp, fp = np.r_[xp[-1] - period, xp, xp[0] + period], np.r_[fp[-1], fp, fp[0]]
+        x = each(UFUNCS["remainder"], x, boxed(constant(period)))
+    is_long_table = len(xp) > _SHORT_TABLE and xp.dtype != object and fp.dtype != object
+    # A repeated knot is a discontinuity, which must stay a comparison to be found.
+    if is_long_table and ((np.diff(xp) > 0).all() or len(xp) > _LONG_TABLE):
+        inside = partial(_by_search, knots=xp.astype(float), heights=fp.astype(float))
+    else:
+        inside = partial(_by_comparisons, xp=each(constant, xp), fp=each(constant, fp))
+    low, high = (constant(fp[k]) if end is None else end.item() for k, end in ((0, left), (-1, right)))
 
     def interpolate(point: Node) -> Node:
-        value = select(point >= xp[-1], select(point > xp[-1], high, fp[-1]), inside(point, xp, fp))
+        value = select(point >= xp[-1], select(point > xp[-1], high, fp[-1]), inside(point))
         return select(point < xp[0], low, value)
 
     return each(interpolate, x)
 
 
 def _searchsorted(a: Nodes, v: Nodes, side: str = "left") -> Nodes:
-    def place(value: Node, low: int, high: int) -> Node:
-        if low == high:
-            return constant(low)
-        middle = (low + high) // 2
-        is_beyond = value > a[middle] if side == "left" else value >= a[middle]
-        return select(is_beyond, place(value, middle + 1, high), place(value, low, middle))
+    edges = as_numbers(a)
+    return each(lambda value: sorted_place(edges, value, side), v)
 
-    return each(lambda value: place(value, 0, len(a)), v)
+
+def _piecewise(x: Nodes, condlist: list[Nodes], funclist: list[Callable[[Nodes], Nodes]]) -> Nodes:
+    """A later condition takes precedence, and a further function applies where none holds."""
+    result = funclist[-1](x) if len(funclist) > len(condlist) else boxed(ZERO)
+    for holds, function in zip(condlist, funclist, strict=False):
+        result = _where(holds, function(x), result)
+    return result
+
+
+def _median(values: list[Node]) -> Node:
+    ordered = _sorted(values)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
+def _is_close(a: Nodes, b: Nodes, rtol: float = 1e-5, atol: float = 1e-8) -> Nodes:
+    return each(lambda u, v: abs(u - v) <= atol + rtol * abs(v), a, b)
 
 
 def _nan_to_num(x: Nodes, nan: Nodes | None = None) -> Nodes:
@@ -176,15 +209,46 @@ def _round(a: Nodes, decimals: int = 0) -> Nodes:
 
 
 # These arguments are passed on as they are. All others become arrays of nodes.
-OPTIONS = frozenset({"ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable", "side"})
+OPTIONS = frozenset(
+    {
+        "ord",
+        "axis",
+        "keepdims",
+        "dtype",
+        "shape",
+        "decimals",
+        "kind",
+        "stable",
+        "side",
+        "period",
+        "upper",
+        "rtol",
+        "atol",
+    }
+)
+# These stay arrays of plain numbers if they are given as such, because they may be long.
+TABLES = frozenset({"xp", "fp", "bins"})
 
 ARRAY_FUNCTIONS: dict[Callable[..., object], Callable[..., Nodes]] = {
     np.where: _where,
     np.select: _select,
-    np.choose: lambda a, choices: each(lambda k, *entries: look_up(k, list(entries)), a, *map(np.asarray, choices)),
+    np.choose: lambda a, choices: each(
+        lambda k, *entries: look_up(np.array(entries), [k]).item(), a, *map(np.asarray, choices)
+    ),
     np.clip: _clip,
     np.interp: _interp,
     np.searchsorted: _searchsorted,
+    np.digitize: lambda x, bins, right=None: _searchsorted(
+        bins, x, "right" if right is None or right.item().is_zero else "left"
+    ),
+    np.piecewise: _piecewise,
+    np.median: lambda a, axis=None: fold(_median, a, axis),
+    np.isclose: _is_close,
+    np.sinc: lambda x: each(lambda u: select(equal(u, 0), 1, apply("sin", math.pi * u) / (math.pi * u)), x),
+    np.linalg.solve: solve,
+    np.linalg.inv: inverse,
+    np.linalg.det: determinant,
+    np.linalg.cholesky: cholesky,
     np.nan_to_num: _nan_to_num,
     np.linalg.norm: _norm,
     np.round: _round,
@@ -203,4 +267,6 @@ ARRAY_FUNCTIONS: dict[Callable[..., object], Callable[..., Nodes]] = {
 
 def reduction(ufunc: np.ufunc) -> Callable[[list[Node]], Node]:
     start = [] if ufunc.identity is None else [constant(ufunc.identity)]
-    return lambda values: reduce(UFUNCS[ufunc.__name__], [*start, *values])
+    # A sum over an axis counts flags, in NumPy too.
+    rule = Node.__add__ if ufunc is np.add else UFUNCS[ufunc.__name__]
+    return lambda values: reduce(rule, [*start, *values])

@@ -1,19 +1,26 @@
 """Python's `if` on traced values: the function runs once for each way through it, and the results merge."""
 
+import dis
 import linecache
 import os
 import sys
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
-from types import FrameType
-from typing import NoReturn
+from functools import reduce
+from types import FrameType, TracebackType
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from emsde._graph.equation import Guard
 from emsde._graph.functions import select
-from emsde._graph.nodes import Node, Nodes
+from emsde._graph.nodes import ONE, Node, Nodes, is_parameter
+from emsde._graph.traversal import walk
+from emsde._interrupts import is_from_signal_handler
 from emsde._messages import PACKAGE_FOLDER
+from emsde._tracing.shapes import ShapeError
 
 MAX_BRANCHES = 4096
 MAX_DECISIONS = 500
@@ -26,6 +33,23 @@ _LIBRARY_FOLDERS = os.path.dirname(os.path.dirname(np.__file__)) + os.sep, os.pa
 
 class Untraceable(TypeError):
     """Says what stands in the way of tracing, where, and how else to write it."""
+
+    # If the obstacle is a value that depends on these parameters alone, it goes away once they are plain numbers.
+    parameters: frozenset[str] = frozenset()
+
+
+class Failure(NamedTuple):
+    """What a branch gives if it raises on purpose, or returns nothing."""
+
+    reason: str
+
+
+class Explored(NamedTuple):
+    """The merged results. Where a guard holds the function has no result, and the nodes have another branch's."""
+
+    nodes: Nodes
+    guards: list[Guard]
+    sums_of_flags: list[Node]
 
 
 def is_library(file: str) -> bool:
@@ -46,21 +70,60 @@ def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
 class _Attempt:
     """One run of the function, which takes `route` and then the true side of every new condition."""
 
-    def __init__(self, route: Route, room: int) -> None:
-        self.route, self.room = route, room
+    def __init__(self, route: Route, room: int, is_last_resort: bool, sums_of_flags: dict[Node, None]) -> None:
+        self.route, self.room, self.is_last_resort, self.sums_of_flags = route, room, is_last_resort, sums_of_flags
         self.decisions: dict[Node, bool] = {}
         self.obstacle: Untraceable | None = None
+
+    def only_nan_gets_here(self) -> bool:
+        """Whether both a < b and b <= a have failed, as at the end of an `if` and `elif` with no `else`."""
+        failed = {(node.op, node.args) for node, holds in self.decisions.items() if not holds}
+        return any(op == "less" and ("less_equal", args[::-1]) in failed for op, args in failed)
 
 
 _attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
 
 
-def refuse(reason: str, spelling: str) -> NoReturn:
+def is_last_resort() -> bool:
+    """Whether no other way of tracing is left to try, so that a slow one is better than none."""
+    attempt = _attempt.get()
+    return attempt is None or attempt.is_last_resort
+
+
+def note_sum_of_flags(node: Node) -> None:
+    if attempt := _attempt.get():
+        attempt.sums_of_flags[node] = None
+
+
+def _innermost(error: Exception) -> TracebackType | None:
+    trace = error.__traceback__
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    return trace
+
+
+def was_raised_on_purpose(error: Exception) -> bool:
+    trace = _innermost(error)
+    return trace is not None and dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
+
+
+def is_guard(error: Exception) -> bool:
+    """Whether the error comes from an `assert` or a `raise` in the user's own code."""
+    trace = _innermost(error)
+    file = trace.tb_frame.f_code.co_filename if trace else PACKAGE_FOLDER
+    is_users = not (is_library(file) or file.startswith(PACKAGE_FOLDER))
+    return is_users and was_raised_on_purpose(error) and not is_from_signal_handler(error)
+
+
+def refuse(reason: str, spelling: str, in_the_way: Iterable[Node] = ()) -> NoReturn:
     places, frame = [], sys._getframe()
     while frame.f_back is not None and frame.f_code is not explore.__code__:
         places.append((frame, frame.f_lineno))
         frame = frame.f_back
     obstacle = Untraceable(f"{users_line(places)} {reason}. Traceable: {spelling}")
+    leaves = [node for node in walk(in_the_way) if node.op == "variable"]
+    if all(map(is_parameter, leaves)):
+        obstacle.parameters = frozenset(leaf.value[1] for leaf in leaves)
     attempt = _attempt.get()
     if attempt is not None:
         attempt.obstacle = attempt.obstacle or obstacle
@@ -96,17 +159,25 @@ def decide(condition: Node) -> bool:
     return attempt.decisions[condition]
 
 
-def explore(run: Callable[[], Nodes]) -> Nodes | None:
-    """The merged results of `run`, or None if it does not take the same way twice."""
-    results: dict[Route, Nodes] = {}
+def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool) -> Explored | None:
+    """None if `run` does not take the same way twice."""
+    results: dict[Route, Nodes | None] = {}
     forks: dict[Route, Node] = {}
-    # Breadth first: that meets the limit on branches after a few runs, not thousands.
+    guards: list[Guard] = []
+    sums_of_flags: dict[Node, None] = {}
+    error: Exception = ShapeError("the function returns None; it needs a `return`")
+    # Going breadth first meets the limit on branches after a few runs, not after thousands.
     waiting: deque[Route] = deque([()])
     while waiting:
-        attempt = _Attempt(waiting.popleft(), MAX_BRANCHES - len(forks) - 1)
+        attempt = _Attempt(waiting.popleft(), MAX_BRANCHES - len(forks) - 1, is_last_resort, sums_of_flags)
         token = _attempt.set(attempt)
         try:
             result = run()
+        except Exception as raised:
+            if not (is_guard(raised) or attempt.only_nan_gets_here()):
+                raise
+            line = users_line(list(traceback.walk_tb(raised.__traceback__))[::-1])
+            error, result = raised, Failure(f"raises {type(raised).__name__} there, at {line}")
         finally:
             _attempt.reset(token)
             # NumPy, or the user's own `except`, may have replaced or swallowed it.
@@ -120,13 +191,21 @@ def explore(run: Callable[[], Nodes]) -> Nodes | None:
                 waiting.append((*taken[:made], False))
         if len(taken) < len(attempt.route):
             return None
-        results[taken] = result
+        if isinstance(result, Failure):
+            sides = [condition if holds else ~condition for condition, holds in attempt.decisions.items()]
+            guards.append(Guard(reduce(Node.__and__, sides, ONE), result.reason))
+        results[taken] = None if isinstance(result, Failure) else result
     for route in sorted(forks, key=len, reverse=True):
         results[route] = _merge(forks[route], results.pop((*route, True)), results.pop((*route, False)))
-    return results[()]
+    merged = results[()]
+    if merged is None:
+        raise error
+    return Explored(merged, guards, list(sums_of_flags))
 
 
-def _merge(condition: Node, yes: Nodes, no: Nodes) -> Nodes:
-    if yes.shape != no.shape:
+def _merge(condition: Node, yes: Nodes | None, no: Nodes | None) -> Nodes | None:
+    if yes is None or no is None:
+        return no if yes is None else yes
+    if yes.shape != no.shape and not yes.size == no.size == 1:
         raise ValueError(f"one branch returns shape {yes.shape} and another {no.shape}; return one shape from all")
     return np.array([select(condition, a, b) for a, b in zip(yes.flat, no.flat, strict=True)]).reshape(yes.shape)

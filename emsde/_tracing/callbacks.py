@@ -1,21 +1,29 @@
 """Python functions that the core calls back, on whole batches of paths where that gives the same numbers."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from emsde._interrupts import is_from_signal_handler
 from emsde._messages import brief
-from emsde._tracing.purity import names_read
+from emsde._tracing.arguments import Arguments, entry_names
+from emsde._tracing.branches import is_guard
+from emsde._tracing.outside import names_read
+from emsde._tracing.shapes import LARGE, Role
 from emsde._tracing.transport import for_workers
 from emsde._types import Array
 from emsde._validation import as_count
 
+# The core calls back only with finite numbers, so an infinite parameter travels as this.
+FOR_INFINITY = sys.float_info.max
+
 _SMALLEST_BATCH = 8
-# Code that names one of these has every batch checked in full.
+# Code that names one of these has every batch checked in full. For a large system, one point of each is.
 _REDUCTIONS = {
     *("sum", "prod", "mean", "average", "median", "std", "var", "norm", "dot", "vdot", "einsum", "cumsum", "size"),
     *("min", "max", "amin", "amax", "ptp", "argmin", "argmax", "any", "all", "sort", "argsort", "roll", "diff"),
@@ -48,12 +56,15 @@ class BlackBox:
             object.__setattr__(self, "shape", tuple(as_count("shape", n) for n in np.atleast_1d(self.shape)))
 
 
-def _flat(value: object) -> list[float]:
+def _flat(value: object) -> Sequence[float] | Array:
     if isinstance(value, list | tuple):
         return [number for part in value for number in _flat(part)]
-    return (
-        [value] if isinstance(value, float) else np.asarray(value).astype(float, casting="same_kind").ravel().tolist()
-    )
+    return [value] if isinstance(value, float) else np.asarray(value).astype(float, casting="same_kind").ravel()
+
+
+def _are_close(a: Sequence[float] | Array, b: Array) -> bool:
+    is_close = np.abs(a - b) <= 1e-11 * np.abs(b) + 1e-14
+    return bool(is_close.all() or (is_close | (a == b) | (np.isnan(a) & np.isnan(b))).all())
 
 
 def _rows(value: object, count: int) -> list[Any]:
@@ -72,23 +83,46 @@ class PythonCallback:
     def __init__(
         self,
         function: Callable[..., object],
-        role: str,
-        dim: int,
-        names: Sequence[str],
+        role: Role,
+        arguments: Arguments,
         shape: tuple[int, ...],
         batched: bool | None,
+        has_guards: bool = False,
     ) -> None:
-        self.function, self.role, self.dim, self.names, self.shape = function, role, dim, names, shape
-        self.inputs, self.outputs = 1 + dim + len(names), math.prod(shape)
+        """With `has_guards`, a `raise` in the function fails the path, as it would in a trace, and not the run."""
+        self._has_guards = has_guards
+        self.function, self.role, self.is_condition = function, role.name, role.is_condition
+        self.dim, self.shape = role.dim, shape
+        # Floats come as rows, so that they can change with no new callback. Anything else is kept here as it is.
+        fixed = arguments.settings | arguments.integers | arguments.arrays
+        self.settings = {name: arguments.values[name] for name in fixed}
+        self.shapes = {name: np.shape(value) for name, value in arguments.values.items() if name not in fixed}
+        self._kinds = {name: arguments.kind(name) for name in self.shapes}
+        self.parameter_names = [entry for name, shape in self.shapes.items() for entry in entry_names(name, shape)]
+        self._first_numbers = [arguments.numbers[name] for name in self.parameter_names]
+        self.inputs, self.outputs = 1 + self.dim + len(self.parameter_names), math.prod(shape)
         self.batched, self.trusted = batched is not False, batched is True
-        self.batches, self.may_mix = 0, not _REDUCTIONS.isdisjoint(names_read(function))
+        self.batches, self.may_mix = 0, self.dim <= LARGE and not _REDUCTIONS.isdisjoint(names_read(function))
 
-    def __call__(self, count: int, inputs: bytearray) -> Array:
-        values = np.empty((self.outputs, count))
+    def try_batch(self, samples: Array) -> None:
+        """Finds out before any run whether batches give the same values, by checking every point of one."""
+        points = np.hstack([samples, np.tile(self._first_numbers, (len(samples), 1))])
+        batch = np.resize(points, (min(max(self.shape, default=0), 64) + 24, self.inputs))
+        self.evaluate(batch.T, np.empty((self.outputs, len(batch))), checks=len(batch))
+
+    def values_at(self, rows: Array) -> Array:
+        return self(rows.shape[1], np.ascontiguousarray(rows).data)
+
+    def __call__(self, count: int, inputs: bytearray | memoryview) -> Array:
+        return np.ascontiguousarray(self.on_points(np.frombuffer(inputs).reshape(self.inputs, count)))
+
+    def on_points(self, points: Array) -> Array:
+        values = np.empty_like(points, shape=(self.outputs, points.shape[1]))
+        if self.parameter_names and (np.abs(params := points[1 + self.dim :]) == FOR_INFINITY).any():
+            params[:] = np.where(np.abs(params) == FOR_INFINITY, np.copysign(np.inf, params), params)
         self.batches += 1
-        # Checks are rarer after the start, since one costs as much as a thousand lanes of a batch.
-        is_checked = self.batches < 64 or self.batches % 8 == 0
-        self.evaluate(np.frombuffer(inputs).reshape(self.inputs, count), values, int(is_checked))
+        # Checks are rarer after the start, since one costs as much as a thousand lanes of a small system's batch.
+        self.evaluate(points, values, int(self.batches < 64 or self.batches % 8 == 0 or self.dim > LARGE))
         return values
 
     def __getstate__(self) -> dict[str, object]:
@@ -107,7 +141,8 @@ class PythonCallback:
                 if self._batch_passes(points, values, checks):
                     return None
                 self.batched = False
-            values.T[:] = [self._at_point(point) for point in points.T.copy()]
+            for column, point in zip(values.T, points.T.copy(), strict=True):
+                column[:] = self._at_point(point)
         return None
 
     def _batch_passes(self, points: Array, values: Array, checks: int) -> bool:
@@ -123,19 +158,35 @@ class PythonCallback:
             return False
         for check in range(checks):
             k = (self.batches * 7919 + check) % points.shape[1]
-            for one, many in zip(self._at_point(points[:, k].copy()), values[:, k].tolist(), strict=True):
-                if not (math.isclose(one, many, rel_tol=1e-11, abs_tol=1e-14) or (one != one and many != many)):
-                    return False
+            if not _are_close(self._at_point(points[:, k].copy()), values[:, k]):
+                return False
         return True
 
     def _halves_agree(self, points: Array, values: Array) -> bool:
         again, half = np.empty_like(values), points.shape[1] // 2
         for part in (slice(half), slice(half, None)):
             self._at_once(points[:, part], again[:, part])
-        return np.allclose(again, values, rtol=1e-11, atol=1e-14, equal_nan=True)
+        return _are_close(again, values)
 
-    def _call(self, t: object, x: Array, parameters: Iterable[object]) -> object:
-        return self.function(t, x, **dict(zip(self.names, parameters, strict=True)))
+    def _call(self, t: object, x: Array, parameters: Iterable[Any]) -> object:
+        given, entries = dict(self.settings), iter(parameters)
+        for name, shape in self.shapes.items():
+            own = list(islice(entries, math.prod(shape)))
+            given[name] = (
+                np.reshape(np.broadcast_arrays(*own), (*shape, *x.shape[1:] * any(map(np.ndim, own))))
+                if shape
+                else own[0]
+            )
+            given[name] = self._as_given(given[name], self._kinds[name])
+        value = self.function(t, x, **given)
+        return False if value is None and self.is_condition else value
+
+    def _as_given(self, value: Array, kind: str) -> object:
+        """The core carries all values as floats. A trusted batch keeps those, since integer arrays have no `** -1`."""
+        if kind == "f" or (self.trusted and kind != "b"):
+            return value
+        value = value.astype(bool if kind == "b" else int)
+        return value if value.ndim else value.item()
 
     def _at_once(self, points: Array, values: Array) -> None:
         """The function may change its arguments, so it gets copies if the points are needed again for checks."""
@@ -143,7 +194,11 @@ class PythonCallback:
             row.copy() if (row != row[0]).any() else row[0] for row in (points[0], *points[1 + self.dim :])
         ]
         x = points[1 : 1 + self.dim]
-        rows = _rows(self._call(t, x if self.trusted else x.copy(), parameters), points.shape[1])
+        value = self._call(t, x if self.trusted else x.copy(), parameters)
+        if isinstance(value, np.ndarray) and value.shape[-1:] == values.shape[1:] and value.size == values.size:
+            np.copyto(values, value.reshape(values.shape))
+            return
+        rows = _rows(value, points.shape[1])
         if len(rows) != self.outputs:
             raise ValueError(
                 f"{self.role} gave {len(rows)} rows for a batch, not {self.outputs}; put the paths on the last axis"
@@ -151,9 +206,16 @@ class PythonCallback:
         for target, row in zip(values, rows, strict=True):
             np.copyto(target, row)
 
-    def _at_point(self, point: Array) -> list[float]:
+    def _at_point(self, point: Array) -> Sequence[float] | Array:
         x = point[1 : 1 + self.dim]
-        value = self._call(point[0], as_point(x), point[1 + self.dim :])
+        try:
+            value = self._call(point[0], as_point(x), point[1 + self.dim :])
+        except Exception as error:
+            if not (self._has_guards and is_guard(error)):
+                raise
+            value = None
+        if value is None and self._has_guards:
+            return np.full(self.outputs, np.nan)
         if value is None or len(numbers := _flat(value)) != self.outputs:
             raise ValueError(
                 f"{self.role} returned {brief(value)} at x = {x}; it must have shape {self.shape} everywhere"

@@ -1,116 +1,119 @@
 """Notices when a call draws random numbers, or changes outside state that it also reads."""
 
-import dis
-import functools
+import importlib
+import inspect
+import os
 import sys
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice, pairwise
-from types import CodeType, FunctionType, MethodType, ModuleType
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+from types import FrameType, ModuleType
 
 import numpy as np
 
-_DEPTH = 3
+from emsde._tracing.outside import references
+
+UNREPEATABLE = "gives different results for the same arguments, so it draws random numbers or keeps state"
+
 _SAMPLE = 64
-_UPDATING_METHODS = ("append", "extend", "add", "update")
-_OPERANDS_OF_A_TARGET = {"STORE_ATTR": 1, "STORE_SUBSCR": 2}
+# Code that has one of these names may make a generator of its own, which no comparison of states can see.
+_MAKES_GENERATORS = {
+    "default_rng",
+    "RandomState",
+    "Random",
+    "SystemRandom",
+    "Generator",
+    "SeedSequence",
+    "urandom",
+    "secrets",
+}
 
 
-@functools.lru_cache(maxsize=256)
-def _reads(code: CodeType) -> dict[str, bool]:
-    """Each name or string that the code loads, and whether for more than to update it, as `count += 1` does."""
-    lines: dict[int | None, list[dis.Instruction]] = defaultdict(list)
-    for instruction in dis.get_instructions(code):
-        lines[instruction.positions and instruction.positions.lineno].append(instruction)
-    reads: dict[str, bool] = {}
-    for line in lines.values():
-        updated = {name for instruction in _targets(line) for name in _names_in(instruction)}
-        for instruction in line:
-            if "LOAD" in instruction.opname:
-                for name in _names_in(instruction):
-                    reads[name] = reads.get(name, False) or name not in updated
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            reads |= {name: matters or reads.get(name, False) for name, matters in _reads(inner).items()}
-    return reads
+class Impure(ValueError):
+    def __init__(self, role: str, habit: str) -> None:
+        super().__init__(
+            f"{role} {habit}, but must depend only on its arguments: tracing would freeze one call's values. "
+            "Put noise in the diffusion, memory in a further coordinate and per-path draws in params; "
+            "or pass emsde.BlackBox(function, batched=False) to have it called for every path and step."
+        )
 
 
-def _names_in(instruction: dis.Instruction) -> list[str]:
-    values = instruction.argval if isinstance(instruction.argval, tuple) else [instruction.argval]
-    return [value for value in values if isinstance(value, str)]
+class Purity:
+    """Compares a function's surroundings with what they were when this was made."""
 
+    def __init__(self, function: object, role: str, settings: Mapping[str, object]) -> None:
+        self._role, self._references = role, references(function, settings)
+        self._names = {name for reference in self._references for name in reference.reads}
+        self._names |= {
+            getattr(reference.read(), "__name__", "") for reference in self._references if callable(reference.read())
+        }
+        self._generators = self._find_generators()
+        self._draws, self._state = self._generator_states(), self._kept_state()
 
-def _targets(line: list[dis.Instruction]) -> Iterator[dis.Instruction]:
-    """The instructions of one line that say what it updates. They are found by the stack, not by their columns."""
-    is_augmented = any(a.opname == "SWAP" and b.opname in _OPERANDS_OF_A_TARGET for a, b in pairwise(line))
-    for at, instruction in enumerate(line):
-        operands = 0
-        if instruction.opname.startswith("STORE"):
-            yield instruction
-            operands = 0 if is_augmented else _OPERANDS_OF_A_TARGET.get(instruction.opname, 0)
-        elif instruction.opname in ("LOAD_METHOD", "LOAD_ATTR") and instruction.argval in _UPDATING_METHODS:
-            operands = 1
-        elif is_augmented and instruction.opname == "COPY" and line[at - 1].opname != "COPY":
-            # An augmented assignment loads its target first, and copies it.
-            operands = instruction.argval
-        for earlier in reversed(line[:at]):
-            if operands <= 0:
-                break
-            yield earlier
-            operands -= dis.stack_effect(earlier.opcode, earlier.arg)
+    @property
+    def may_draw(self) -> bool:
+        return bool(self._generators) or not _MAKES_GENERATORS.isdisjoint(self._names)
 
+    def require_no_state(self) -> None:
+        """What was missing before is a cache being filled, and does not count."""
+        now = self._kept_state()
+        for name, before in self._state.items():
+            if now.get(name, before) != before:
+                raise Impure(self._role, f"keeps state in `{name}`")
 
-def _code_and_owner(function: object) -> tuple[object, object]:
-    if isinstance(function, functools.partial):
-        return _code_and_owner(function.func)
-    if isinstance(function, MethodType):
-        return function.__func__, function.__self__
-    return (function, None) if isinstance(function, FunctionType) else (type(function).__call__, function)
+    @contextmanager
+    def no_draws(self) -> Iterator[None]:
+        asked_for_entropy = []
 
+        def notice(frame: FrameType, event: str, called: object) -> None:
+            is_unseeded = frame.f_code.co_qualname == "Random.seed" and event == "call" and frame.f_locals["a"] is None
+            if is_unseeded or (event == "c_call" and called is os.urandom):
+                asked_for_entropy.append(True)
 
-def _variables(function: FunctionType) -> dict[str, object]:
-    code = function.__code__
-    found = {name: function.__globals__[name] for name in _reads(code) if name in function.__globals__}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not yet assigned
-            found[name] = cell.cell_contents
-    defaults = zip(reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ()), strict=False)
-    return found | dict(defaults) | (function.__kwdefaults__ or {})
+        # A profiler that is already running could not be put back afterwards.
+        is_watching = not _MAKES_GENERATORS.isdisjoint(self._names) and sys.getprofile() is None
+        if is_watching:
+            # Importing this seeds NumPy's shared generator, which must not count.
+            importlib.import_module("numpy.random")
+            sys.setprofile(notice)
+        try:
+            yield
+        finally:
+            if is_watching:
+                sys.setprofile(None)
+            if asked_for_entropy:
+                raise Impure(self._role, "draws random numbers from a generator that it makes itself")
+            for name, now in self._generator_states().items():
+                if now != self._draws[name]:
+                    raise Impure(self._role, f"draws random numbers from `{name}`")
 
+    def _find_generators(self) -> dict[str, object]:
+        """The shared generators count only if the code names them, since another thread may be drawing from them."""
+        found, names = {}, set(self._names)
+        for reference in self._references:
+            value = reference.read()
+            found[reference.name] = value.__self__ if inspect.isroutine(value) and hasattr(value, "__self__") else value
+            if isinstance(value, ModuleType) and value.__name__ in ("random", "numpy.random"):
+                names.add("random")
+        if "random" in names and "random" in sys.modules:
+            found["the random module"] = sys.modules["random"]._inst
+        if names & {"random", "rvs"}:
+            found["np.random"] = np.random.mtrand._rand
+        return {name: value for name, value in found.items() if _generator_state(value) is not None}
 
-def _members(holder: object, names: dict[str, bool]) -> dict[str, object]:
-    if isinstance(holder, dict | ModuleType):
-        return {name: holder[name] for name in names if isinstance(holder, dict) and name in holder}
-    inherited = {name: value for kind in reversed(type(holder).__mro__) for name, value in vars(kind).items()}
-    found = {name: inherited[name] for name in names if name in inherited}
-    found = {
-        name: MethodType(value, holder) if isinstance(value, FunctionType) else value for name, value in found.items()
-    }
-    return found | {name: value for name, value in getattr(holder, "__dict__", {}).items() if name in names}
+    def _generator_states(self) -> dict[str, object]:
+        return {name: _generator_state(generator) for name, generator in self._generators.items()}
 
-
-def _scopes(function: object, depth: int = _DEPTH) -> Iterator[tuple[dict[str, object], dict[str, bool]]]:
-    """The outside values that the function names, by dotted name, with its reads; then the same for its helpers."""
-    plain, owner = _code_and_owner(function)
-    if not isinstance(plain, FunctionType):
-        return
-    reads, named = _reads(plain.__code__), _variables(plain) | getattr(function, "keywords", {})
-    for prefix, holder in [("self", owner), *named.items()]:
-        named |= {f"{prefix}.{name}": value for name, value in _members(holder, reads).items()}
-    yield named, reads
-    for value in named.values():
-        if depth and getattr(_code_and_owner(value)[0], "__globals__", None) is plain.__globals__:
-            yield from _scopes(value, depth - 1)
-
-
-def names_read(function: object) -> set[str]:
-    return {name for _, reads in _scopes(function) for name in reads}
+    def _kept_state(self) -> dict[str, object]:
+        used = [reference for reference in self._references if reference.is_used]
+        return {part: now for name, read, reads, _ in used for part, now in _plain_parts(name, read(), reads)}
 
 
 def _generator_state(value: object) -> object:
     random, numpy_random = sys.modules.get("random"), sys.modules.get("numpy.random")
-    if random and isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
+    if random and isinstance(value, random.SystemRandom):
+        return object()
+    if random and isinstance(value, random.Random):
         return hash(value.getstate()[1])
     if numpy_random and isinstance(value, numpy_random.Generator):
         return repr(value.bit_generator.state)
@@ -120,15 +123,7 @@ def _generator_state(value: object) -> object:
     return None
 
 
-def _shared_generators(names: set[str]) -> Iterator[tuple[str, object]]:
-    """Only if the code names them, since another thread may be drawing."""
-    if "random" in names and "random" in sys.modules:
-        yield "the random module", sys.modules["random"]._inst
-    if names & {"random", "rvs"} and "numpy.random" in sys.modules:
-        yield "np.random", np.random.mtrand._rand
-
-
-def _plain_parts(name: str, value: object, reads: dict[str, bool]) -> Iterator[tuple[str, object]]:
+def _plain_parts(name: str, value: object, reads: Mapping[str, bool]) -> Iterator[tuple[str, object]]:
     """Numbers and flags, but not what a cache or a scratch array of symbols holds."""
     if isinstance(value, int | float | str | np.number | np.bool_):
         yield name, repr(value)
@@ -140,23 +135,3 @@ def _plain_parts(name: str, value: object, reads: dict[str, bool]) -> Iterator[t
         for key, entry in islice(value.items() if isinstance(value, dict) else enumerate(value), _SAMPLE):
             if isinstance(entry, int | float | str) and reads.get(str(key), True):
                 yield f"{name}[{key!r}]", repr(entry)
-
-
-def snapshot(function: object) -> dict[str, object]:
-    """What must stay the same from call to call, under a description of its changing."""
-    scopes, state = list(_scopes(function)), dict[str, object]()
-    generators = list(_shared_generators({name for _, reads in scopes for name in reads}))
-    for named, reads in scopes:
-        for name, value in named.items():
-            generators.append((name, getattr(value, "__self__", value)))
-            if isinstance(value, ModuleType) and value.__name__ in ("random", "numpy.random"):
-                generators += _shared_generators({"random"})
-            if reads.get(name.rpartition(".")[2]):
-                state |= {f"keeps state in `{part}`": now for part, now in _plain_parts(name, value, reads)}
-    found = {name: now for name, value in generators if (now := _generator_state(value)) is not None}
-    return state | {f"draws random numbers from `{name}`": now for name, now in found.items()}
-
-
-def impurity(before: dict[str, object], after: dict[str, object]) -> str | None:
-    """What was missing before is a cache being filled."""
-    return next((what for what, state in before.items() if after.get(what, state) != state), None)

@@ -1,14 +1,18 @@
 """The shape that each kind of function must return, and the spellings that stand for it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde._graph.nodes import ZERO, Nodes, state
+from emsde._graph.nodes import ONE, ZERO, Nodes, state
 from emsde._graph.traversal import depends
+from emsde._types import Array
 
 MAX_NOISES = 10_000
+# A system of more coordinates than this counts as large.
+LARGE = 64
 
 
 class ShapeError(ValueError):
@@ -23,6 +27,15 @@ class Role(NamedTuple):
     conform: Callable[[Nodes], Nodes]
     usual_shape: tuple[int, ...] | None  # This is assumed for a function that cannot be tried out.
     has_one_shape: bool = False
+    # A condition that returns nothing does not hold.
+    is_condition: bool = False
+
+    def conform_numbers(self, value: Array, shape: tuple[int, ...]) -> Array:
+        """The numbers that a function gave, laid out as `conform` lays out nodes of that shape, and flattened."""
+        if value.size == 1 and len(shape) == 2 and self.name in ("diffusion", "correlation"):
+            on, off = (value.item(), 0) if self.name == "diffusion" else (1, value.item())
+            value = np.where(np.eye(*shape), on, off)
+        return (value if value.size == math.prod(shape) else np.broadcast_to(value, shape)).ravel()
 
 
 def number(name: str, dim: int) -> Role:
@@ -32,6 +45,10 @@ def number(name: str, dim: int) -> Role:
         return value.reshape(())
 
     return Role(name, dim, conform, ())
+
+
+def condition(name: str, dim: int) -> Role:
+    return number(name, dim)._replace(is_condition=True)
 
 
 def any_shape(name: str, dim: int) -> Role:
@@ -60,7 +77,7 @@ def vector(name: str, dim: int) -> Role:
 def diffusion_matrix(dim: int) -> Role:
     def conform(value: Nodes) -> Nodes:
         if value.ndim == 0:
-            return np.where(np.eye(dim, dtype=bool), value, np.array(ZERO))
+            return value if dim > LARGE else np.where(np.eye(dim, dtype=bool), value, np.array(ZERO))
         if value.ndim == 1 and dim > 1:
             raise ShapeError(
                 f"diffusion is a vector of length {len(value)}, which is ambiguous: write np.diag(v) for a noise of "
@@ -76,3 +93,19 @@ def diffusion_matrix(dim: int) -> Role:
         return value
 
     return Role("diffusion", dim, conform, () if dim == 1 else None)
+
+
+def correlation_matrix(dim: int, noises: int) -> Role:
+    """A number stands for the correlation of every pair."""
+
+    def conform(value: Nodes) -> Nodes:
+        if value.size == 1:
+            return np.where(np.eye(noises, dtype=bool), np.array(ONE), value.reshape(()))
+        if value.shape != (noises, noises):
+            raise ShapeError(
+                f"correlation has shape {value.shape}, but the diffusion has {noises} columns; "
+                f"give a number or shape ({noises}, {noises})"
+            )
+        return value
+
+    return Role("correlation", dim, conform, (noises, noises))

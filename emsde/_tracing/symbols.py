@@ -5,23 +5,36 @@ from __future__ import annotations
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from emsde._graph.functions import as_condition, total
-from emsde._graph.nodes import Node, Nodes, constant
+from emsde._graph.nodes import Node, Nodes, constant, is_parameter
+from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import substitute, walk
 from emsde._messages import brief
-from emsde._tracing.array_functions import ARRAY_FUNCTIONS, OPTIONS, along_axis, boxed, each, fold, look_up, reduction
-from emsde._tracing.branches import decide, refuse
-from emsde._tracing.ufuncs import UFUNCS
-
-_WITHOUT_FLOATS = (
-    "NumPy's functions in place of math's and SciPy's (np.sin, np.interp), and a list or np.zeros_like(x) "
-    "in place of an array of floats"
+from emsde._tracing.array_functions import (
+    ARRAY_FUNCTIONS,
+    OPTIONS,
+    TABLES,
+    along_axis,
+    as_numbers,
+    boxed,
+    each,
+    fold,
+    reduction,
 )
+from emsde._tracing.branches import decide, is_last_resort, refuse
+from emsde._tracing.tables import look_up
+from emsde._tracing.ufuncs import UFUNCS
+from emsde._types import Array
+
+_WITHOUT_FLOATS = "the functions that docs/models.md lists"
+# Making a plain number of a symbol takes a branch for each of its comparisons, so more than this are left to a table.
+_MOST_COMPARISONS_TO_BRANCH_ON = 16
 
 
 def _node(value: object) -> Node:
@@ -52,6 +65,36 @@ def to_nodes(value: object) -> Nodes:
     return each(_node, distinct)[places].reshape(array.shape)
 
 
+def to_floats(value: object) -> Array:
+    """What a function gave on plain numbers, in the shape that `to_nodes` would give it."""
+    if isinstance(value, list | tuple | range):
+        parts = [to_floats(part) for part in value]
+        if len({part.shape for part in parts}) > 1 and all(part.size == 1 for part in parts):
+            parts = [part.reshape(()) for part in parts]
+        return np.array(parts, float)
+    array = np.asarray(value)
+    if value is None or array.dtype.kind not in "biufO":
+        raise TypeError(f"expected real numbers, but got {brief(value)}")
+    return array.astype(float)
+
+
+def indexed(entries: Array | Nodes, key: object) -> Nodes:
+    """entries[key], where some parts of the key are symbols."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    traced = [axis for axis, part in enumerate(parts) if isinstance(part, _Symbol)]
+    indices = [to_nodes(parts[axis]) for axis in traced]
+    if all(is_parameter(node) for index in indices for node in index.flat) or any(
+        part is None or part is ... for part in parts
+    ):
+        refuse("indexes by a parameter", "an index that is the same on all paths", np.concatenate(indices, axis=None))
+    others = tuple(part for axis, part in enumerate(parts) if axis not in traced)
+    rest = cast(tuple[slice, ...], (*[slice(None)] * len(traced), *others))
+    chosen = as_numbers(np.moveaxis(entries, traced, range(len(traced)))[rest])
+    indices = list(np.broadcast_arrays(*indices))
+    values = np.stack([look_up(chosen, place) for place in zip(*[index.flat for index in indices], strict=True)])
+    return values.reshape(indices[0].shape + values.shape[1:])
+
+
 def to_symbols(nodes: Nodes) -> Any:
     if nodes.ndim == 0:
         return Scalar(nodes.item())
@@ -71,7 +114,9 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: list[Nodes], options: dict[
     if name == "matmul" and inputs[1].ndim <= 2:
         return _matmul(*inputs)
     if name not in UFUNCS or options.get("where", True) is not True or "initial" in options:
-        refuse(f"calls {name} in a way that has no vector form here", "the functions that docs/models.md lists")
+        refuse(
+            f"calls {name} in a way that has no vector form here", _WITHOUT_FLOATS, np.concatenate(inputs, axis=None)
+        )
     if method == "__call__":
         return each(UFUNCS[name], *inputs)
     if method == "outer":
@@ -81,6 +126,10 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: list[Nodes], options: dict[
     if method == "accumulate":
         return along_axis(lambda values: list(accumulate(values, UFUNCS[name])), inputs[0], options.get("axis", 0))
     refuse(f"calls {name}.{method}", "a Python loop over the entries")
+
+
+def _piece(function: object, x: Nodes) -> Nodes:
+    return to_nodes(function(to_symbols(x)) if callable(function) else function)
 
 
 def _as_tensors(value: object) -> object:
@@ -114,6 +163,12 @@ class _Symbol:
         for name, value in given.items():
             if name in ("condlist", "choicelist", "choices"):
                 given[name] = [to_nodes(part) for part in value]
+            elif name == "funclist":
+                given[name] = [partial(_piece, part) for part in value]
+            elif (name in TABLES or (function is np.searchsorted and name == "a")) and np.asarray(
+                value
+            ).dtype != object:
+                given[name] = np.asarray(value)
             elif name not in OPTIONS and value is not None:
                 given[name] = to_nodes(value)
         return to_symbols(rule(**given))
@@ -138,7 +193,9 @@ class Scalar(_Symbol):
         return repr(self)
 
     def __hash__(self) -> int:
-        refuse("uses a traced number as a key, as a cache does", "the function without its cache")
+        if self.node.is_constant:
+            return hash(self.node.value)
+        refuse("uses a traced number as a key, as a cache does", "the function without its cache", [self.node])
 
     def __bool__(self) -> bool:
         return decide(as_condition(self.node))
@@ -148,8 +205,9 @@ class Scalar(_Symbol):
         node = self.node
         while not node.is_constant:
             frontier = walk([node], lambda inner: () if inner.is_boolean else inner.args)
-            if any(inner.op == "variable" for inner in frontier):
-                refuse("needs a plain number", _WITHOUT_FLOATS)
+            is_too_many = sum(inner.op in COMPARISONS for inner in frontier) > _MOST_COMPARISONS_TO_BRANCH_ON
+            if any(inner.op in ("variable", "item") for inner in frontier) or (is_too_many and not is_last_resort()):
+                refuse("needs a plain number", _WITHOUT_FLOATS, [node])
             condition = next(inner for inner in frontier if inner.is_boolean and not inner.is_constant)
             (node,) = substitute([node], {condition: float(decide(condition))})
         return float(node.value)
@@ -159,8 +217,13 @@ class Scalar(_Symbol):
 
     __index__ = __int__
 
-    def __round__(self, digits: int = 0) -> object:
+    def __round__(self, digits: int | None = None) -> object:
+        if digits is None:
+            return Integer(UFUNCS["rint"](self.node))
         return np.round(self, digits)  # type: ignore[call-overload]
+
+    def __divmod__(self, other: object) -> tuple[object, object]:
+        return np.floor_divide(self, other), np.remainder(self, other)  # type: ignore[call-overload]
 
     def __deepcopy__(self, memo: object) -> Scalar:
         return self
@@ -171,6 +234,12 @@ class Scalar(_Symbol):
     sum = min = max = mean = any = all = copy = item
 
 
+class Integer(Scalar):
+    """A symbol that Python would have as an int. That matters when it is handed to a function of the time."""
+
+    is_int = True
+
+
 numbers.Real.register(Scalar)
 
 
@@ -178,12 +247,16 @@ def _method(name: str, reflected: bool = False) -> Callable[..., object]:
     def method(*operands: object) -> object:
         operands = operands[::-1] if reflected else operands
         if all(isinstance(operand, Scalar | float | int) for operand in operands):
-            return Scalar(UFUNCS[name](*map(_node, operands)))
+            is_int = name in _KEEP_INTEGERS and all(isinstance(operand, Integer | int) for operand in operands)
+            return (Integer if is_int or name in ("floor", "ceil", "trunc") else Scalar)(
+                UFUNCS[name](*map(_node, operands))
+            )
         return to_symbols(each(UFUNCS[name], *map(to_nodes, operands)))
 
     return method
 
 
+_KEEP_INTEGERS = ("add", "subtract", "multiply", "floor_divide", "remainder", "negative")
 _ARITHMETIC = {
     "add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "floordiv": "floor_divide",
     "mod": "remainder", "pow": "power", "and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor",
@@ -212,18 +285,21 @@ class Tensor(_Symbol, np.ndarray):
         return int(self.item())
 
     def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, _Symbol):
-            return super().__getitem__(key)
-        index = to_nodes(key)
-        if self.ndim != 1 or (index.ndim and all(node.is_boolean for node in index.flat)):
-            refuse("picks a varying number of entries", "np.where(mask, x, 0)")
-        return to_symbols(each(lambda k: look_up(k, list(to_nodes(self))), index))
+        if any(isinstance(part, _Symbol) for part in (key if isinstance(key, tuple) else [key])):
+            if isinstance(key, Tensor) and all(node.is_boolean for node in to_nodes(key).flat):
+                # Deciding each entry of a mask is a branch, so this suits only a short one.
+                return super().__getitem__(np.array([bool(entry) for entry in key.flat]).reshape(key.shape))
+            return to_symbols(indexed(to_nodes(self), key))
+        return super().__getitem__(key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, Tensor):
-            if key.shape != self.shape or np.size(value) != 1 or not all(n.is_boolean for n in to_nodes(key).flat):
-                refuse("assigns to entries that depend on the state", "np.where(mask, new, old)")
-            key, value = ..., np.where(key, value, self)
+        if isinstance(key, _Symbol) and all(node.is_boolean for node in to_nodes(key).flat):
+            if isinstance(key, Tensor) and (key.shape != self.shape or np.size(value) != 1):
+                key = np.array([bool(entry) for entry in key.flat]).reshape(key.shape)
+            else:
+                key, value = ..., np.where(key, value, self)
+        elif isinstance(key, Tensor):
+            refuse("assigns to entries that depend on the state", "np.where(mask, new, old)", to_nodes(key).flat)
         elif isinstance(value, np.ndarray) and value.size == 1:
             value = value.item()
         super().__setitem__(key, value)

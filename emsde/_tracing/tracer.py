@@ -1,115 +1,255 @@
-"""Turns a constant, a Python function or a compiled function into graph nodes."""
+"""Turns a constant, a Python function or a compiled function into graph nodes.
 
-import inspect
+A Python function is traced as it is written, or else in a namespace of stand-ins. Each trace is verified. If none
+holds, the function is called back during the run.
+"""
+
+from __future__ import annotations
+
 import math
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
 from itertools import count
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from emsde._graph.nodes import TIME, GraphTooLarge, Node, Nodes, bounded_growth, make, parameter, state
+from emsde._graph.equation import Guard
+from emsde._graph.functions import maximum, minimum
+from emsde._graph.nodes import (
+    TIME,
+    ZERO,
+    GraphTooLarge,
+    Node,
+    Nodes,
+    bounded_growth,
+    make,
+    most_nodes,
+    parameter,
+    state,
+)
 from emsde._interrupts import is_from_signal_handler
-from emsde._messages import brief, warn
+from emsde._messages import warn
 from emsde._program.instructions import Callback
-from emsde._tracing.branches import Untraceable, explore, users_line
-from emsde._tracing.callbacks import BlackBox, PythonCallback
+from emsde._tracing.arguments import Arguments
+from emsde._tracing.array_functions import boxed
+from emsde._tracing.branches import Explored, Failure, Untraceable, explore, users_line
+from emsde._tracing.callbacks import FOR_INFINITY, BlackBox
 from emsde._tracing.compiled import CompiledCallback, describe_pointer
-from emsde._tracing.lenient import with_lenient_numpy
-from emsde._tracing.purity import impurity, snapshot
+from emsde._tracing.fallback import known_shape, python_callback
+from emsde._tracing.purity import UNREPEATABLE, Impure, Purity
 from emsde._tracing.shapes import Role, ShapeError
-from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
-from emsde._tracing.trials import CENTRES, Trials
-from emsde._types import Params
+from emsde._tracing.signatures import wanted_parameters
+from emsde._tracing.symbolic_namespace import Findings, SymbolicNamespace
+from emsde._tracing.symbols import Scalar, to_floats, to_nodes, to_symbols
+from emsde._tracing.trials import numbers_near, trial_samples
+from emsde._tracing.verification import Mismatch, Verifier, Whereabouts
+from emsde._types import Array
 from emsde._validation import as_array
 
-_WATCHED_RUNS = 32
+_WATCHED_RUNS, _MOST_ATTEMPTS = 32, 32
 
 
-@bounded_growth()
-def to_graph(source: Any, role: Role, params: Params) -> Nodes:
-    dim = role.dim
+class Traced(NamedTuple):
+    nodes: Nodes
+    guards: tuple[Guard, ...] = ()
+    # The parameters that the function takes, and those among them whose values are built into the graph.
+    taken: frozenset[str] = frozenset()
+    settings: frozenset[str] = frozenset()
+    # This verifies the trace again for a run, with that run's parameters. It raises Mismatch if the trace fails.
+    verify: Callable[[Whereabouts, Arguments], None] | None = None
+    is_traced: bool = False
+
+
+def to_graph(
+    source: object, role: Role, arguments: Arguments, where: Whereabouts | None = None, calls_back: bool = False
+) -> Traced:
     box = source if isinstance(source, BlackBox) else BlackBox(source)
     pointer = describe_pointer(box.function)
     if pointer is not None:
-        shape = _known_shape(box, role)
-        return role.conform(
-            _call(CompiledCallback(box.function, pointer, role.name, dim, math.prod(shape)), dim, [], shape)
-        )
+        shape = known_shape(box, role)
+        callback = CompiledCallback(box.function, pointer, role.name, role.dim, math.prod(shape))
+        return Traced(role.conform(call_nodes(callback, role.dim, [], shape)))
     if not callable(box.function):
-        return role.conform(to_nodes(as_array(role.name, box.function)))
-    values = {name: params[name] for name in wanted_parameters(box.function, role.name, params)}
+        return Traced(role.conform(to_nodes(as_array(role.name, box.function))))
+    arguments = arguments.only(wanted_parameters(box.function, role.name, arguments.values))
     if source is box:
-        # A function with state is called only for real, where enough is known without trying it.
-        is_known = box.batched is not None and (box.shape is not None or role.has_one_shape)
-        return _call_back(box, role, dim, Trials(box.function, dim, values, () if is_known else CENTRES))
-    source = getattr(source, "py_func", source)  # Numba's functions keep their Python source
-    obstacles: list[Exception] = []
-    for call in _ways_to_call(source, dim, {name: Scalar(parameter(name)) for name in values}, obstacles):
-        try:
-            return trace(call, source, role)
-        except (ShapeError, _Impure, GraphTooLarge, MemoryError):
-            raise
-        except Exception as error:
-            if is_from_signal_handler(error):
-                raise
-            obstacles.append(error)
-    obstacle, trials = obstacles[0], Trials(source, dim, values)
-    trials.raise_own_bug(obstacle)
-    if not trials.are_repeatable():
-        raise _Impure(role, _UNREPEATABLE)
-    nodes = _call_back(box, role, dim, trials)
-    warn(
-        f"{role.name} cannot be traced, so Python is called at every step, which is far slower: "
-        f"{describe_obstacle(obstacle)}. To keep it as it is, with no warning, pass emsde.BlackBox(function).",
-        UserWarning,
-    )
-    return nodes
-
-
-def _ways_to_call(
-    function: Any, dim: int, params: dict[str, Scalar], obstacles: list[Exception]
-) -> Iterator[Callable[[Scalar, Nodes], object]]:
-    """As written; with x as a number, if its one axis was in the way; with a NumPy whose arrays hold symbols."""
-    yield lambda t, x: function(t, x, **params)
-    if dim == 1 and not isinstance(obstacles[0], Untraceable):
-        yield lambda t, x: function(t, x[0], **params)
-    if lenient := with_lenient_numpy(function):
-        yield lambda t, x: lenient(t, x, **params)
-
-
-class _Impure(ValueError):
-    def __init__(self, role: Role, habit: str) -> None:
-        super().__init__(
-            f"{role.name} {habit}, but must depend only on its arguments: tracing would freeze one call's values. "
-            "Put noise in the diffusion, memory in a further coordinate and per-path draws in params; "
-            "or pass emsde.BlackBox(function, batched=False) to have it called for every path and step."
+        return _called_back(box, role, arguments, where, [])
+    if calls_back:
+        return _called_back(box, role, arguments, where, None)
+    # Numba's functions keep their Python source.
+    tracer = _Tracer(getattr(box.function, "py_func", box.function), role, arguments, where)
+    with bounded_growth(most_nodes(role.dim)):
+        if traced := tracer.first_that_holds():
+            return traced
+    traced = _called_back(box, role, arguments, where, tracer.obstacles)
+    if not isinstance(tracer.obstacles[-1], GraphTooLarge):
+        warn(
+            f"{role.name} cannot be traced, so Python is called at every step, which is far slower: "
+            f"{describe_obstacle(tracer.main_obstacle)}. To keep it as it is, with no warning, pass "
+            "emsde.BlackBox(function).",
+            UserWarning,
         )
+    return traced
 
 
-_UNREPEATABLE = "gives different results for the same arguments, so it draws random numbers or keeps state"
+def _called_back(
+    box: BlackBox, role: Role, arguments: Arguments, where: Whereabouts | None, obstacles: list[Exception] | None
+) -> Traced:
+    callback, trials = python_callback(box, role, arguments, where, obstacles)
+    nodes = role.conform(call_nodes(callback, role.dim, callback.parameter_names, callback.shape))
+
+    def verify(run: Whereabouts, present: Arguments) -> None:
+        if python_callback(box, role, present.only(arguments.values), run, [])[0].shape != callback.shape:
+            raise Mismatch("its shape was not known before")
+
+    is_shape_a_guess = bool(trials.errors) and not trials.results and not role.has_one_shape and box.shape is None
+    return Traced(
+        nodes, (), frozenset(arguments.values), frozenset(callback.settings), verify if is_shape_a_guess else None
+    )
 
 
-@bounded_growth()
-def trace(call: Callable[[Scalar, Nodes], object], function: object, role: Role) -> Nodes:
-    """Traces `call(t, x)` twice, to see that `function`, which it calls, does the same each time."""
-    before, runs = snapshot(function), count()
+def call_nodes(callback: Callback, dim: int, names: list[str], shape: tuple[int, ...]) -> Nodes:
+    params = [minimum(maximum(parameter(name), -FOR_INFINITY), FOR_INFINITY) for name in names]
+    call = make("call", (TIME, *state(dim), *params), callback)
+    return np.array([make("item", (call,), k) for k in range(math.prod(shape))]).reshape(shape)
 
-    def run() -> Nodes:
-        value = call(Scalar(TIME), to_symbols(np.array(state(role.dim))))
-        # After each branch, since one may undo what another did.
-        if next(runs) < _WATCHED_RUNS and (habit := impurity(before, snapshot(function))):
-            raise _Impure(role, habit)
-        if value is None:
-            raise ShapeError(f"{role.name} returns None; every branch needs a `return`")
-        return role.conform(to_nodes(value))
 
-    with np.errstate(all="ignore"):
-        first, second = explore(run), explore(run)
-    if first is None or second is None or first.tolist() != second.tolist():
-        raise _Impure(role, _UNREPEATABLE)
-    return first
+class _Tracer:
+    def __init__(
+        self, function: Callable[..., object], role: Role, arguments: Arguments, where: Whereabouts | None
+    ) -> None:
+        self._function, self._role, self._arguments, self._where = function, role, arguments, where
+        self._purity = Purity(function, role.name, {name: arguments.values[name] for name in arguments.settings})
+        self._findings = Findings()
+        self.obstacles: list[Exception] = []
+
+    @property
+    def main_obstacle(self) -> Exception:
+        """The last one that says what is in the way, since the later attempts get further."""
+        return next((error for error in reversed(self.obstacles) if isinstance(error, Untraceable)), self.obstacles[0])
+
+    def first_that_holds(self) -> Traced | None:
+        for has_stand_ins in (False, True):
+            # With one dimension, the axis of x may be all that is in the way.
+            for takes_number in (False, True) if self._role.dim == 1 else (False,):
+                if takes_number and isinstance(self.obstacles[-1], Untraceable):
+                    continue
+                if traced := self._with_fewest_settings(has_stand_ins, takes_number):
+                    return traced
+                if isinstance(self.obstacles[-1], GraphTooLarge):
+                    return None
+        return None
+
+    def _with_fewest_settings(self, has_stand_ins: bool, takes_number: bool) -> Traced | None:
+        """Tries again for as long as an obstacle shows a parameter to be a setting, or a call to be one in time."""
+        arguments, settings = self._arguments, self._arguments.settings
+        for _ in range(_MOST_ATTEMPTS):
+            calls_in_time = len(self._findings.called_in_time)
+            try:
+                return self._attempt(has_stand_ins, takes_number, settings)
+            except (ShapeError, Impure, MemoryError):
+                raise
+            except Exception as error:
+                if is_from_signal_handler(error):
+                    raise
+                self.obstacles.append(error)
+            needed = arguments.owners(getattr(self.obstacles[-1], "parameters", ()))
+            # Stand-ins may yet cope with a float as a symbol, which then needs no new trace when it changes.
+            more = (needed if has_stand_ins else needed & (arguments.integers | arguments.arrays)) - settings
+            more = more & arguments.integers or more
+            if isinstance(self.obstacles[-1], GraphTooLarge):
+                return None
+            if not more and len(self._findings.called_in_time) == calls_in_time:
+                has_no_clue = has_stand_ins or isinstance(self.obstacles[-1], Mismatch)
+                more = (arguments.integers - settings) or (arguments.arrays - settings)
+                if not (more and has_no_clue):
+                    return None
+            settings |= more
+        return None
+
+    def _attempt(self, has_stand_ins: bool, takes_number: bool, settings: frozenset[str]) -> Traced:
+        role, arguments, runs = self._role, self._arguments, count()
+        symbols = {name: to_symbols(arguments.nodes(name)) for name in arguments.values if name not in settings}
+
+        def run() -> Nodes | Failure:
+            function, given = self._function, {name: arguments.values[name] for name in settings}
+            if has_stand_ins:
+                # Each run has its own namespace, because it may assign to the arrays there.
+                namespace = SymbolicNamespace(self._findings, self._trial)
+                function, given = (
+                    namespace.view(function),
+                    {name: namespace.view(value) for name, value in given.items()},
+                )
+            given |= {name: symbol.copy() for name, symbol in symbols.items()}
+            x = to_symbols(np.array(state(role.dim)))
+            try:
+                value = function(Scalar(TIME), x[0] if takes_number else x, **given)
+            finally:
+                # This is checked after each branch, since one may undo what another did.
+                if not has_stand_ins and not self.obstacles and next(runs) < _WATCHED_RUNS:
+                    self._purity.require_no_state()
+            return _as_result(value, role)
+
+        with self._purity.no_draws(), np.errstate(all="ignore"):
+            first = explore(run, has_stand_ins)
+            record, verified = self._record(first), (self._where and self._where.verified) or set()
+            second = first if record in verified else explore(run, has_stand_ins)
+        if first is None or second is None or first.nodes.tolist() != second.nodes.tolist():
+            raise (
+                Untraceable("it makes new functions in each call") if has_stand_ins else Impure(role.name, UNREPEATABLE)
+            )
+        verify = partial(self._verify, first, takes_number)
+        if record not in verified:
+            verify(self._where or Whereabouts.unknown(role.dim), arguments)
+            if record and self._where and self._where.verified is not None:
+                self._where.verified.add(record)
+        guards = tuple(Guard(condition, f"{role.name} {reason}") for condition, reason in first.guards)
+        return Traced(first.nodes, guards, frozenset(arguments.values), settings, verify, is_traced=True)
+
+    def _record(self, found: Explored | None) -> Hashable:
+        """What is the same when the same code gives the same graph in a like region."""
+        code = getattr(self._function, "__code__", None)
+        if found and code and self._where:
+            return code, *found.nodes.flat, *found.guards, self._where.roughly
+        return None
+
+    def _verify(self, found: Explored, takes_number: bool, where: Whereabouts, arguments: Arguments) -> None:
+        arguments, shape = arguments.only(self._arguments.values), found.nodes.shape
+
+        def call(t: float, x: object) -> Array:
+            value = self._function(t, x, **arguments.values)
+            return self._role.conform_numbers(
+                to_floats(False if value is None and self._role.is_condition else value), shape
+            )
+
+        guards = [guard.condition for guard in found.guards]
+        verifier = Verifier(call, self._role.name, list(found.nodes.flat), guards, found.sums_of_flags, takes_number)
+        with self._purity.no_draws():
+            verifier.verify(where, arguments.numbers)
+
+    @cached_property
+    def _trial(self) -> dict[Node, Array]:
+        times = [*trial_samples(self._role.dim, self._where)[:4, 0], *numbers_near(self._function)]
+        numbers = self._arguments.numbers
+        return {TIME: np.array(times), **{parameter(name): np.array(value) for name, value in numbers.items()}}
+
+
+def _as_result(value: object, role: Role) -> Nodes | Failure:
+    if value is None:
+        return role.conform(boxed(ZERO)) if role.is_condition else Failure("returns None there")
+    return role.conform(to_nodes(value))
+
+
+def trace_plainly(function: Callable[..., object], role: Role) -> Nodes:
+    """For a function that has to be traced, with no fall-back. It raises the obstacle if it cannot be."""
+    tracer = _Tracer(function, role, Arguments({}), None)
+    with bounded_growth():
+        traced = tracer.first_that_holds()
+    if traced is None:
+        raise tracer.main_obstacle
+    return traced.nodes
 
 
 def describe_obstacle(error: Exception) -> str:
@@ -119,61 +259,3 @@ def describe_obstacle(error: Exception) -> str:
     summary = str(error).partition("\n")[0]
     spelling = "NumPy's functions, such as np.where, np.interp and np.choose"
     return f"{line} raised {type(error).__name__} ({summary}) on symbols. Traceable: {spelling}"
-
-
-def wanted_parameters(function: Callable[..., object], role: str, params: Mapping[str, object]) -> list[str]:
-    try:
-        if isinstance(function, np.ufunc):
-            raise TypeError
-        signature = inspect.signature(function)
-        bound = signature.bind_partial("t", "x").arguments
-    except ValueError:  # compiled code that does not say
-        return []
-    except TypeError:
-        raise TypeError(
-            f"{role} must take the time and the state, as in `lambda t, x: ...`, but is {brief(function)}"
-        ) from None
-    if list(bound)[1:] == ["t"]:
-        raise TypeError(f"{role} takes ({', '.join(bound)}), but the time comes first: write `lambda t, x: ...`")
-    names = []
-    for name, argument in signature.parameters.items():
-        if argument.kind is argument.VAR_KEYWORD:
-            return sorted(params)
-        if name in bound or argument.kind is argument.VAR_POSITIONAL:
-            continue
-        if name in params:
-            names.append(name)
-        elif argument.default is argument.empty:
-            raise ValueError(
-                f"{role} takes the argument {name!r}, which is not among the parameters {sorted(params)}; "
-                f"add it, as in params={{{name!r}: 1.0}}"
-            )
-    return names
-
-
-def _known_shape(box: BlackBox, role: Role, cause: Exception | None = None) -> tuple[int, ...]:
-    shape = role.usual_shape if box.shape is None else box.shape
-    if shape is None:
-        raise ValueError(
-            f"the shape of {role.name} is unknown; pass emsde.BlackBox(function, shape=(dim, m))"
-        ) from cause
-    return shape
-
-
-def _call_back(box: BlackBox, role: Role, dim: int, trials: Trials) -> Nodes:
-    if trials.results and box.shape is None:
-        shape = trials.results[0].shape
-    else:
-        shape = _known_shape(box, role, next(iter(trials.errors), None))
-    callback = PythonCallback(box.function, role.name, dim, list(trials.values), shape, box.batched)
-    nodes = role.conform(_call(callback, dim, list(trials.values), shape))
-    if trials.points and box.batched is None:
-        batch = np.resize(trials.points, (max(shape, default=0) + 2 * len(CENTRES), callback.inputs))
-        callback.evaluate(batch.T, np.empty((callback.outputs, len(batch))), checks=len(batch))
-    return nodes
-
-
-def _call(callback: Callback, dim: int, names: list[str], shape: tuple[int, ...]) -> Nodes:
-    call = make("call", (TIME, *state(dim), *map(parameter, names)), callback)
-    items: list[Node] = [make("item", (call,), k) for k in range(math.prod(shape))]
-    return np.array(items).reshape(shape)

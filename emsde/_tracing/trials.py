@@ -1,93 +1,127 @@
-"""Tries a function that could not be traced on plain numbers, to learn its shape and to tell a bug from an obstacle."""
+"""Tries a function that is not traced on plain numbers, to learn its shape and to tell a bug from an obstacle."""
 
-import dis
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
 
 import numpy as np
 
-from emsde._graph.nodes import Nodes
-from emsde._interrupts import is_from_signal_handler
-from emsde._tracing.branches import is_library
+from emsde._interrupts import failure_ignored, is_from_signal_handler
+from emsde._messages import PACKAGE_FOLDER
+from emsde._tracing.branches import is_guard, is_library, was_raised_on_purpose
 from emsde._tracing.callbacks import as_point
-from emsde._tracing.symbols import to_nodes
+from emsde._tracing.outside import references
+from emsde._tracing.symbols import to_floats
+from emsde._tracing.verification import Whereabouts
 from emsde._types import Array
 
-CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
+_CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
 _MOST_LINES = 200_000
 
 
-@contextmanager
-def _bounded_work() -> Iterator[None]:
-    """A loop that ends for every state of a run may never end at a trial point."""
-    lines, outer = iter(range(_MOST_LINES)), sys.gettrace()
-
-    def count(frame: FrameType, *_: object) -> Callable[..., Any] | None:
-        if is_library(frame.f_code.co_filename) or frame.f_code.co_filename.startswith("<frozen"):
-            return None  # an import or a just-in-time compiler must not be cut short
-        if next(lines, None) is None:
-            raise ArithmeticError(f"the function ran over {_MOST_LINES:,} lines at a trial point")
-        return count
-
-    sys.settrace(count)
-    try:
-        yield
-    finally:
-        sys.settrace(outer)
+class _Endless(ArithmeticError):
+    pass
 
 
-def _are_alike(a: Exception, b: Exception) -> bool:
-    return type(a) is type(b) and np.array_equal(np.array(a.args, object), np.array(b.args, object))
+def trial_samples(dim: int, where: Whereabouts | None) -> Array:
+    """Rows (t, x) around the start of a run if that is known, and otherwise of several sizes."""
+    if where is not None:
+        return where.samples(len(_CENTRES))
+    wiggle = 1 + 0.3 * np.sin(np.arange(len(_CENTRES))[:, None] + 2.0 * np.arange(dim))
+    return np.column_stack([np.arange(len(_CENTRES)) % 4 / 8, np.array(_CENTRES)[:, None] * wiggle])
 
 
-def _is_about_the_domain(error: Exception) -> bool:
-    """Such an error says that a point is outside the function's domain, and shows no bug."""
-    trace = error.__traceback__
-    while trace and trace.tb_next:
-        trace = trace.tb_next
-    is_deliberate = trace and dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
-    return bool(is_deliberate) or isinstance(error, ValueError | ArithmeticError)
+def numbers_near(function: object) -> list[float]:
+    """Numbers that may lie in the function's domain: those in its code, and the middles of the arrays that it reads."""
+    numbers = [
+        value for value in getattr(getattr(function, "__code__", None), "co_consts", ()) if type(value) in (int, float)
+    ]
+    for reference in references(function):
+        value = reference.read()
+        with failure_ignored():
+            entries = np.ravel(
+                list(value) if isinstance(value, dict) else getattr(value, "x", getattr(value, "index", value))
+            )
+            if entries.dtype.kind in "iuf":
+                numbers.append(entries[len(entries) // 2])
+    return [float(number) for number in dict.fromkeys(numbers) if abs(number) < 1e15][:12]
 
 
 class Trials:
-    """The function's values, or its exceptions, at points near `centres`."""
+    """The function's values, or its exceptions, at the samples. `lines` is the most lines of Python that a call ran."""
 
-    def __init__(
-        self, function: Callable[..., Any], dim: int, values: dict[str, float], centres: tuple[float, ...] = CENTRES
-    ) -> None:
-        self.function, self.dim, self.values = function, dim, values
-        self.points: list[Array] = []
-        self.results: list[Nodes] = []
+    def __init__(self, call: Callable[[float, Array], object], samples: Array) -> None:
+        self._call, self.lines = call, 0
+        self.samples: list[Array] = []
+        self.results: list[Array] = []
         self.errors: list[Exception] = []
-        for k, centre in enumerate(centres):
-            point = np.array([k % 4 / 8, *centre * (1 + 0.3 * np.sin(k + 2.0 * np.arange(dim))), *values.values()])
+        self.add(samples)
+
+    def add(self, samples: Array) -> None:
+        for sample in samples:
             try:
-                self.results.append(self._at(point))
-                self.points.append(point)
+                self.results.append(self._at(sample))
+                self.samples.append(sample)
             except Exception as error:
                 if is_from_signal_handler(error):
                     raise
                 self.errors.append(error)
 
-    def _at(self, point: Array) -> Nodes:
-        with np.errstate(all="ignore"), _bounded_work():
-            value = self.function(point[0], as_point(point[1 : 1 + self.dim].copy()), **self.values)
-        return to_nodes(value)
+    @property
+    def never_ends(self) -> bool:
+        return not self.results and all(isinstance(error, _Endless) for error in self.errors)
 
-    def raise_own_bug(self, obstacle: Exception) -> None:
-        """A bug is what fails everywhere, or fails on numbers just as it did on symbols."""
-        if isinstance(obstacle, NameError):
-            raise obstacle
+    def raise_own_bug(self, obstacles: list[Exception]) -> None:
+        """A bug is what fails on numbers just as it did on symbols, or fails everywhere for a reason of its own."""
+        for obstacle in obstacles:
+            if isinstance(obstacle, NameError):
+                raise obstacle
+        is_everywhere_alike = not self.results and all(_are_alike(error, self.errors[0]) for error in self.errors)
         for error in self.errors:
-            is_bug, has_same_type = not _is_about_the_domain(error), type(error) is type(obstacle)
-            if (is_bug and _are_alike(error, obstacle)) or (not self.results and (is_bug or has_same_type)):
+            may_be_domain = is_guard(error) or isinstance(error, ValueError | ArithmeticError | LookupError)
+            has_an_obstacles_type = any(type(error) is type(obstacle) for obstacle in obstacles)
+            is_like_an_obstacle = any(_are_alike(error, obstacle) for obstacle in obstacles)
+            if (
+                (is_like_an_obstacle and (not self.results or isinstance(error, LookupError) or not may_be_domain))
+                or (not self.results and not may_be_domain)
+                or (is_everywhere_alike and has_an_obstacles_type and not was_raised_on_purpose(error))
+            ):
                 if isinstance(error, IndexError):
-                    error.add_note(f"x has length dim={self.dim}")
+                    error.add_note("x has the length dim")
                 raise error
 
     def are_repeatable(self) -> bool:
-        pairs = zip(self.points, self.results, strict=True)
-        return all(self._at(point).tolist() == result.tolist() for point, result in pairs)
+        pairs = zip(self.samples, self.results, strict=True)
+        return all(np.array_equal(self._at(sample), result, equal_nan=True) for sample, result in pairs)
+
+    def _at(self, sample: Array) -> Array:
+        with np.errstate(all="ignore"), self._bounded_work(_MOST_LINES + 20 * len(sample)):
+            value = self._call(sample[0], as_point(sample[1:].copy()))
+        return to_floats(value)
+
+    @contextmanager
+    def _bounded_work(self, most_lines: int) -> Iterator[None]:
+        """A loop that ends for every state of a run may never end at a trial point."""
+        lines, outer = 0, sys.gettrace()
+
+        def count(frame: FrameType, *_: object) -> Callable[..., object] | None:
+            nonlocal lines
+            # An import or a just-in-time compiler must not be cut short.
+            if is_library(frame.f_code.co_filename) or frame.f_code.co_filename.startswith(("<frozen", PACKAGE_FOLDER)):
+                return None
+            lines += 1
+            if lines > most_lines:
+                raise _Endless(f"the function ran over {most_lines:,} lines at a trial point")
+            return count
+
+        sys.settrace(count)  # type: ignore[arg-type]
+        try:
+            yield
+        finally:
+            sys.settrace(outer)
+            self.lines = max(self.lines, lines)
+
+
+def _are_alike(a: Exception, b: Exception) -> bool:
+    return type(a) is type(b) and np.array_equal(np.array(a.args, object), np.array(b.args, object))

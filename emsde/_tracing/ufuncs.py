@@ -7,7 +7,7 @@ from functools import partial
 from emsde._graph.functions import as_condition, equal, floor, maximum, minimum, select, sqrt
 from emsde._graph.nodes import INFINITY, Node, apply
 from emsde._graph.operations import OPERATIONS
-from emsde._tracing.branches import refuse
+from emsde._tracing.branches import note_sum_of_flags, refuse
 
 
 def _is_nan(x: Node) -> Node:
@@ -33,6 +33,24 @@ def _remainder(a: Node, b: Node) -> Node:
     return select(rest * _sign(b) < 0, rest + b, rest)
 
 
+def _add(a: Node, b: Node) -> Node:
+    if a.is_boolean and b.is_boolean and not (a.is_constant or b.is_constant):
+        note_sum_of_flags(a + b)
+    return a + b
+
+
+def _normal_quantile(p: Node) -> Node:
+    """A rough formula from Abramowitz and Stegun (26.2.23), and two of Halley's steps, which give full precision."""
+    tail = minimum(p, 1 - p)
+    t = sqrt(-2 * apply("log", tail))
+    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
+    for _ in range(2):
+        step = (UFUNCS["ndtr"](z) - tail) * math.sqrt(2 * math.pi) * apply("exp", z * z / 2)
+        z = z - step / (1 + z * step / 2)
+    z = select(equal(tail, 0), -INFINITY, z)
+    return select(p < 0.5, z, -z)
+
+
 def _bitwise(op: str, *operands: Node) -> Node:
     if not all(operand.is_boolean for operand in operands):
         refuse("applies &, | or ~ to a number", "brackets round each comparison, as in (x[0] > 0) & (x[1] < 1)")
@@ -41,6 +59,13 @@ def _bitwise(op: str, *operands: Node) -> Node:
 
 UFUNCS: dict[str, Callable[..., Node]] = {
     **{name: partial(apply, name) for name in OPERATIONS if name not in ("select", "search", "take", "hold")},
+    "add": _add,
+    "ndtri": _normal_quantile,
+    "logit": lambda p: apply("log", p / (1 - p)),
+    "xlogy": lambda x, y: select(equal(x, 0), 0, x * apply("log", y)),
+    "radians": lambda x: x * (math.pi / 180),
+    "degrees": lambda x: x * (180 / math.pi),
+    "signbit": lambda x: (x < 0) | (1 / x < 0),
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "real": lambda x: x,

@@ -153,7 +153,7 @@ def possible_spread(problem: Problem) -> Array:
 def _random_variables(problem: Problem) -> set[Node]:
     """The coordinates that noise reaches. If it reaches a stop, the time of the end is random, and so is all else."""
     equation = problem.model._equation
-    random = {x for i, x in enumerate(equation.x) if any(not column[i].is_zero for column in equation.columns.values())}
+    random = {x for i, x in enumerate(equation.x) if equation.noise_of(i)}
     updates = list(zip(equation.x, equation.drift, problem.after_step or equation.drift, strict=True))
     while True:
         reached = dependents([*equation.drift, *problem.after_step], random)

@@ -1,0 +1,110 @@
+"""Euler's method on whole arrays, for a run of a large system that is too short to repay making a tape.
+
+It has the interface of the core's stepper, and takes its Brownian increments from the core, so the paths are the same.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from types import SimpleNamespace
+from typing import cast
+
+import numpy as np
+
+from emsde import _core
+from emsde._model.arrays import ArrayCoefficient, ArrayEquation
+from emsde._tracing.arguments import Arguments
+from emsde._types import Array, Integers
+
+# A block of paths has about this many coordinates in all, and increments are drawn for this many steps at once.
+_BLOCK_VALUES, _WINDOW = 2**15, 64
+
+
+class _Evaluator:
+    """Evaluates a coefficient on a block of paths, whose states are the columns of x."""
+
+    def __init__(self, coefficient: ArrayCoefficient, arguments: Arguments) -> None:
+        self._coefficient, self._callback = coefficient, coefficient.callback(arguments)
+
+    def __call__(self, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
+        """The paths are on the last axis, unless the coefficient is a constant matrix."""
+        callback, shape = self._callback, self._coefficient.shape
+        if callback is None:
+            value = cast(Array, self._coefficient.source)
+            return value if len(shape) == 2 else value[..., None]
+        points = np.empty((callback.inputs, x.shape[1]), order="F")
+        points[0], points[1 : 1 + len(x)] = t, x
+        for row, name in zip(points[1 + len(x) :], callback.parameter_names, strict=True):
+            row[:] = params[name]
+        return callback.on_points(points).reshape(*shape, -1)
+
+    def times(self, dw: Array, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
+        value = self(t, x, params)
+        if len(self._coefficient.shape) < 2:
+            return value * dw
+        return value @ dw if self._callback is None else cast(Array, np.einsum("ijp,jp->ip", value, dw))
+
+
+class ArrayStepper:
+    calls_python, calls_compiled = True, False
+
+    def __init__(
+        self, equation: ArrayEquation, arguments: Arguments, shared: Sequence[str], varying: Sequence[str]
+    ) -> None:
+        self._drift, self._diffusion = (
+            _Evaluator(equation.drift, arguments),
+            _Evaluator(equation.diffusion, arguments),
+        )
+        self._dim, self._noises = equation.drift.role.dim, equation.noise_dim
+        self._shared, self._varying = shared, varying
+
+    @property
+    def tape(self) -> ArrayStepper:
+        """It answers for itself what a job asks of a tape."""
+        return self
+
+    def __len__(self) -> int:
+        return self._dim
+
+    def run(self, **given: object) -> None:
+        job = SimpleNamespace(**given)
+        job.stop_index[:], job.stop_time[:], job.steps_taken[:] = -1, job.end, job.steps
+        job.state[:] = job.saved[:] = np.nan
+        size, paths = max(_BLOCK_VALUES // self._dim, 1), len(job.state)
+        with np.errstate(all="ignore"):
+            for first in range(0, paths, size):
+                self._run_block(job, np.arange(first, min(first + size, paths)))
+
+    def _run_block(self, job: SimpleNamespace, paths: Integers) -> None:
+        """A path that fails leaves the block, so the functions see only finite states."""
+        h, first, size = (job.end - job.start) / job.steps, paths[0], len(paths)
+        x, saves = job.x0[paths % len(job.x0)].T, np.searchsorted(job.positions, np.arange(job.steps + 2))
+        params = dict(zip([*self._shared, *self._varying], [*job.shared, *job.varying[paths].T], strict=True))
+        for step, dw in enumerate(self._increments(job, first, size)):
+            t = job.start + step * h
+            if saves[step] < saves[step + 1]:
+                job.saved[paths, saves[step] : saves[step + 1]] = x.T[:, None]
+            if job.last_finite is not None:
+                job.last_finite[:] = [t, *x[:, 0]]
+            noise = self._diffusion.times(dw if len(paths) == size else dw[:, paths - first], t, x, params)
+            x = x + self._drift(t, x, params) * h + noise
+            if not math.isfinite(x.sum()):
+                job.state[paths], is_finite = x.T, np.isfinite(x).all(axis=0)
+                x, paths = x[:, is_finite], paths[is_finite]
+                params |= zip(self._varying, job.varying[paths].T, strict=True)
+            if not len(paths):
+                return
+            job.on_progress(first + size * step / job.steps)
+        job.state[paths], job.saved[paths, saves[job.steps] :] = x.T, x.T[:, None]
+
+    def _increments(self, job: SimpleNamespace, first: int, size: int) -> Iterator[Array]:
+        """For each step, an array with a row for each Brownian motion and a column for each path."""
+        if job.increments is not None:
+            yield from job.increments[first : first + size].transpose(1, 2, 0)
+            return
+        window = np.empty((min(_WINDOW, job.steps), size, self._noises))
+        for step in range(0, job.steps, _WINDOW):
+            part, path = window[: job.steps - step], (job.first_path + int(first)) % 2**64
+            _core.fill_increments(job.start, job.end, job.steps, job.seed, path, job.mirrored, step, part)
+            yield from part.transpose(0, 2, 1)

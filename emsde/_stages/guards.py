@@ -1,0 +1,36 @@
+"""The stage that fails a path where one of the user's functions would raise, or would return nothing."""
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from emsde._graph.equation import Guard
+from emsde._graph.functions import select, total
+from emsde._graph.nodes import INFINITY, NAN, ZERO, Node
+from emsde._stages.stage import Stage, Step
+
+# The numbers below this are for the schemes' own faults.
+_FIRST_FAULT = 100
+
+
+@dataclass(frozen=True)
+class Guards(Stage):
+    guards: tuple[Guard, ...]
+
+    def faults(self) -> Mapping[int, str]:
+        return {_FIRST_FAULT + k: guard.reason for k, guard in enumerate(self.guards)}
+
+    def during(self, step: Step) -> None:
+        # A path that has failed already keeps its own cause.
+        is_finite, fault = abs(total(step.x)) < INFINITY, step.fault
+        for k, guard in enumerate(self.guards):
+            fault = select(guard.condition & is_finite, _FIRST_FAULT + k, fault)
+        step.end = step.code.declare(unless_guarded(step.end, self.guards))
+        step.code.assign([step.fault], [fault])
+
+
+def unless_guarded(values: Iterable[Node], guards: Sequence[Guard]) -> list[Node]:
+    """The values, or NaN where a guard's condition holds."""
+    fails = reduce(operator.or_, [guard.condition for guard in guards], ZERO)
+    return [select(fails, NAN, value) for value in values]

@@ -1,0 +1,210 @@
+"""SciPy's interpolators as graphs. Each finds its interval by a search, and takes its coefficients from tables.
+
+An interpolator that would raise outside its range gives NaN there, which fails the path.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emsde._graph.functions import any_of, maximum, minimum, select, total
+from emsde._graph.nodes import ONE, ZERO, Node, Nodes, Vector, constant
+from emsde._tracing.array_functions import boxed, each
+from emsde._tracing.branches import refuse
+from emsde._tracing.tables import interval_of, look_up, sorted_place, take
+from emsde._tracing.ufuncs import UFUNCS
+from emsde._types import Array
+
+Rule = Callable[..., Nodes]
+
+
+def interpolator_rule(value: object) -> Rule | None:
+    """What calling the object does to nodes, or None if it is not an interpolator that is known here."""
+    kinds = {kind.__name__ for kind in type(value).__mro__ if kind.__module__.startswith("scipy.interpolate")}
+    for name, rule in _RULES.items():
+        if name in kinds:
+            return partial(rule, value)
+    return None
+
+
+def _at_each(rule: Callable[[Node], Nodes], x: Nodes, axis: int = 0) -> Nodes:
+    """SciPy puts the axes of the points where the axis of interpolation was."""
+    values = np.stack([rule(point) for point in x.flat])
+    values = values.reshape(x.shape + values.shape[1:])
+    return np.moveaxis(values, range(x.ndim), range(axis, axis + x.ndim))
+
+
+def _rows_at(values: Array, place: Node) -> Nodes:
+    columns = np.asarray(values, float).reshape(len(values), -1).T
+    return np.array([take(column, place) for column in columns]).reshape(values.shape[1:])
+
+
+def _scaled(values: Nodes, factor: Node) -> Nodes:
+    return each(Node.__mul__, values, boxed(factor))
+
+
+def _where(condition: Node, yes: ArrayLike, no: Nodes) -> Nodes:
+    return each(select, boxed(condition), np.asarray(yes, object), no)
+
+
+def _extended(rule: Callable[[Node], Nodes], low: float, high: float, extrapolate: object) -> Callable[[Node], Nodes]:
+    if extrapolate == "periodic":
+        return lambda x: rule(low + UFUNCS["remainder"](x - low, constant(high - low)))
+    return rule if extrapolate else lambda x: _where((x < low) | (x > high), math.nan, rule(x))
+
+
+def _order_of(nu: Nodes | None) -> int:
+    return 0 if nu is None else int(nu.item().value)
+
+
+def _piecewise_polynomial(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
+    spline = spline.derivative(_order_of(nu)) if _order_of(nu) else spline
+    knots = spline.x
+    if knots[0] > knots[-1]:
+        refuse("uses a spline with falling knots", "increasing knots")
+
+    def at(point: Node) -> Nodes:
+        place = interval_of(point, knots[:-1])
+        offset, value = point - take(knots, place), boxed(ZERO)
+        for coefficients in spline.c:
+            value = each(Node.__add__, _scaled(value, offset), _rows_at(coefficients, place))
+        return value
+
+    return _at_each(_extended(at, knots[0], knots[-1], spline.extrapolate), x, spline.axis)
+
+
+def _basis(x: Node, knots: Array, degree: int) -> tuple[Node, list[Node]]:
+    """The first B-spline that is not zero at x, and the values of it and of the next ones, by Cox and de Boor."""
+    first = interval_of(x, knots[degree : len(knots) - degree - 1])
+    near = [take(knots[k:], first) for k in range(2 * degree + 1)]
+    values = [ONE]
+    for level in range(1, degree + 1):
+        raised = [ZERO] * (level + 1)
+        for k, value in enumerate(values):
+            left, right = near[degree + k + 1 - level], near[degree + k + 1]
+            share = value / (right - left)
+            raised[k], raised[k + 1] = raised[k] + (right - x) * share, (x - left) * share
+        values = raised
+    return first, values
+
+
+def tensor_spline(point: Vector, knots: Sequence[Array], degrees: Sequence[int], coefficients: Array) -> Nodes:
+    bases = [_basis(x, np.asarray(t, float), int(k)) for x, t, k in zip(point, knots, degrees, strict=True)]
+    shape = coefficients.shape[: len(point)]
+    flat = coefficients.reshape(math.prod(shape), *coefficients.shape[len(point) :])
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    corner, value = total(first * stride for (first, _), stride in zip(bases, strides, strict=True)), boxed(ZERO)
+    for steps in np.ndindex(*[len(weights) for _, weights in bases]):
+        weight = reduce(operator.mul, [weights[k] for (_, weights), k in zip(bases, steps, strict=True)])
+        value = each(Node.__add__, value, _scaled(_rows_at(flat, corner + int(np.dot(steps, strides))), weight))
+    return value
+
+
+def _b_spline(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
+    spline = spline.derivative(_order_of(nu)) if _order_of(nu) else spline
+    knots, degree = spline.t, spline.k
+
+    def at(point: Node) -> Nodes:
+        return tensor_spline([point], [knots], [degree], spline.c)
+
+    return _at_each(_extended(at, knots[degree], knots[-degree - 1], spline.extrapolate), x, spline.axis)
+
+
+def from_knots(tck: Any, x: Nodes, outside: int = 0) -> Nodes:
+    """FITPACK's splines. Outside their range they extrapolate (0), are zero (1), raise (2) or stay level (3)."""
+    knots, coefficients, degree = tck
+    low, high = knots[degree], knots[-degree - 1]
+
+    def at(point: Node) -> Nodes:
+        inside = minimum(maximum(point, low), high) if outside == 3 else point
+        value = tensor_spline([inside], [knots], [degree], np.asarray(coefficients))
+        return (
+            _where((point < low) | (point > high), 0 if outside == 1 else math.nan, value)
+            if outside in (1, 2)
+            else value
+        )
+
+    return _at_each(at, x)
+
+
+def _bivariate(spline: Any, x: Nodes, y: Nodes, grid: Nodes | None = None) -> Nodes:
+    *knots, coefficients = spline.tck
+    shaped = coefficients.reshape([len(t) - k - 1 for t, k in zip(knots, spline.degrees, strict=True)])
+
+    def at(*point: Node) -> Node:
+        inside = [minimum(maximum(u, t[0]), t[-1]) for u, t in zip(point, knots, strict=True)]
+        return tensor_spline(inside, knots, spline.degrees, shaped).item()
+
+    is_grid = grid is None or not grid.item().is_zero
+    return each(at, x.reshape(-1, 1), y.reshape(1, -1)) if is_grid else each(at, x, y)
+
+
+def _linear(point: Vector, axes: Sequence[Array], values: Array) -> Nodes:
+    return tensor_spline(point, [np.r_[axis[0], axis, axis[-1]] for axis in axes], [1] * len(axes), values)
+
+
+def _nearest_place(x: Node, knots: Array, side: str = "left") -> Node:
+    return sorted_place(knots[:-1] / 2 + knots[1:] / 2, x, side)
+
+
+def _one_dimensional(line: Any, x: Nodes) -> Nodes:
+    knots, kind = np.asarray(line.x, float), line._kind
+    heights = np.moveaxis(np.asarray(line.y, float), line.axis, 0)
+
+    def inside(point: Node) -> Nodes:
+        if kind == "linear":
+            return _linear([point], [knots], heights)
+        if kind == "spline":
+            spline = line._spline
+            return tensor_spline([point], [spline.t], [spline.k], spline.c).reshape(heights.shape[1:])
+        if kind in ("nearest", "nearest-up"):
+            return look_up(heights, [_nearest_place(point, knots, "left" if kind == "nearest" else "right")])
+        edges, side = (knots[1:], "right") if kind == "previous" else (knots[:-1], "left")
+        return look_up(heights, [sorted_place(edges, point, side)])
+
+    def at(point: Node) -> Nodes:
+        if line._extrapolate:
+            return inside(point)
+        fills = (math.nan, math.nan) if line.bounds_error else (line._fill_value_below, line._fill_value_above)
+        below, above = (np.resize(fill, heights.shape[1:]) for fill in fills)
+        return _where(point < knots[0], below, _where(point > knots[-1], above, inside(point)))
+
+    return _at_each(at, x, line.axis)
+
+
+def _on_a_grid(grid: Any, xi: Nodes) -> Nodes:
+    axes, values = [np.asarray(axis, float) for axis in grid.grid], np.asarray(grid.values, float)
+    spline = getattr(grid, "_spline", None)
+
+    def at(point: Vector) -> Nodes:
+        if grid.method == "linear":
+            value = _linear(point, axes, values)
+        elif grid.method == "nearest":
+            value = look_up(values, list(map(_nearest_place, point, axes)))
+        elif spline is not None:
+            value = tensor_spline(point, spline.t, spline.k, spline.c)
+        else:
+            refuse(f"interpolates on a grid by the method {grid.method!r}", '"linear", "nearest" or "cubic"')
+        if not grid.bounds_error and grid.fill_value is None:
+            return value
+        is_outside = any_of((u < axis[0]) | (u > axis[-1]) for u, axis in zip(point, axes, strict=True))
+        return _where(is_outside, math.nan if grid.bounds_error else grid.fill_value, value)
+
+    points = xi.reshape(-1, len(axes)) if xi.ndim < 2 else xi
+    results = np.stack([at(list(point)) for point in points.reshape(-1, len(axes))])
+    return results.reshape(points.shape[:-1] + values.shape[len(axes) :])
+
+
+_RULES: dict[str, Rule] = {
+    "interp1d": _one_dimensional,
+    "PPoly": _piecewise_polynomial,
+    "BSpline": _b_spline,
+    "UnivariateSpline": lambda spline, x: from_knots(spline._eval_args, x, spline.ext),
+    "BivariateSpline": _bivariate,
+    "RegularGridInterpolator": _on_a_grid,
+}

@@ -1,0 +1,137 @@
+"""What to call in place of a library's function when some of its arguments are symbols."""
+
+import math
+import operator
+import sys
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial, reduce
+from types import MethodType
+from typing import Any
+
+import numpy as np
+
+from emsde._graph.functions import dot, maximum, select, sqrt
+from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply
+from emsde._tracing.array_functions import each
+from emsde._tracing.libraries.interpolators import from_knots, interpolator_rule
+from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
+from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
+from emsde._tracing.ufuncs import UFUNCS
+
+StandIn = Callable[..., object]
+
+_NUMPY_NAMES = {
+    **{name: name for name in dir(math) if name in UFUNCS and name != "remainder"},
+    **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    "pow": "power",
+    "degrees": "rad2deg",
+    "radians": "deg2rad",
+}
+
+
+def _elementwise(rule: Callable[..., Node]) -> StandIn:
+    return lambda *values: to_symbols(each(rule, *map(to_nodes, values)))
+
+
+def _on_numbers(rule: Callable[..., Node]) -> StandIn:
+    """Python's own functions give a number even for an array of one."""
+    return lambda *values: Scalar(rule(*[to_nodes(value).item() for value in values]))
+
+
+def _on_nodes(rule: Callable[..., Nodes]) -> StandIn:
+    return lambda *values, **named: to_symbols(
+        rule(*map(to_nodes, values), **{k: to_nodes(v) for k, v in named.items()})
+    )
+
+
+def _logarithm(x: Node, base: Node | None = None) -> Node:
+    return apply("log", x) if base is None else apply("log", x) / apply("log", base)
+
+
+def _is_close(a: object, b: object, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> object:
+    return _on_numbers(lambda u, v: abs(u - v) <= maximum(rel_tol * maximum(abs(u), abs(v)), abs_tol))(a, b)
+
+
+def _extreme(builtin: StandIn, is_better: Callable[[Node, Node], Node]) -> StandIn:
+    """Python's min and max without a branch for each comparison, which would multiply."""
+
+    def stand_in(*values: Any, **options: object) -> object:
+        if options:
+            return builtin(*values, **options)
+        nodes = [to_nodes(value).item() for value in (values[0] if len(values) == 1 else values)]
+        return Scalar(reduce(lambda best, node: select(is_better(node, best), node, best), nodes))
+
+    return stand_in
+
+
+_FUNCTIONS: dict[str, StandIn] = {
+    **{f"math.{name}": _on_numbers(UFUNCS[ufunc]) for name, ufunc in _NUMPY_NAMES.items()},
+    "math.log": _on_numbers(_logarithm),
+    "math.hypot": _on_numbers(lambda *sides: sqrt(dot(sides, sides))),
+    "math.dist": lambda p, q: np.linalg.norm(to_symbols(to_nodes(p)) - to_symbols(to_nodes(q))),
+    "math.fsum": sum,
+    "math.isclose": _is_close,
+    "builtins.min": _extreme(min, operator.lt),
+    "builtins.max": _extreme(max, operator.gt),
+    "numpy.array": lambda object, dtype=None, **_: to_symbols(to_nodes(object).copy()).astype(dtype or float),
+    "numpy.asarray": lambda a, dtype=None, **_: a if dtype is None or np.dtype(dtype).kind == "f" else a.astype(dtype),
+    "numpy.full": lambda shape, fill_value, dtype=None: to_symbols(np.broadcast_to(to_nodes(fill_value), shape).copy()),
+    "scipy.linalg.solve": lambda a, b, **_: _on_nodes(solve)(a, b),
+    "scipy.linalg.inv": lambda a, **_: _on_nodes(inverse)(a),
+    "scipy.linalg.det": lambda a, **_: _on_nodes(determinant)(a),
+    "scipy.linalg.norm": np.linalg.norm,
+    "scipy.linalg.cholesky": lambda a, lower=False, **_: to_symbols(cholesky(to_nodes(a), upper=not lower)),
+    "scipy.special.softmax": lambda x: np.exp(x - x.max()) / np.exp(x - x.max()).sum(),
+    "scipy.special.logsumexp": lambda a: a.max() + np.log(np.exp(a - a.max()).sum()),
+    "scipy.interpolate.splev": lambda x, tck, ext=0: to_symbols(from_knots(tck, to_nodes(x), ext)),
+}
+
+
+def _normal(method: str, x: Node, loc: Node = ZERO, scale: Node = ONE) -> Node:
+    if method in ("ppf", "isf"):
+        return loc + scale * (1 if method == "ppf" else -1) * UFUNCS["ndtri"](x)
+    z = (x - loc) / scale
+    if method in ("pdf", "logpdf"):
+        log_density = -0.5 * z * z - apply("log", scale * math.sqrt(2 * math.pi))
+        return log_density if method == "logpdf" else apply("exp", log_density)
+    chance = UFUNCS["ndtr"](z if method.endswith("cdf") else -z)
+    return apply("log", chance) if method.startswith("log") else chance
+
+
+def _method_of_normal(function: MethodType) -> StandIn | None:
+    owner: Any = function.__self__
+    is_normal = type(getattr(owner, "dist", owner)).__name__ == "norm_gen"
+    if not is_normal or function.__name__ not in ("pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf"):
+        return None
+
+    def stand_in(x: object, loc: object = 0, scale: object = 1) -> object:
+        return _elementwise(partial(_normal, function.__name__))(x, loc, scale)
+
+    is_frozen = hasattr(owner, "dist")
+    return (lambda x: stand_in(x, *owner.args, **owner.kwds)) if is_frozen else stand_in
+
+
+def stand_in_for(function: object) -> StandIn | None:
+    if rule := interpolator_rule(function):
+        on_nodes = _on_nodes(rule)
+        # A grid takes a tuple as one array for each coordinate, so their entries go along the last axis.
+        return lambda x, *others, **named: on_nodes(
+            np.stack(np.broadcast_arrays(*x), axis=-1) if isinstance(x, tuple) and np.ndim(x[0]) else x,
+            *others,
+            **named,
+        )
+    if isinstance(function, MethodType) and type(function.__self__).__module__.startswith("scipy."):
+        if function.__name__ == "ev" and (rule := interpolator_rule(function.__self__)):
+            return partial(_on_nodes(rule), grid=False)
+        return _method_of_normal(function)
+    name = str(getattr(function, "__name__", ""))
+    for path in _PATHS_BY_NAME.get(name, ()):
+        if getattr(sys.modules.get(path.rpartition(".")[0]), name, None) is function:
+            return _FUNCTIONS[path]
+    return None
+
+
+_PATHS_BY_NAME: dict[str, list[str]] = defaultdict(list)
+for _path in _FUNCTIONS:
+    _PATHS_BY_NAME[_path.rpartition(".")[2]].append(_path)

@@ -1,0 +1,89 @@
+"""Look-ups in arrays of numbers, at indices that depend on the time or the state.
+
+A long array stays one leaf of the graph, so its length costs nothing to trace. A search among a modest number of edges
+in the state becomes comparisons instead, because those keep the discontinuities in sight of `Adaptive` and `check`.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import cast
+
+import numpy as np
+
+from emsde._graph.functions import equal, select
+from emsde._graph.nodes import NAN, ONE, TIME, ZERO, Node, Nodes, apply, constant, is_parameter, table
+from emsde._graph.traversal import walk
+from emsde._types import Array
+
+_MOST_EDGES_AS_COMPARISONS = 512
+_MOST_EDGES_IN_TIME_AS_COMPARISONS = 8
+
+
+def take(values: Array, place: Node) -> Node:
+    """The entry of a flat array at a place that is known to lie within it."""
+    return apply("take", place, table(values))
+
+
+def interval_of(point: Node, knots: Array) -> Node:
+    """The place of the last knot that is at most the point, or 0 if there is none."""
+    return apply("search", point, table(knots))
+
+
+def depends_on_state(nodes: Iterable[Node]) -> bool:
+    return any(node.op == "variable" and node is not TIME and not is_parameter(node) for node in walk(nodes))
+
+
+def sorted_place(edges: Array | Nodes, value: Node, side: str) -> Node:
+    """What np.searchsorted gives."""
+    most = _MOST_EDGES_AS_COMPARISONS if depends_on_state([value]) else _MOST_EDGES_IN_TIME_AS_COMPARISONS
+    if edges.dtype != object and len(edges) > most:
+        # A value is beyond an edge if it is at least the next number after it.
+        firsts = np.nextafter(edges.astype(float), np.inf) if side == "left" else edges
+        return interval_of(value, np.concatenate([[-np.inf], firsts]))
+
+    def place(low: int, high: int) -> Node:
+        if low == high:
+            return constant(low)
+        middle = (low + high) // 2
+        is_beyond = value > edges[middle] if side == "left" else value >= edges[middle]
+        return select(is_beyond, place(middle + 1, high), place(low, middle))
+
+    return place(0, len(edges))
+
+
+def look_up(entries: Array | Nodes, indices: Sequence[Node]) -> Nodes:
+    """entries[indices], with one index for each of the first axes. An index that is out of range gives NaN."""
+    lengths, rest = entries.shape[: len(indices)], entries.shape[len(indices) :]
+    columns = entries.reshape(math.prod(lengths), -1).T
+    if len(indices) == 1 and (cases := _cases(indices[0])):
+        return np.array([_by_cases(cases, column) for column in columns]).reshape(rest)
+    place, is_valid = ZERO, ONE
+    for index, length in zip(indices, lengths, strict=True):
+        is_valid = is_valid & (index >= -length) & (index < length)
+        place = place * length + select(index < 0, index + length, index)
+    return np.array([select(is_valid, _entry(column, place), NAN) for column in columns]).reshape(rest)
+
+
+def _entry(column: Array | Nodes, place: Node) -> Node:
+    if column.dtype == object:
+        nodes = cast(list[Node], column.tolist())
+        return reduce(lambda rest, k: select(equal(place, k), nodes[k], rest), range(len(nodes)), NAN)
+    value = take(column, place)
+    return value > 0 if column.dtype == bool else value
+
+
+def _cases(index: Node) -> list[Node]:
+    """If the index only chooses among constants, its choices and constants with the index last. Otherwise nothing."""
+    order = walk([index], lambda node: node.args[1:] if node.op == "select" else ())
+    return order if all(node.op == "select" or node.is_constant for node in order) else []
+
+
+def _by_cases(cases: list[Node], column: Array | Nodes) -> Node:
+    values: dict[Node, Node] = {}
+    for node in cases:
+        if node.op == "select":
+            values[node] = select(node.args[0], values[node.args[1]], values[node.args[2]])
+        else:
+            values[node] = constant(column[int(node.value)]) if -len(column) <= node.value < len(column) else NAN
+    return values[cases[-1]]

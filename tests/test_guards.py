@@ -1,0 +1,147 @@
+"""Functions that raise, return nothing, draw random numbers, or hold only on part of the state space."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+import scipy.stats
+from reference import assert_mean, plain_loop
+from scipy.interpolate import interp1d
+
+from emsde import Adaptive, BlackBox, Euler, Hyperplane, Milstein, Model, expectation, simulate, strong_error
+
+pytestmark = pytest.mark.once
+
+
+def positive(t, x):
+    assert x[0] > 0
+    return -1.0
+
+
+def only_positive(t, x):
+    if x[0] > 0:
+        return -1.0
+
+
+@pytest.mark.parametrize("scheme", [Euler(), Milstein(), Adaptive()])
+@pytest.mark.parametrize(
+    ("drift", "words"), [(positive, r"AssertionError.*assert x\[0\] > 0"), (only_positive, "None")]
+)
+def test_a_guard_fails_only_the_paths_that_reach_it(drift, words, scheme):
+    with pytest.warns(RuntimeWarning, match=f"1 of 2 paths.*drift.*{words}"):
+        run = simulate(Model(drift, 0, surfaces=[Hyperplane([1], 0)]), [0.4, 3], 1, steps=8, paths=2, scheme=scheme)
+    assert run.failed.tolist() == [True, False] and run.final[1] == 2
+
+
+def test_a_guard_behind_a_stop_is_never_reached():
+    run = simulate(Model(positive, 1), 0.4, 1, steps=64, paths=500, seed=1, stop=lambda t, x: x[0] <= 0)
+    assert run.stopped.any() and not run.failed.any()
+
+
+@pytest.mark.parametrize("role", ["payoff", "running", "after_step", "stop"])
+def test_guards_in_a_calls_functions(role):
+    def function(t, x):
+        if x[0] < 0:
+            raise ValueError("negative")
+        return x[0] > 9 if role == "stop" else x[0]
+
+    options = {"steps": 4, "paths": 2, "payoff": lambda t, x: x[0], role: function}
+    assert np.isfinite(expectation(Model(-1, 0), 2, 1, **options).mean)
+    with pytest.raises(FloatingPointError):
+        expectation(Model(-1, 0), 0.3, 1, **options)
+
+
+def test_a_guard_holds_in_a_study_of_the_error():
+    with pytest.raises(FloatingPointError):
+        strong_error(Model(positive, 1), 0.1, 1, steps=[4, 8], paths=50, seed=1)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, BlackBox])
+@pytest.mark.filterwarnings("ignore:stop is a black box")
+def test_a_stop_that_returns_true_or_nothing(wrap):
+    def stop(t, x):
+        if x[0] >= 0.5:
+            return True
+
+    assert simulate(Model(1, 0), 0, 1, steps=4, stop=wrap(stop)).stop_time == 0.5
+
+
+YEARS, VOLTS = interp1d([1990, 2020], [0, 1]), interp1d([-90, -40], [1, -1])
+
+
+def swallowing(t, x):
+    try:
+        return YEARS(t)
+    except ValueError:
+        return 5.0
+
+
+def typed_late(t, x):
+    return 1.0 if t * t < 1e6 or isinstance(x[0], float) else 2.0
+
+
+@pytest.mark.filterwarnings("ignore:drift cannot be traced")
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x: YEARS(t) + VOLTS(x),
+        lambda t, x: math.gamma(t - 1989) / 1e9 + math.lgamma(-x[0] - 40),
+        lambda t, x: {1990: 1, 1995: 2}[int(t // 5 * 5)],
+        swallowing,
+        typed_late,
+    ],
+)
+def test_a_run_far_from_the_trial_points(drift):
+    run = simulate(Model(drift, 0), -80, (1990, 1998), steps=8)
+    np.testing.assert_allclose(run.final[0], plain_loop(drift, [-80], (1990, 1998), 8))
+
+
+GENERATOR = np.random.default_rng(0)
+DRAWS = [
+    lambda t, x: x + (GENERATOR.random() < 0.1),
+    lambda t, x: x + (np.random.rand() < 0.1),
+    lambda t, x: x + (random.random() < 0.1),
+    lambda t, x: x + scipy.stats.bernoulli.rvs(0.1),
+    lambda t, x: x + (np.random.default_rng().random() < 0.1),
+]
+
+
+@pytest.mark.parametrize("function", DRAWS)
+def test_a_draw_is_never_frozen(function):
+    with pytest.raises(ValueError, match=r"random numbers.*BlackBox"):
+        simulate(Model(0, 0), 0, 1, steps=10, after_step=function)
+
+
+@pytest.mark.parametrize("function", DRAWS[:4])
+def test_a_draw_is_never_shared_by_a_batch(function):
+    np.random.seed(0), random.seed(0)
+    counts = simulate(Model(0, 0), 0, 1, steps=10, paths=300, after_step=BlackBox(function)).final
+    assert_mean((counts - 1) ** 2, 0.9)
+
+
+def test_a_function_of_the_time_is_called_once_a_step():
+    calls = []
+
+    def forcing(t):
+        calls.append(t)
+        return math.gamma(1 + t)
+
+    def drift(t, x):
+        return forcing(t) - x
+
+    model = Model(drift, 0)
+    simulate(model, 0, 1, steps=50, paths=2000)
+    calls.clear()
+    run = simulate(model, 0, 1, steps=50, paths=2000)
+    assert len(calls) == 50
+    np.testing.assert_allclose(run.final[-1], plain_loop(drift, [0], 1, 50))
+
+
+def test_a_table_of_a_million_entries():
+    values, edges = np.sin(np.arange(1e6)), np.arange(1, 1e6) / 1e6
+
+    def drift(t, x):
+        return values[np.searchsorted(edges, t, side="right")] + values[int(abs(x[0]) * 1e5)]
+
+    np.testing.assert_allclose(simulate(Model(drift, 0), 0.3, 1, steps=7).final[0], plain_loop(drift, [0.3], 1, 7))

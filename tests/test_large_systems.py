@@ -1,0 +1,150 @@
+"""Systems of many coordinates, which run on whole arrays or on a tape according to the size of the run."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import emsde
+from emsde import Model, expectation, simulate
+
+pytestmark = pytest.mark.once
+DIM, STEPS = 70, 6
+LOADS = np.linspace(0.5, 1, DIM)
+MATRIX = np.sin(np.arange(3.0 * DIM)).reshape(DIM, 3)
+X0 = np.cos(np.arange(DIM))
+
+
+def ring(t, x):
+    return np.roll(x, 1, axis=0) - np.sign(x) + t
+
+
+def by_hand(drift, diffusion, increments):
+    finals, h = [], 1 / STEPS
+    for path in increments:
+        x = X0
+        for k, dw in enumerate(path):
+            sigma = diffusion(k * h, x) if callable(diffusion) else diffusion
+            x = x + drift(k * h, x) * h + (sigma @ dw if np.ndim(sigma) else sigma * dw)
+        finals.append(x)
+    return finals
+
+
+def traced(model, *start, **options):
+    """A model that has travelled has only its trace."""
+    return simulate(pickle.loads(pickle.dumps(model)), *start, **options)
+
+
+@pytest.mark.parametrize("paths", [2, 20])
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        0.5,
+        MATRIX,
+        np.diag(LOADS),
+        scipy.sparse.diags(LOADS),
+        lambda t, x: 1 + t,
+        lambda t, x: np.cos(x[0]),
+        lambda t, x: 0.3 * np.diag(np.cos(x)),
+        lambda t, x: np.eye(DIM) * np.cos(x) / 2,
+        lambda t, x: np.cos(x)[:, None] * np.eye(DIM),
+        lambda t, x: np.diag(LOADS) @ np.diag(np.cos(x)),
+        lambda t, x: np.cos(x)[:, None] * MATRIX,
+    ],
+)
+def test_each_form_of_noise_against_a_plain_loop(diffusion, paths):
+    model = Model(ring, diffusion, DIM)
+    increments = np.random.default_rng(0).normal(0, 0.4, (paths, STEPS, model.noise_dim))
+    for run in (simulate, traced):
+        final = run(model, X0, 1, steps=STEPS, paths=paths, increments=increments).final
+        np.testing.assert_allclose(final, by_hand(ring, diffusion, increments), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x: np.roll(x, 1) - x,
+        lambda t, x: np.mean(x) - x,
+        lambda t, x: LOADS * x,
+        lambda t, x: [x[k - 1] - x[k] for k in range(DIM)],
+    ],
+)
+def test_a_batch_never_mixes_the_paths(drift):
+    increments = np.random.default_rng(0).normal(0, 0.4, (DIM, STEPS, DIM))
+    final = simulate(Model(drift, 1, DIM), X0, 1, steps=STEPS, paths=DIM, increments=increments).final
+    np.testing.assert_allclose(final, by_hand(lambda t, x: np.array(drift(t, x)), 1, increments), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 100, "first_path": 2**63 + 5},
+        {"steps": 8, "paths": 9, "save_at": "steps", "params": {"k": np.arange(9.0), "n": 2}},
+        {"steps": 8, "save_at": [0, 0.5, 0.5, 1], "params": {"a": 2 * LOADS}},
+        {"steps": 8, "paths": 3, "save_at": [0.3], "integrals": {"first": lambda t, x: x[0]}},
+        {"steps": 8, "paths": 9, "stop": lambda t, x: x[0] < 0.5},
+    ],
+)
+def test_arrays_and_tapes_follow_the_same_paths(options):
+    model = Model(lambda t, x, k, n, a: (np.sin(x.T * n) * a).T - k * x, 1, DIM, params={"k": 1.0, "n": 1, "a": LOADS})
+    ours, theirs = (run(model, X0, 1, seed=1, **options) for run in (simulate, traced))
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-10)
+    np.testing.assert_allclose(ours.stop_time, theirs.stop_time)
+
+
+def test_an_antithetic_mean_of_a_linear_system_has_no_noise():
+    options = {"steps": 4, "paths": 4, "antithetic": True, "payoff": lambda t, x: x[0]}
+    assert expectation(Model(lambda t, x: -x, 1, DIM), 1, 1, **options).mean == pytest.approx(0.75**4)
+
+
+def test_a_long_run_is_traced_and_a_short_one_is_not():
+    model = Model(ring, 1, DIM)
+    assert repr(model) == "Model(dim=70, noise_dim=70, params={})" and model._trace is None
+    simulate(model, 0, 1, steps=10)
+    assert model._trace is None
+    simulate(model, 0, 1, steps=1000, paths=64)
+    assert model._trace is not None
+
+
+def test_a_guard_fails_one_path():
+    def drift(t, x):
+        assert x[0] > 0
+        return -np.ones_like(x)
+
+    x0 = np.full((2, DIM), [[0.3], [2]])
+    with pytest.warns(RuntimeWarning, match=r"1 of 2 paths.*after t = 0\.5"):
+        run = simulate(Model(drift, 0, DIM), x0, 1, steps=4, paths=2, save_at=[0.25, 1])
+    np.testing.assert_allclose(run.x[:, :, 0], [[0.05, np.nan], [1.75, 1]])
+
+
+def test_outside_values_stay_as_they_were():
+    rates = np.ones(DIM)
+    model = Model(lambda t, x: -rates * x, 0, DIM)
+    rates[:] = 5
+    for scheme in (emsde.Euler(), emsde.Milstein()):
+        with pytest.warns(UserWarning, match="`rates` has changed"):
+            assert (simulate(model, 1, 1, steps=2, scheme=scheme).final == 0.25).all()
+
+
+@pytest.mark.parametrize("diffusion", [1.0, lambda t, x: np.diag(1 + 0 * x), lambda t, x: np.eye(len(x))])
+def test_the_largest_dimension_takes_little_memory(diffusion):
+    tracemalloc.start()
+    final = simulate(Model(lambda t, x: -x, diffusion, 100_000), 0, 1, steps=2, seed=1).final
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100e6 and final.var() == pytest.approx(0.625, abs=4 * 0.625 * np.sqrt(2e-5))
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "words"),
+    [
+        (lambda t, x: x[1:], 1, "drift has shape"),
+        (0, lambda t, x: x, "ambiguous"),
+        (0, MATRIX.T, "diffusion has shape"),
+    ],
+)
+def test_wrong_shapes_are_refused_at_once(drift, diffusion, words):
+    with pytest.raises(ValueError, match=words):
+        Model(drift, diffusion, DIM)
