@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline, RegularGridInterpolator, interp1d
 import emsde
 from emsde import Adaptive, BlackBox, Milstein, Model, Transformed, simulate
 
+pytestmark = pytest.mark.once
 DOUBLES = ctypes.POINTER(ctypes.c_double)
 
 
@@ -262,7 +263,6 @@ def test_a_function_that_fails_or_never_ends_outside_its_domain():
         assert final(Model(drift, 0), steps=1, paths=1) == 1.5
 
 
-@pytest.mark.once
 def test_compiled_coefficients():
     import cffi
     import numba
@@ -294,7 +294,6 @@ def test_compiled_coefficients():
         Model(point, block, dim=2)
 
 
-@pytest.mark.once
 def test_a_function_that_numba_compiles_on_its_first_call():
     import numba
 

@@ -73,3 +73,7 @@ def test_what_calculus_refuses():
         Model(0, 1, calculus="klimontovich")
     with pytest.raises(ValueError, match="needs derivatives of the diffusion"):
         Model(0, BlackBox(lambda t, x: x), calculus="stratonovich")
+
+
+def test_a_large_constant_correlation():
+    np.testing.assert_allclose(covariance_of(Model(0, 1, dim=80, correlation=0.3)), 0.7 * np.eye(80) + 0.3, atol=1e-12)

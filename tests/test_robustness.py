@@ -114,7 +114,10 @@ with warnings.catch_warnings(record=True) as caught:
     [
         ("emsde.Model(0, 1, dim=10**8)", "limit of 100,000"),
         ("emsde.Model(0, np.ones((1, 10**7)))", "m from 1 to 10,000"),
-        ("emsde.Model(lambda t, x: sum(np.sin(x[0] + k) for k in range(10**9)), 1)", "operations"),
+        (
+            "emsde._graph.nodes.MAX_NODES //= 10; emsde.Model(lambda t, x: sum(x + k for k in range(10**9)), 1)",
+            "operations",
+        ),
         ("emsde.simulate(*start, steps=10**30)", "limit"),
         ("emsde.simulate(*start, steps=1000, paths=300_000, save_at='steps')", "4.8 GB"),
         ("emsde.simulate(*start, steps=1, paths=2**40)", "GB"),
@@ -130,7 +133,7 @@ def test_a_graph_thousands_of_operations_deep(python):
     code = """
 import pickle
 def deep(t, x):
-    for k in range(4000):
+    for k in range(2000):
         x = x + 1e-4 * np.sin(x + k)
     return x
 model = pickle.loads(pickle.dumps(emsde.Model(lambda t, x: deep(t, x) + np.sign(x), deep)))

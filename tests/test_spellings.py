@@ -32,6 +32,7 @@ def test_is_traced(text, function):
 
 
 @pytest.mark.parametrize(("text", "function"), functions(RIGHT).items(), ids=functions(RIGHT))
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
 def test_is_never_misread(text, function):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "drift cannot be traced")

@@ -9,6 +9,7 @@ import numpy as np
 from emsde._graph.functions import dot, equal, select, sqrt
 from emsde._graph.nodes import ONE, ZERO, Node, Nodes, constant
 from emsde._tracing.branches import refuse
+from emsde._types import Array
 
 _LARGEST = 16
 # A pivot of a correlation matrix within this of 0 counts as 0.
@@ -77,6 +78,8 @@ def cholesky(a: Nodes, upper: bool = False) -> Nodes:
 
 def semidefinite_root(a: Nodes) -> tuple[Nodes, Node]:
     """A lower triangular L with L L' = a for a matrix that may be singular, and the condition that there is none."""
+    if all(node.is_constant for node in a.flat):
+        return _constant_root(np.array([[node.value for node in row] for row in a]))
     factor, has_none = np.full(a.shape, ZERO), ZERO
     for j in range(len(a)):
         pivot = a[j, j] - dot(factor[j, :j], factor[j, :j])
@@ -87,3 +90,14 @@ def semidefinite_root(a: Nodes) -> tuple[Nodes, Node]:
             factor[i, j] = select(pivot > _SINGULAR, rest / factor[j, j], 0)
             has_none |= (pivot <= _SINGULAR) & (abs(rest) > 10 * math.sqrt(_SINGULAR))
     return factor, has_none
+
+
+def _constant_root(a: Array) -> tuple[Nodes, Node]:
+    """The same on plain numbers, which is far faster for a large matrix."""
+    factor = np.zeros_like(a)
+    for j in range(len(a)):
+        rest = a[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > _SINGULAR:
+            factor[j:, j] = rest / math.sqrt(rest[0])
+    has_none = not np.abs(np.tril(factor @ factor.T - a)).max() <= 10 * math.sqrt(_SINGULAR)
+    return np.array([[constant(entry) for entry in row] for row in factor.tolist()]), constant(has_none)

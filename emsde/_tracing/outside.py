@@ -20,6 +20,7 @@ from emsde._tracing.bytecode import code_reads
 
 _DEPTH = 4
 _MOST_REFERENCES = 2000
+_LONG_LIST = 1000
 _MISSING = object()
 
 
@@ -157,6 +158,8 @@ class Watch:
 
 def _content(value: Any, copies: bool = True) -> object:
     """What a mutable value holds, or None for a value that can only be replaced."""
+    if isinstance(value, list) and len(value) > _LONG_LIST and isinstance(value[0], int | float):
+        return list(value) if copies else value
     if isinstance(value, list | dict | set):
         entries = value.items() if isinstance(value, dict) else enumerate(value)
         return [(key, entry) for key, entry in entries if isinstance(entry, int | float | str | np.number)]

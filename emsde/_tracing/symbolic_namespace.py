@@ -153,7 +153,7 @@ def _is_table(values: Sequence[object]) -> bool:
         return all(
             isinstance(row, list | tuple) and len(row) == len(values[0]) > 0 and _is_table(row) for row in values
         )
-    return isinstance(values, list) and all(isinstance(entry, int | float) for entry in values)
+    return isinstance(values, list) and all(issubclass(kind, int | float) for kind in set(map(type, values)))
 
 
 def _list_as_tensor(value: object) -> object:
