@@ -1,6 +1,5 @@
 """`expectation`: plain Monte Carlo for E[payoff(T, X_T) + the integral of running(t, X_t) dt], up to any stop."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
@@ -77,7 +76,7 @@ def expectation(
         return read_problem(
             model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
             first_path=first_path, outputs=payoff_functions(payoff, running),
-            work=math.inf if executor else paths * steps,
+            steps=None if executor else steps,
         )  # fmt: skip
 
     problem = read(seed, params)

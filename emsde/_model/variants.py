@@ -15,14 +15,18 @@ from emsde._tracing.verification import Whereabouts
 _COORDINATES_PER_NODE = 2000
 # A trace may take this share of the time of a run on arrays, and has at least this many nodes for each coordinate.
 _SHARE_FOR_TRACING, _FEWEST_NODES = 0.25, 8
+# With this many coordinates, arrays are as fast as a tape whose lanes are not all filled.
+_WIDE, _FULL_BLOCK = 1024, 64
 
 
-def model_for(model: Model, arguments: Arguments, where: Whereabouts | None, work: float = math.inf) -> Model:
-    """`work` is the number of Euler steps on all paths together, if the call needs no more than the values."""
+def model_for(
+    model: Model, arguments: Arguments, where: Whereabouts | None, paths: int = 1, steps: int | None = None
+) -> Model:
+    """`steps` is given if the call takes that many Euler steps, and needs no more than the values."""
     own = arguments.only(model.params)
     if model._arrays:
         _warn_if_outdated(model._arrays.outdated())
-        if work < math.inf and not _repays_a_trace(model, work):
+        if steps and not _repays_a_trace(model, paths, steps):
             return _on_arrays(model, own)
     chosen = _with_settings(model, own, where)
     coefficients = chosen._traced.coefficients
@@ -53,9 +57,11 @@ def _warn_if_outdated(outdated: list[tuple[str, str]]) -> bool:
     return bool(outdated)
 
 
-def _repays_a_trace(model: Model, work: float) -> bool:
+def _repays_a_trace(model: Model, paths: int, steps: int) -> bool:
     """This is decided by counts and not by a clock, so that a call always gives the same bits."""
-    affordable = _SHARE_FOR_TRACING * work * (1 + model.dim / _COORDINATES_PER_NODE)
+    if model.dim >= _WIDE and paths < _FULL_BLOCK:
+        return False
+    affordable = _SHARE_FOR_TRACING * paths * steps * (1 + model.dim / _COORDINATES_PER_NODE)
     if affordable < _FEWEST_NODES * model.dim:
         return False
     nodes = min(4 ** int(math.log(affordable, 4)), MAX_NODES)

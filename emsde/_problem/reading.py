@@ -1,6 +1,5 @@
 """Makes a problem from the arguments that `simulate` and the estimators have in common."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -51,12 +50,11 @@ def read_problem(
     first_path: int = 0,
     outputs: Mapping[str, object] | None = None,
     exact_solution: StateFunction | None = None,
-    work: float = math.inf,
+    steps: int | None = None,
 ) -> Problem:
     """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT.
 
-    `work` is the number of steps on all paths together, where that is known. It is infinite for a run that must be
-    traced in order to travel to workers.
+    With `steps`, a large system may run on arrays. A run that travels to workers leaves it out, so as to be traced.
     """
     dim = as_model(model).dim
     starts = read_x0(x0, dim, paths)
@@ -65,7 +63,7 @@ def read_problem(
     first_path = as_count("first_path", first_path, least=0, most=2**64 - (paths or 1))
     arguments, shared, varying = read_overrides(model.params, params, paths)
     where = Whereabouts(start, end, starts[:: max(len(starts) // 4, 1)], _verified_traces(model))
-    given, model = model, model_for(model, arguments, where, work if type(scheme) is Euler else math.inf)
+    given, model = model, model_for(model, arguments, where, paths or 1, steps if type(scheme) is Euler else None)
 
     tracer = _CallTracer(model, arguments, where)
     mapped = () if after_step is None else tuple(tracer.trace(after_step, shapes.vector("after_step", dim)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -97,7 +96,7 @@ def simulate(
     steps = read_steps(steps, dt, *read_span(t_span))
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path, outputs=integrands, work=math.inf if executor else paths * steps,
+        first_path=first_path, outputs=integrands, steps=None if executor else steps,
     )  # fmt: skip
     if earlier and not np.ndim(t_span) and depends_on_time(problem.model):
         warn(
