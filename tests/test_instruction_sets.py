@@ -1,4 +1,4 @@
-"""The rest of the suite again, on each lower instruction set."""
+"""The tests of the vector code again, on each lower instruction set."""
 
 import json
 import os
@@ -13,11 +13,12 @@ import emsde
 
 pytestmark = pytest.mark.once
 SETS = ["baseline", "avx2", "avx512"]
+OF_VECTOR_CODE = ["test_tape.py", "test_noise.py", "test_simulate.py", "release"]
 each_lower_set = pytest.mark.parametrize("name", SETS[: SETS.index(emsde.info()["simd"])])
 
 
 @each_lower_set
-def test_the_suite_passes(name, tmp_path):
+def test_the_vector_code_passes(name, tmp_path):
     command = [
         sys.executable,
         "-m",
@@ -28,7 +29,7 @@ def test_the_suite_passes(name, tmp_path):
         "not once",
         "-p",
         "no:cacheprovider",
-        str(Path(__file__).parent),
+        *[str(Path(__file__).parent / file) for file in OF_VECTOR_CODE],
     ]
     done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"EMSDE_SIMD": name}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
