@@ -8,7 +8,8 @@ from known_answers import PROBLEMS
 
 import emsde
 
-SEEDS = 50
+# The rules for the bias were tuned on the seeds below 50.
+SEEDS = range(50, 100)
 # Each takes a start, the problem's own options, tol, max_cost and seed.
 ESTIMATORS = {"multilevel": emsde.multilevel}
 
@@ -22,13 +23,13 @@ def bench_calibration(estimator, name, benchmark, report):
     def run_all():
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             estimate = ESTIMATORS[estimator]
-            return [estimate(*start, tol=tol, max_cost=max_cost, seed=seed, **options) for seed in range(SEEDS)]
+            return [estimate(*start, tol=tol, max_cost=max_cost, seed=seed, **options) for seed in SEEDS]
 
     results = benchmark.pedantic(run_all, rounds=1)
     converged = [result for result in results if result.converged]
-    figure = f"{len(converged)} of {SEEDS} converge"
+    figure = f"{len(converged)} of {len(SEEDS)} converge"
     assert max(result.cost for result in results) <= max_cost
-    assert len(converged) == SEEDS or not is_easy
+    assert len(converged) == len(SEEDS) or not is_easy
     if converged:
         rms = np.sqrt(np.mean([(result.mean - answer) ** 2 for result in converged]))
         covered = np.mean([low <= answer <= high for low, high in (result.interval() for result in converged)])

@@ -47,7 +47,9 @@ def bench_dividend_value(steps, race, report):
     report(f"dividend value, {steps} steps: speed over Numba", f"{best['numba'] / best['emsde']:.2f}", 1.5)
 
 
-@pytest.mark.parametrize(("name", "tol", "steps"), [("dividends with ruin", 0.003, 4096), ("knock-out", 0.05, 16)])
+@pytest.mark.parametrize(
+    ("name", "tol", "steps"), [("dividends with ruin", 0.003, 4096), ("knock-out", 0.05, 16), ("exit time", 0.003, 16)]
+)
 def bench_multilevel_with_a_stop(name, tol, steps, race, report):
     """`expectation` is told the fewest steps whose bias is below tol / sqrt(2), and the paths for as much noise."""
     start, options, *_ = PROBLEMS[name]

@@ -129,6 +129,12 @@ def test_with_a_stop_it_falls_back_toward_one_level():
     assert estimate.converged and len(estimate.levels) <= 2 and abs(estimate.mean - 0.76) < 0.06
 
 
+def test_two_grids_are_coupled_between_two_barriers():
+    exit_time = {"payoff": lambda t, x: t, "stop": lambda t, x: abs(x) >= 1}
+    estimate = multilevel(Model(1, 1), 0, 16, tol=0.01, steps=64, seed=1, **exit_time)
+    assert estimate.levels[1].variance < estimate.levels[0].variance / 30 and covers(estimate, 0.76159)
+
+
 def test_two_grids_agree_on_a_stop_where_the_scheme_is_exact():
     estimate = multilevel(
         BROWNIAN, 0, 1, payoff=lambda t, x: x >= 1, stop=lambda t, x: x >= 1, tol=0.01, steps=2, seed=1

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
-from emsde._graph.nodes import ZERO, Node, Term, Vector, apply
+from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, apply
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._stages.conditions import atoms, level, simplified
@@ -68,8 +68,8 @@ def passage_fraction(a: Node, b: Node, variance: Node, draws: Draws) -> Node:
 class Barriers:
     """The barriers of some conditions, over a step of length LENGTH from TIME.
 
-    With `as_on_finer_grid`, a single barrier's exponential is made from the numbers that a grid twice as fine uses.
-    Its law is the same, but the two grids then nearly always agree on whether a path stops.
+    With `as_on_finer_grid`, the exponential of barriers on one quantity is made from the numbers that a grid twice as
+    fine uses. Its law is the same, but the two grids then nearly always agree on whether a path stops.
     """
 
     def __init__(self, equation: Equation, conditions: Vector, as_on_finer_grid: bool = False) -> None:
@@ -85,7 +85,7 @@ class Barriers:
         )
         self._is_projected = any(_orientation(barrier.noise, self._direction) is None for barrier in noisy)
         self._is_alone = len(noisy) <= 1
-        self._refined = noisy[0] if as_on_finer_grid and len(noisy) == 1 else None
+        self._refined = noisy if as_on_finer_grid else []
         columns = enumerate(equation.columns)
         self._columns = {k: j for k, j in columns if any(not barrier.noise[k].is_zero for barrier in noisy)}
 
@@ -149,30 +149,43 @@ class Barriers:
         """For each barrier, its exponential or the normal that this will be made from."""
         if self._is_projected:
             return self._projections(code, 0)
-        own = code.draw(_OWN_STREAMS[0]) if self._refined is None else self._from_halves(code, self._refined, end)
+        own = self._from_halves(code, end) if self._refined else code.draw(_OWN_STREAMS[0])
         if self._is_alone:
             return [own] * len(self.each)
-        (opposite,) = code.let([-apply("log", 1 - apply("exp", -own))])
-        are_upward = [_orientation(barrier.noise, self._direction) == 1 for barrier in self.each]
-        lie_above = [~barrier.holds if up else barrier.holds for barrier, up in zip(self.each, are_upward, strict=True)]
-        return [select(is_above, own, opposite) for is_above in lie_above]
+        (opposite,) = code.let([_opposite(own)])
+        return [select(self._takes_own(barrier), own, opposite) for barrier in self.each]
 
-    def _from_halves(self, code: Procedure, barrier: Barrier, end: Vector) -> Node:
-        """The exponential that gives the step the lower of the minima of its two halves.
+    def _takes_own(self, barrier: Barrier) -> Node:
+        """Whether the barrier takes the drawn exponential, and not its opposite. Those above the path do."""
+        if self._is_alone:
+            return ONE
+        return ~barrier.holds if _orientation(barrier.noise, self._direction) == 1 else barrier.holds
+
+    def _from_halves(self, code: Procedure, end: Vector) -> Node:
+        """The exponential that takes the step as far toward its nearest barrier as the further of its halves goes.
 
         A bridge of variance v that moves by d has the minimum m = (d - sqrt(d^2 + 2 v E)) / 2, so E = 2 m (m - d) / v.
         """
-        height = ZERO if barrier.level is None else barrier.level
-        side = select(barrier.holds, 1, -1)
-        bend = total(barrier.noise[k] * code.draw(Stream("midpoint", j)) for k, j in self._columns.items())
-        move = side * (self.at(height, NEXT, end) - height)
-        first = (move + side * bend * sqrt(LENGTH)) / 2
-        lows = []
+        nearest, *others = (self._approach(code, barrier, end) for barrier in self._refined)
+        for other in others:
+            nearest = [select(other[0] < nearest[0], new, old) for new, old in zip(other, nearest, strict=True)]
+        _, move, first, takes_own = nearest
+        variance, lows = self._refined[0].variance, []
         for law, part in (("first_half_exponential", first), ("second_half_exponential", move - first)):
             exponential = code.draw(Stream(law, _OWN_STREAMS[0].number))
-            lows.append((part - sqrt(part**2 + barrier.variance * exponential)) / 2)
+            exponential = select(takes_own, exponential, _opposite(exponential))
+            lows.append((part - sqrt(part**2 + variance * exponential)) / 2)
         low = minimum(lows[0], first + lows[1])
-        return code.let([select(barrier.variance > 0, 2 * low * (low - move) / barrier.variance, 0)])[0]
+        exponential = select(variance > 0, 2 * low * (low - move) / variance, 0)
+        return code.let([select(takes_own, exponential, _opposite(exponential))])[0]
+
+    def _approach(self, code: Procedure, barrier: Barrier, end: Vector) -> list[Node]:
+        """How remote the barrier is, the moves away from it in the step and in its first half, and `_takes_own`."""
+        height = ZERO if barrier.level is None else barrier.level
+        later, side = self.at(height, NEXT, end), select(barrier.holds, 1, -1)
+        bend = total(barrier.noise[k] * code.draw(Stream("midpoint", j)) for k, j in self._columns.items())
+        move = side * (later - height)
+        return [height * later, move, (move + side * bend * sqrt(LENGTH)) / 2, self._takes_own(barrier)]
 
     def _draw_rest(self, code: Procedure, first: list[Node]) -> list[Draws]:
         if not self._is_projected:
@@ -198,6 +211,10 @@ def _orientation(noise: Vector, other: Vector) -> int | None:
     if all(a is b for a, b in zip(noise, other, strict=False)):
         return 1
     return -1 if all((a + b).is_zero for a, b in zip(noise, other, strict=False)) else None
+
+
+def _opposite(exponential: Node) -> Node:
+    return -apply("log", 1 - apply("exp", -exponential))
 
 
 def _projected_stream(column: int, use: int) -> Stream:

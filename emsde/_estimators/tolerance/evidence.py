@@ -72,6 +72,11 @@ class Evidence:
         return [self.values[first], *self.corrections[first + 1 : last + 1]]
 
     @property
+    def price_of_next_correction(self) -> float:
+        finest = self.values[-1]
+        return 3 * finest.samples.cost_per_path + 2 * finest.overhead
+
+    @property
     def weak_rate(self) -> float:
         means = [(np.abs(term.samples.mean), np.sqrt(term.squared_stderr)) for term in self.corrections[1:]]
         return fitted_rate(np.array([np.where(size > 2 * stderr, size, 0).max() for size, stderr in means]))

@@ -105,11 +105,11 @@ class Refinement:
             wants_grid = plan is None or plan.last > finest
             is_short_of_steps = levels.grids[-1] < self._fewest_final_steps or not np.isfinite(evidence.bias.sizes[-1])
             if can_add_grid and wants_grid and (evidence.bias.is_last_known or is_short_of_steps):
-                can_add_grid = self._add_grid()
+                can_add_grid = self._add_grid(evidence, plan)
             elif self._look_for_variation(evidence) or self._improve_evidence(evidence, plan):
                 continue
-            elif can_add_grid and (wants_grid or self._should_look_beyond(plan)):
-                can_add_grid = self._add_grid()
+            elif can_add_grid and (wants_grid or self._should_look_beyond(evidence, plan)):
+                can_add_grid = self._add_grid(evidence, plan)
             else:
                 assert plan is not None
                 if self._is_met(evidence, plan) or not self._carry_out(evidence, plan):
@@ -124,16 +124,17 @@ class Refinement:
         cost = paths * self._levels.most_cost_per_path(steps, is_correction=True)
         return steps <= self._max_steps and cost <= self._levels.budget / 8
 
-    def _add_grid(self) -> bool:
-        steps = 2 * self._levels.grids[-1]
-        paths = max(self._effort / (3 * self._levels.values(-1).cost_per_path + 32), _FEWEST_PATHS)
-        return self._pilot(steps, paths, is_correction=True)
+    def _add_grid(self, evidence: Evidence, plan: Allocation | None) -> bool:
+        if plan is not None:
+            # Better evidence may have made the plan far cheaper than it was when the effort was set.
+            self._effort = min(self._effort, max(4 * plan.price / _PLAN_OVER_EVIDENCE, _LEAST_EFFORT))
+        paths = max(self._effort / evidence.price_of_next_correction, _FEWEST_PATHS)
+        return self._pilot(2 * self._levels.grids[-1], paths, is_correction=True)
 
-    def _should_look_beyond(self, plan: Allocation | None) -> bool:
+    def _should_look_beyond(self, evidence: Evidence, plan: Allocation | None) -> bool:
         """A grid beyond the plan's last one tests the forecast of the bias, so it is sampled if that is cheap."""
-        levels = self._levels
-        is_cheap = _FEWEST_PATHS * 3 * levels.values(-1).cost_per_path <= 2 * self._effort
-        return plan is not None and plan.last == len(levels.grids) - 1 and is_cheap and not self._first_steps
+        is_cheap = _FEWEST_PATHS * evidence.price_of_next_correction <= 2 * self._effort
+        return plan is not None and plan.last == len(self._levels.grids) - 1 and is_cheap and not self._first_steps
 
     def _plan(self, evidence: Evidence, can_add_grid: bool) -> Allocation | None:
         """None if the corrections do not fall yet, and a finer grid might change that."""
