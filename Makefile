@@ -3,7 +3,7 @@ PYTHON ?= python3
 SOURCES := setup.py pyproject.toml $(shell find emsde -type f ! -name '*.pyc' ! -name '*.so')
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
-.PHONY: run test lint bench sanitize wheel-check figures clean
+.PHONY: run test test-llvm test-oldest-llvm test-arm lint bench sanitize wheel-check figures clean
 .PRECIOUS: .venv-%/installed
 
 run: .venv-plot/installed
@@ -11,6 +11,16 @@ run: .venv-plot/installed
 
 test: .venv-test/installed
 	.venv-test/bin/pytest -q -n auto --maxprocesses 4
+
+test-llvm: .venv-test/installed
+	EMSDE_BACKEND=llvm .venv-test/bin/pytest -q -n auto --maxprocesses 4
+
+# With Python 3.11, for which that llvmlite has wheels.
+test-oldest-llvm: .venv-oldest/installed
+	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 tests/test_machine_code.py tests/test_compiling.py
+
+test-arm:
+	PYTHON=$(PYTHON) bash .ci/check-arm
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -44,6 +54,12 @@ build/wheel/built: $(SOURCES)
 	$(PYTHON) -m venv .venv-build
 	rm -rf build/wheel build/lib.*
 	.venv-build/bin/pip wheel -q --no-deps --wheel-dir build/wheel .
+	touch $@
+
+.venv-oldest/installed: build/wheel/built
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q --no-deps --force-reinstall build/wheel/*.whl
+	$(@D)/bin/pip install -q build/wheel/*.whl "llvmlite==0.41.*" numba scipy pytest pytest-xdist hypothesis
 	touch $@
 
 .venv-%/installed: build/wheel/built

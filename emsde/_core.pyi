@@ -12,6 +12,8 @@ INSTRUCTION_SET: str
 OPCODES: dict[str, int]
 SCALAR_ROOM: int
 MAX_STEPS: int
+NOISES: tuple[str, ...]
+AES_VERSIONS: tuple[str, ...]
 SECTIONS: tuple[str, ...]
 CALL_STYLES: tuple[str, ...]
 CONTROL_ROWS: tuple[str, ...]
@@ -20,6 +22,11 @@ OUTCOMES: tuple[str, ...]
 UNPACKERS: dict[str, Callable[..., object]]
 
 def philox(key: int, node_pair: int, path: int) -> tuple[int, int]: ...
+def ars(version: str, rounds: int, key: Sequence[int], counter: Sequence[int]) -> tuple[int, int]: ...
+def cipher_words(
+    name: str, key: int, paths: NDArray[np.uint64], nodes: NDArray[np.uint64]
+) -> tuple[memoryview, memoryview]: ...
+def stride_for(lanes: int) -> int: ...
 def fail_running_callback() -> bool: ...
 def radii_of_curvature(operators: _Floats, radii: _Floats) -> None: ...
 
@@ -41,6 +48,11 @@ class Tape:
     def calls_compiled(self) -> bool: ...
     @property
     def packs(self) -> bool: ...
+
+class MachineCode:
+    def __init__(self, addresses: Mapping[str, int], rows: int, stride: int, owner: object) -> None: ...
+    @property
+    def owner(self) -> object: ...
 
 class Function:
     def __init__(self, tape: Tape, inputs: int, outputs: int) -> None: ...
@@ -91,8 +103,18 @@ class Stepper:
         steps_taken: _Integers,
         last_finite: _Floats | None = None,
         on_progress: Callable[[float], None] | None = None,
+        machine_code: MachineCode | None = None,
+        noise: str = "philox",
     ) -> None: ...
 
 def fill_increments(
-    start: float, end: float, steps: int, seed: int, first_path: int, mirrored: bool, first_step: int, out: Array
+    start: float,
+    end: float,
+    steps: int,
+    seed: int,
+    first_path: int,
+    mirrored: bool,
+    first_step: int,
+    out: Array,
+    kind: str,
 ) -> None: ...

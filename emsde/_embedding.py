@@ -1,6 +1,7 @@
 """The Python side of the C API: it unpacks models, surfaces and transforms for the core's handles."""
 
 import os
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from emsde._geometry.surfaces import Surface
 from emsde._interrupts import CALLBACK_ERRORS
 from emsde._messages import brief, warn
 from emsde._model.variants import with_overrides
-from emsde._problem.arguments import read_seed
+from emsde._problem.arguments import MAX_PATHS, read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._schemes.euler import EULER
@@ -33,7 +34,9 @@ def get_include() -> str:
     return os.path.join(os.path.dirname(__file__), "include")
 
 
-def _unpack_model(model: object, scheme: object, params: object) -> tuple[_core.Stepper, Array, int]:
+def _unpack_model(
+    model: object, scheme: object, params: object
+) -> tuple[_core.Stepper, _core.MachineCode | None, Array, int]:
     model, values = with_overrides(model, params)
     # The host gives its starts and times later, so there can be no pilot run.
     setting = Setting(model, [values], [])
@@ -48,7 +51,9 @@ def _unpack_model(model: object, scheme: object, params: object) -> tuple[_core.
     if job.stepper.compiled.tape.calls_compiled:
         # The host may run the model at any later time.
         CALLBACK_ERRORS.listen()
-    return cast(_core.Stepper, job.stepper.compiled), job.shared, job.halvings
+    # How much the host will run is not known, and its runs cannot call Python, so the model is compiled now.
+    code = replace(job, all_paths=MAX_PATHS).machine_code()
+    return cast(_core.Stepper, job.stepper.compiled), code, job.shared, job.halvings
 
 
 def _unpack_surface(surface: object) -> _core.Locator:

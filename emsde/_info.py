@@ -1,23 +1,25 @@
 """`info`: what this installation runs on."""
 
 from emsde import _core
+from emsde._llvm.choice import backend
 from emsde._run.resources import available_cores
 from emsde._version import __version__
 
 
 class _Info(dict[str, str | int]):
     def __repr__(self) -> str:
-        return f"emsde {self['version']}, instruction set {self['simd']}, threads {self['threads']}"
+        return "emsde {version}, instruction set {simd}, back end {backend}, threads {threads}".format_map(self)
 
 
 def info() -> dict[str, str | int]:
     """Describes this installation.
 
     Returns:
-        A dict of the "version", the instruction set in use ("simd") and the default number of "threads".
+        A dict of the "version", the instruction set in use ("simd"), the default number of "threads", and the
+        "backend" of long runs, which is "llvm" or "tape".
 
     Example:
         >>> emsde.info()["simd"] in ("baseline", "avx2", "avx512")
         True
     """
-    return _Info(version=__version__, simd=_core.INSTRUCTION_SET, threads=available_cores())
+    return _Info(version=__version__, simd=_core.INSTRUCTION_SET, threads=available_cores(), backend=backend())

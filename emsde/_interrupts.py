@@ -112,3 +112,25 @@ CALLBACK_ERRORS = _CallbackErrors()
 
 def callback_errors_raised(calls_compiled: bool) -> AbstractContextManager[None]:
     return CALLBACK_ERRORS.raised() if calls_compiled else nullcontext()
+
+
+def interruptibly(work: Callable[[], None]) -> None:
+    """Does work that cannot look for signals on another thread, so that the main thread still sees them."""
+    failures: list[Exception] = []
+
+    def attempt() -> None:
+        try:
+            work()
+        except Exception as failure:
+            failures.append(failure)
+
+    helper = threading.Thread(target=attempt, name="emsde", daemon=True)
+    try:
+        helper.start()
+    except RuntimeError:
+        # No more threads can be started.
+        return work()
+    while helper.is_alive():
+        helper.join(0.1)
+    if failures:
+        raise failures[0]

@@ -13,7 +13,7 @@ PACKAGE = Path(emsde.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = """
     _version _core _types _messages _extras _interrupts _validation _tables
-    _graph _program _tape _tracing _geometry _model _schemes _stages _run _problem
+    _graph _program _tape _llvm _tracing _geometry _model _schemes _stages _run _problem
     _simulate _estimators _check _embedding _info examples _cli __main__ __init__
 """.split()  # noqa: SIM905
 

@@ -1,10 +1,8 @@
 """The vector functions against NumPy, random expressions against a plain loop, and the core's own checks."""
 
-import operator
-
 import numpy as np
 import pytest
-import scipy.special
+from expressions import SPECIAL, coefficients, programs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import euler
@@ -20,10 +18,6 @@ from emsde._program.procedure import Procedure
 from emsde._tape.function import Function
 
 RANDOM = np.random.default_rng(0)
-SPECIAL = np.array(
-    [0, 1, 0.5, 2, 3, 1e-320, 2.3e-308, 1e-20, 700, 709.7, 710, 745, 746, 1e6, 1e22, 1.7e308, np.inf, np.nan]
-)
-SPECIAL = np.r_[SPECIAL, -SPECIAL]
 WIDE = np.r_[
     RANDOM.standard_normal(40_000) * 10 ** RANDOM.uniform(-3, 3, 40_000),
     RANDOM.standard_normal(10_000) * 10 ** RANDOM.uniform(-300, 300, 10_000),
@@ -104,65 +98,10 @@ def test_derivatives_against_finite_differences(op):
     np.testing.assert_allclose(Function(x, gradient(apply(op, *x), x))(points).T, differences, rtol=1e-6, atol=1e-9)
 
 
-SMOOTH = [
-    np.sin,
-    np.cos,
-    np.tanh,
-    np.abs,
-    operator.neg,
-    np.arctan,
-    scipy.special.erf,
-    lambda a: np.exp(-a * a),
-    lambda a: a**3 / 9,
-]
-SMOOTH += [lambda a: np.sqrt(1 + a * a), lambda a: np.log(2 + np.sin(a)), lambda a: (1 + abs(a)) ** 0.3, np.sign]
-BINARY = [
-    operator.add,
-    operator.sub,
-    operator.mul,
-    np.minimum,
-    np.maximum,
-    min,
-    max,
-    lambda a, b: a / (1 + b * b),
-    lambda a, b: 1.0 * (a < b),
-]
-TERNARY = [
-    lambda a, b, c: b if a > 0.1 else c,
-    lambda a, b, c: np.where(a <= b, b, c),
-    lambda a, b, c: a * b + c,
-    lambda a, b, c: a - b * c,
-]
-
-
-@st.composite
-def programs(draw):
-    """Straight-line code, in which later values reuse earlier ones. The first five are t, k and x."""
-    lines = []
-    for size in range(5, 5 + draw(st.integers(1, 9))):
-        arity = draw(st.sampled_from([1, 2, 2, 3]))
-        operand = st.one_of(
-            st.integers(0, size - 1), st.integers(size - 3, size - 1), st.sampled_from([0.0, 1.0, -1.0, 0.37, 2.0])
-        )
-        lines.append((draw(st.sampled_from([SMOOTH, BINARY, TERNARY][arity - 1])), draw(st.tuples(*[operand] * arity))))
-    return lines
-
-
 @settings(max_examples=120)
 @given(programs(), st.sampled_from([1, 5, 12]))
 def test_random_expressions_against_a_plain_loop(lines, paths):
-    def values(t, x, k=0.7):
-        known = [t, k, *x]
-        for function, operands in lines:
-            known.append(function(*[known[operand] if isinstance(operand, int) else operand for operand in operands]))
-        return [np.tanh(value) for value in known[-6:]]
-
-    def drift(t, x, k=0.7):
-        return values(t, x, k)[3:]
-
-    def diffusion(t, x, k=0.7):
-        return np.array(values(t, x, k)).reshape(3, 2)
-
+    drift, diffusion = coefficients(lines)
     dw, x0 = np.random.default_rng(1).standard_normal((paths, 5, 2)) / 3, [0.31, -0.83, 0.57]
     model = emsde.Model(drift, diffusion, dim=3, params={"k": 0.7})
     run = emsde.simulate(model, x0, (0.23, 1), steps=5, paths=paths, increments=dw, save_at="steps")

@@ -112,7 +112,18 @@ def _brownian_motion(problem: Problem) -> Problem:
     columns = [{j: ONE} for j in range(m)]
     model = model_of(Equation.from_columns([ZERO] * m, columns))
     x0 = np.zeros((1, m))
-    return Problem(model, x0, problem.start, problem.end, problem.paths, problem.first_path, problem.seed, {}, {})
+    return Problem(
+        model,
+        x0,
+        problem.start,
+        problem.end,
+        problem.paths,
+        problem.first_path,
+        problem.seed,
+        {},
+        {},
+        noise=problem.noise,
+    )
 
 
 def _one_after_another(study: Study, whole_paths: bool) -> Plan:

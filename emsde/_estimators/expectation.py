@@ -9,7 +9,7 @@ from emsde._estimators.sampling import Sampling, gather
 from emsde._estimators.valuation import Combination, payoff_functions, running_stages, valuation_of
 from emsde._model.model import Model
 from emsde._model.parameters import by_name
-from emsde._problem.arguments import MAX_PATHS, SeedLike, read_span, read_steps
+from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_span, read_steps
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
@@ -36,6 +36,7 @@ def expectation(
     relative_to: Mapping[str, ArrayLike] | None = None,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
+    noise: str = DEFAULT_NOISE,
     params: object = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
@@ -75,7 +76,7 @@ def expectation(
     def read(seed: SeedLike, params: object) -> Problem:
         return read_problem(
             model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-            first_path=first_path, outputs=payoff_functions(payoff, running),
+            first_path=first_path, noise=noise, outputs=payoff_functions(payoff, running),
             steps=None if executor else steps,
         )  # fmt: skip
 

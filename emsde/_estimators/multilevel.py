@@ -19,7 +19,7 @@ from emsde._estimators.tolerance.refinement import Refinement
 from emsde._estimators.valuation import payoff_functions
 from emsde._messages import warn
 from emsde._model.model import Model
-from emsde._problem.arguments import SeedLike
+from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
 from emsde._problem.reading import Conditions, StateFunction, read_problem
 from emsde._run.executors import Executor
 from emsde._run.scheduler import Scheduler
@@ -112,6 +112,7 @@ def multilevel(
     max_cost: float = 1e11,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
+    noise: str = DEFAULT_NOISE,
     params: object = None,
     after_step: StateFunction | None = None,
     first_path: int = 0,
@@ -149,7 +150,7 @@ def multilevel(
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=None, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path, outputs=payoff_functions(payoff, running),
+        first_path=first_path, noise=noise, outputs=payoff_functions(payoff, running),
     )  # fmt: skip
     levels = Levels(problem, scheduler, max_cost)
     terms, bias, evidence, obstacle = Refinement(levels, tol, max_steps, first).run()

@@ -19,7 +19,7 @@ from emsde._graph.functions import minimum
 from emsde._graph.nodes import INFINITY, Node, Vector, constant
 from emsde._messages import brief
 from emsde._model.model import Model
-from emsde._problem.arguments import MAX_PATHS, SeedLike, read_steps
+from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_steps
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
@@ -124,6 +124,7 @@ def occupation_time(
     paths: int,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
+    noise: str = DEFAULT_NOISE,
     params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
@@ -155,7 +156,7 @@ def occupation_time(
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path,
+        first_path=first_path, noise=noise,
     )  # fmt: skip
     steps = read_steps(steps, dt, problem.start, problem.end)
     job = path_job(problem, steps, (_time_near(problem, tuple(widths.ravel().tolist())),))

@@ -15,7 +15,7 @@ from emsde._estimators.rates import ErrorCurve, Fit
 from emsde._estimators.sampling import gather
 from emsde._messages import brief, warn
 from emsde._model.model import Model
-from emsde._problem.arguments import MAX_PATHS, SeedLike
+from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike
 from emsde._problem.fitting import with_scheme
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT, Conditions, StateFunction, read_problem
@@ -41,6 +41,7 @@ def strong_error(
     reference: int | Scheme | tuple[Scheme, int] | StateFunction | None = None,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
+    noise: str = DEFAULT_NOISE,
     params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
@@ -82,7 +83,7 @@ def strong_error(
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path, exact_solution=exact,
+        first_path=first_path, noise=noise, exact_solution=exact,
     )  # fmt: skip
     references = _read_references(problem, counts, reference)
     pairs = [(Run(problem, n), other) for n, other in zip(counts, references, strict=True)]

@@ -11,11 +11,7 @@ ctypedef struct AdaptiveLoop:
     int64_t stack_size
     # Each component and lane has a stack. Its top is the present increment, and those still to come lie below.
     double *stacks
-    # These list the splits that all lanes need in one turn. A split comes after the one that makes its parent.
-    uint64_t *paths
-    uint64_t *nodes
-    # High bits: the split's place on the stack. Low 8 bits: how many more splits the lane needs.
-    uint64_t *requests
+    Splits splits
     double *normals
 
 
@@ -23,6 +19,7 @@ cdef void start_adaptive_loop(AdaptiveLoop *loop, Run *run, Arena *arena) noexce
     cdef const Job *job = run.job
     cdef Machine *machine = &run.machine
     cdef int64_t lanes = machine.capacity, stack_size = job.grid.depth + job.halvings + 2
+    cdef int64_t room = lanes * stack_size + VECTOR_LANES
     loop.run, loop.stack_size = run, stack_size
     loop.walk = Walk(
         0, job.grid.start, job.grid.end, job.grid.step, job.grid.steps, job.grid.depth + 1, job.halvings,
@@ -34,10 +31,11 @@ cdef void start_adaptive_loop(AdaptiveLoop *loop, Run *run, Arena *arena) noexce
     loop.next_saves = <int64_t *>take(arena, lanes, sizeof(int64_t))
     loop.due = <int64_t *>take(arena, lanes, sizeof(int64_t))
     loop.stacks = <double *>take(arena, job.layout.noises * lanes * stack_size, sizeof(double))
-    loop.paths = <uint64_t *>take(arena, lanes * stack_size, sizeof(uint64_t))
-    loop.nodes = <uint64_t *>take(arena, lanes * stack_size, sizeof(uint64_t))
-    loop.requests = <uint64_t *>take(arena, lanes * stack_size, sizeof(uint64_t))
-    loop.normals = <double *>take(arena, lanes * stack_size, sizeof(double))
+    loop.splits = Splits(
+        <uint64_t *>take(arena, room, sizeof(uint64_t)), <uint64_t *>take(arena, room, sizeof(uint64_t)),
+        <uint64_t *>take(arena, room, sizeof(uint64_t)),
+    )
+    loop.normals = <double *>take(arena, room, sizeof(double))
 
 
 cdef inline double *stacks_of(const AdaptiveLoop *loop, int64_t component) noexcept nogil:
@@ -63,36 +61,12 @@ cdef void move_lane(AdaptiveLoop *loop, int64_t source, int64_t lane) noexcept n
     loop.first_turns[lane], loop.next_saves[lane] = loop.first_turns[source], loop.next_saves[source]
 
 
-cdef int64_t list_splits(AdaptiveLoop *loop) noexcept nogil:
-    """Lists this turn's splits, and returns their number. It has no branches, since they could not be predicted."""
-    cdef Walk walk = loop.walk
-    cdef const uint64_t *lane_paths = loop.run.machine.paths
-    cdef uint64_t *paths = loop.paths
-    cdef uint64_t *nodes = loop.nodes
-    cdef uint64_t *requests = loop.requests
-    cdef uint64_t node, request, one_rank = node_name(1, 0)
-    cdef int64_t splits, i, listed = 0
-    for i in range(walk.lanes):
-        splits = walk.splits[i]
-        paths[listed], nodes[listed] = lane_paths[i], walk.ancestors[i]
-        requests[listed] = (walk.tops[i] - splits << 8) + splits - 1
-        listed += splits > 0
-    i = 0
-    while i < listed:
-        node, request = nodes[i], requests[i]
-        paths[listed], requests[listed] = paths[i], request + (1 << 8) - 1
-        nodes[listed] = node + one_rank + (node & (one_rank - 1)) * (node >= one_rank)
-        listed += request & 0xff > 0
-        i += 1
-    return listed
-
-
 cdef void split_intervals(AdaptiveLoop *loop, int64_t listed) noexcept nogil:
     cdef Run *run = loop.run
     cdef const double *scale = &run.job.grid.scale[0]
     cdef const double *inherited = &run.job.grid.inherited[0]
-    cdef const uint64_t *nodes = loop.nodes
-    cdef const uint64_t *requests = loop.requests
+    cdef const uint64_t *nodes = loop.splits.nodes
+    cdef const uint64_t *requests = loop.splits.requests
     cdef const int64_t *tops = loop.walk.tops
     cdef double *normals = loop.normals
     cdef double *stacks
@@ -101,9 +75,9 @@ cdef void split_intervals(AdaptiveLoop *loop, int64_t listed) noexcept nogil:
     cdef int64_t i, k
     for k in range(run.job.layout.noises):
         stacks = stacks_of(loop, k)
-        draw_normals(&run.machine.noise, run.job.layout.components[k], loop.paths, nodes, listed, normals)
+        simd.normals(&run.machine.noise, run.job.layout.components[k], loop.splits.paths, nodes, listed, normals)
         for i in range(listed):
-            place = stacks + (requests[i] >> 8)
+            place = stacks + (requests[i] >> PLACE_SHIFT)
             half, shift = inherited[nodes[i] >> RANK_SHIFT] * place[0], scale[nodes[i] >> RANK_SHIFT] * normals[i]
             place[0], place[1] = half - shift, half + shift
         place = row(&run.machine, run.first_noise + k)
@@ -193,7 +167,7 @@ cdef void run_adaptive(AdaptiveLoop *loop, const int64_t *paths, int64_t count) 
     while machine.lanes > 0 and may_continue(run):
         run_section(machine, CHOOSE)
         simd.deepen(&loop.walk)
-        split_intervals(loop, list_splits(loop))
+        split_intervals(loop, simd.list_splits(&loop.walk, machine.paths, &loop.splits))
         while run.job.saves and save_once(loop) and may_continue(run):
             pass
         run_section(machine, STEP)

@@ -9,7 +9,7 @@
 cdef enum:
     RANKS = 64
     WINDOW = 256
-    WINDOW_NODES = WINDOW + 3 * RANKS
+    WINDOW_PAIRS = WINDOW // 2 + 3 * RANKS
     INDEX_BITS = 52  # A double can then hold any index.
 
 MAX_STEPS = 1 << <object>INDEX_BITS
@@ -80,7 +80,7 @@ cdef double bridge_increment(
     cdef int i, count = <int>round_up(bridge.count, VECTOR_LANES)
     for i in range(count):
         paths[i] = path
-    draw_normals(noise, component, paths, bridge.nodes, count, normals)
+    simd.normals(noise, component, paths, bridge.nodes, count, normals)
     for i in range(bridge.count):
         total += bridge.weights[i] * normals[i]
     return total
@@ -107,35 +107,31 @@ cdef void window_increments(
     double *out, int64_t out_stride,
 ) noexcept nogil:
     """Writes one path's increments over at most WINDOW steps. Its vectors run across time, which suits few paths."""
-    cdef uint64_t nodes[<int>WINDOW_NODES]
-    cdef uint64_t paths[<int>WINDOW_NODES]
-    cdef double normals[<int>WINDOW_NODES]
-    cdef double levels[2][<int>WINDOW + 4]
+    cdef uint64_t nodes[<int>WINDOW_PAIRS]
+    cdef double normals[2 * <int>WINDOW_PAIRS]
+    cdef double levels[2][<int>WINDOW + 3 * <int>VECTOR_LANES]
     cdef double *parents = levels[0]
     cdef double *children = levels[1]
-    cdef double half, shift, scale
-    cdef int64_t i, low, size, used = 0, last = first + count - 1
+    cdef const double *drawn[<int>RANKS]
+    cdef int64_t i, low, pairs = 0, last = first + count - 1
     cdef int rank, bits
     for rank in range(grid.depth + 1):
         bits = grid.depth - max(rank - 1, 0)
-        low, size = first >> bits, (last >> bits) - (first >> bits) + 1
-        for i in range(size):
-            nodes[used + i], paths[used + i] = node_name(rank, low + i), path
-        used += size
-    for i in range(used, round_up(used, VECTOR_LANES)):
-        nodes[i], paths[i] = 0, path
-    draw_normals(noise, component, paths, nodes, used, normals)
-    used = (last >> grid.depth) - (first >> grid.depth) + 1
-    for i in range(used):
-        parents[i] = grid.scale[0] * normals[i]
+        low, drawn[rank] = first >> bits + 1, &normals[2 * pairs + (first >> bits & 1)]
+        for i in range((last >> bits + 1) - low + 1):
+            nodes[pairs + i] = node_name(rank, 2 * (low + i))
+        pairs += (last >> bits + 1) - low + 1
+    # Whole vectors are read, so what follows the wanted numbers must be harmless.
+    memset(&nodes[pairs], 0, VECTOR_LANES * sizeof(uint64_t))
+    memset(&normals[2 * pairs], 0, VECTOR_LANES * sizeof(double))
+    simd.normals_of_path(noise, component, path, nodes, pairs, normals)
+    for i in range(round_up((last >> grid.depth) - (first >> grid.depth) + 1, VECTOR_LANES)):
+        parents[i] = grid.scale[0] * drawn[0][i]
     low = 0  # The wanted intervals begin at this place in `parents`.
     for rank in range(1, grid.depth + 1):
-        bits, scale = grid.depth - rank + 1, grid.scale[rank]
-        size = (last >> bits) - (first >> bits) + 1
-        for i in range(size):
-            half, shift = 0.5 * parents[low + i], scale * normals[used + i]
-            children[2 * i], children[2 * i + 1] = half + shift, half - shift
-        parents, children, used, low = children, parents, used + size, first >> bits - 1 & 1
+        bits = grid.depth - rank + 1
+        simd.split_in_turn(parents + low, drawn[rank], grid.scale[rank], (last >> bits) - (first >> bits) + 1, children)
+        parents, children, low = children, parents, first >> bits - 1 & 1
     for i in range(count):
         out[i * out_stride] = parents[low + i]
 
@@ -169,7 +165,7 @@ cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcep
     cdef int64_t k
     tree.paths, tree.lanes = paths, round_up(lanes, BLOCK_LANES)
     for k in range(tree.component_count):
-        prepare_paths(
+        simd.prepare_paths(
             tree.noise, tree.components[k], paths, tree.lanes, tree.prepared + PREPARED_WORDS * k * tree.stride
         )
 
@@ -191,7 +187,7 @@ cdef inline void step_increments(
         for k in range(tree.component_count):
             rows = tree.rows + 3 * (k * (depth + 1) + rank) * stride
             if afresh or not (index & 1 | is_right):
-                draw_normal_pairs(
+                simd.normal_pairs(
                     tree.noise, tree.components[k], tree.paths, tree.prepared + PREPARED_WORDS * k * stride,
                     node_name(rank, index & ~1ULL), tree.lanes, rows + stride, rows + 2 * stride,
                 )

@@ -55,6 +55,9 @@ cdef int run_in_place(const Handle *handle, Job *job, int64_t paths, double *x) 
     cdef Arena arena = Arena(NULL, False)
     cdef int64_t path, first = 0, dim = handle.layout.dim, carried = handle.layout.carried
     job.layout, job.shared, job.x0_stride = &handle.layout, handle.shared, dim
+    # Machine code needs room for a whole block of lanes, which a few steps of a few paths would not repay.
+    if paths > VECTOR_LANES or job.grid.steps >= BLOCK_LANES:
+        job.compiled = handle.compiled
     job.state = <double *>take(&arena, min(paths, BATCH_PATHS) * carried, sizeof(double))
     cdef Status status = OUT_OF_MEMORY if arena.exhausted else OK
     while first < paths and status == OK:
@@ -110,7 +113,7 @@ cdef int api_increments(
     int64_t first_step, int64_t count, double *dw,
 ) noexcept nogil:
     cdef Grid grid
-    cdef Noise noise = noise_for(seed)
+    cdef Noise noise = noise_for(PHILOX, seed)
     cdef int64_t path, j, done
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID

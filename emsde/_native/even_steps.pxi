@@ -24,7 +24,7 @@ cdef void start_even_loop(EvenLoop *loop, Run *run, Arena *arena) noexcept nogil
     loop.buffer = <double *>take(arena, loop.buffer_room * job.layout.dim * run.machine.stride, sizeof(double))
     if job.increments == NULL:
         loop.window = <double *>take(
-            arena, min(job.grid.steps, WINDOW) * job.layout.noises * VECTOR_LANES, sizeof(double)
+            arena, (min(job.grid.steps, WINDOW) * job.layout.noises + 1) * VECTOR_LANES, sizeof(double)
         )
         if run.machine.capacity > VECTOR_LANES:
             start_tree(
@@ -43,7 +43,7 @@ cdef void flush_saves(EvenLoop *loop) noexcept nogil:
     for lane in range(loop.run.machine.lanes):
         out = saved_state(job, path_in(loop.run, lane), loop.first_buffered)
         for k in range(values):
-            out[k] = loop.buffer[k * stride + lane]
+            out[k] = canonical(loop.buffer[k * stride + lane])
     loop.first_buffered = loop.next_save
 
 
@@ -97,6 +97,49 @@ cdef int64_t retire_stopped(Run *run, int64_t steps_taken) noexcept nogil:
     return retired
 
 
+cdef inline void take_from_window(const EvenLoop *loop, int64_t place) noexcept nogil:
+    cdef const Machine *machine = &loop.run.machine
+    cdef int64_t k, lanes = machine.lanes, noises = loop.run.job.layout.noises
+    cdef const double *source = loop.window + place * noises * lanes
+    for k in range(noises):
+        if lanes == 1:
+            row(machine, loop.run.first_noise + k)[0] = source[k]
+        else:
+            memcpy(row(machine, loop.run.first_noise + k), source + k * lanes, VECTOR_LANES * sizeof(double))
+
+
+cdef int64_t step_alone(EvenLoop *loop, int64_t step, int64_t last, int64_t place) noexcept nogil:
+    """Takes a single path on through the window, from the given place in it, and returns the step that it reached.
+
+    One lane cannot hide the checks that `run_leg` makes at each step. So this has none, and takes only the steps
+    before the next save and before the grid's last one.
+    """
+    cdef Machine *machine = &loop.run.machine
+    cdef const Job *job = loop.run.job
+    cdef SectionFunction take_step = machine.compiled.sections[<int>STEP]
+    cdef int64_t k, first = step, noises = job.layout.noises, stride = machine.stride
+    cdef const double *ahead = loop.window + place * noises
+    cdef const double *halt = row(machine, HALT)
+    cdef double *increments = row(machine, loop.run.first_noise)
+    cdef double *clock = machine.memory
+    cdef double number = step
+    last = min(last, step + WINDOW - place, job.grid.steps - 1)
+    if loop.next_save < job.saves:
+        last = min(last, <int64_t>job.positions[loop.next_save])
+    while step < last and halt[0] == 0:
+        for k in range(noises):
+            increments[k * stride] = ahead[k]
+        ahead += noises
+        step, number = step + 1, number + 1
+        clock[SCALAR_NOW], clock[SCALAR_NUMBER] = clock[SCALAR_NEXT], number
+        clock[SCALAR_NEXT] = job.grid.start + number * job.grid.step
+        machine.nodes[0] += 1
+        take_step(machine, serve, clock, machine.rows, machine.chosen_lanes, 1)
+    loop.run.countdown -= step - first
+    loop.run.paths_done += <double>(step - first) / job.grid.steps
+    return step
+
+
 cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) noexcept nogil:
     """Steps the loaded block from `first` to `last`, and returns where it ended.
 
@@ -105,12 +148,15 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
     cdef Run *run = loop.run
     cdef Machine *machine = &run.machine
     cdef const Job *job = run.job
-    cdef int64_t lane, k, step = first, retired = 0, lanes = machine.lanes, stride = machine.stride
-    cdef int64_t noises = job.layout.noises
-    cdef double now = time_at(&job.grid, first), share = <double>lanes / job.grid.steps
+    cdef int64_t lane, step = first, retired = 0, lanes = machine.lanes, stride = machine.stride
+    cdef double share = <double>lanes / job.grid.steps
     cdef double *clock = machine.memory
     cdef double *increments = row(machine, run.first_noise)
-    cdef const double *ahead = loop.window
+    cdef bint is_alone = (
+        lanes == 1 and machine.compiled != NULL and machine.compiled.sections[<int>STEP] != NULL
+        and machine.code.callback_count == 0 and job.increments == NULL and job.last_finite == NULL
+    )
+    clock[SCALAR_NEXT] = time_at(&job.grid, first)
     if job.increments == NULL and lanes > VECTOR_LANES:
         choose_paths(&loop.tree, machine.paths, lanes)
     loop.first_buffered = loop.next_save = first_save_from(job, first)
@@ -122,20 +168,18 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
         else:
             if (step - first) % WINDOW == 0:
                 fill_window(loop, step, min(last - step, WINDOW))
-                ahead = loop.window
-            for lane in range(lanes):
-                for k in range(noises):
-                    increments[k * stride + lane] = ahead[k * lanes + lane]
-            ahead += noises * lanes
-        clock[SCALAR_NOW], now = now, time_at(&job.grid, step + 1)
-        clock[SCALAR_NEXT], clock[SCALAR_NUMBER] = now, step + 1
+            take_from_window(loop, (step - first) % WINDOW)
+        clock[SCALAR_NOW], clock[SCALAR_NUMBER] = clock[SCALAR_NEXT], step + 1
+        clock[SCALAR_NEXT] = time_at(&job.grid, step + 1)
         machine.nodes[0] = node_name(job.grid.depth + 1, step)
         if job.saves:
             save_within(loop, step)
         run_section(machine, STEP)
         step += 1
         run.paths_done += share
-        if job.last_finite != NULL and has_failed(run, now):
+        if is_alone and (step - first) % WINDOW:
+            step = step_alone(loop, step, last, (step - first) % WINDOW)
+        if job.last_finite != NULL and has_failed(run, clock[SCALAR_NEXT]):
             last = job.grid.steps
             break
         if job.layout.stops and simd.any(row(machine, HALT), lanes):

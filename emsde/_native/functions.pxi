@@ -8,7 +8,7 @@ ctypedef struct Mapping:
 
 cdef Status start_mapping(Machine *machine, const Mapping *mapping, int64_t count, Arena *arena) noexcept nogil:
     cdef int64_t lane, most = 4096 if mapping.code.callback_count and mapping.code.rows < 1024 else BLOCK_LANES
-    if start_machine(machine, mapping.code, min(count, most), arena) != OK:
+    if start_machine(machine, mapping.code, NULL, min(count, most), arena) != OK:
         return OUT_OF_MEMORY
     for lane in range(machine.lanes):
         row(machine, ALIVE)[lane] = 1

@@ -7,6 +7,7 @@ ctypedef struct Handle:
     void *owner  # This keeps alive the Python objects that the other fields point into. It may be NULL.
     Arena arena
     Layout layout
+    const Compiled *compiled
     const double *shared
     int halvings
     Code code
@@ -39,7 +40,9 @@ cdef int model_from_python(
     cdef Handle handle
     cdef Stepper stepper
     cdef const double[::1] shared
-    owner = stepper, shared, halvings = UNPACKERS["model"](or_none(model), or_none(scheme), or_none(params))
+    cdef MachineCode code
+    owner = stepper, code, shared, halvings = UNPACKERS["model"](or_none(model), or_none(scheme), or_none(params))
+    handle.compiled = stepper.fitting(code, BATCH_PATHS)
     handle.layout, handle.shared, handle.halvings = stepper.layout, &shared[0], halvings
     return hand_over(&handle, owner, <void **>out)
 

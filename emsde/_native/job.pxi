@@ -14,12 +14,7 @@ CONTROL_ROWS = ("halt", "stop_time", "now", "next", "length", "density", "part")
 
 # On an even grid the clock is in these scalars. The shared parameters follow them.
 cdef enum:
-    SCALAR_NOW = 0
-    SCALAR_NEXT = VECTOR_LANES
-    SCALAR_LENGTH = 2 * VECTOR_LANES
-    SCALAR_NUMBER = 3 * VECTOR_LANES
-    SCALAR_START = 4 * VECTOR_LANES
-    SHARED = 5 * VECTOR_LANES
+    SCALAR_NOW, SCALAR_NEXT, SCALAR_LENGTH, SCALAR_NUMBER, SCALAR_START, SHARED
 
 CONTROL_SCALARS = ("now", "next", "length", "number", "start")
 
@@ -37,8 +32,10 @@ ctypedef struct Layout:
 
 ctypedef struct Job:
     const Layout *layout
+    const Compiled *compiled  # This may be NULL.
     Grid grid
     int halvings  # This is 0 on an even grid.
+    NoiseKind noise
     uint64_t seed
     uint64_t first_path
     int64_t paths
@@ -104,11 +101,11 @@ cdef Status start_run(Run *run, const Job *job, Arena *arena) noexcept nogil:
     run.first_noise = CARRIED + layout.carried + layout.varying
     run.first_part_noise = run.first_noise + layout.noises
     run.first_part_state = run.first_part_noise + layout.noises
-    if start_machine(machine, layout.code, min(layout.lanes, job.paths), arena) != OK:
+    if start_machine(machine, layout.code, job.compiled, min(layout.lanes, job.paths), arena) != OK:
         return OUT_OF_MEMORY
-    machine.noise, machine.shares_node = noise_for(job.seed), job.halvings == 0
+    machine.noise, machine.shares_node = noise_for(job.noise, job.seed), job.halvings == 0
     for k in range(layout.shared):
-        machine.memory[SHARED + k * VECTOR_LANES] = job.shared[k]
+        machine.memory[SHARED + k] = job.shared[k]
     machine.memory[SCALAR_LENGTH], machine.memory[SCALAR_START] = job.grid.step, job.grid.start
     run_section(machine, SETUP)
     run_section(machine, LOAD)

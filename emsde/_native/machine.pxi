@@ -6,6 +6,7 @@ cdef enum:
 
 ctypedef struct Machine:
     const Code *code
+    const Compiled *compiled  # This is NULL if every section runs on the tape.
     Instruction *instructions  # A copy of the code, in which row numbers have become offsets into memory.
     double *memory
     double *rows
@@ -44,20 +45,21 @@ cdef void relocate(Machine *machine) noexcept nogil:
             k += 1
 
 
-cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Arena *arena) noexcept nogil:
+cdef Status start_machine(
+    Machine *machine, const Code *code, const Compiled *compiled, int64_t lanes, Arena *arena
+) noexcept nogil:
     cdef int64_t k, packed_rows = 1, first_row = round_up(code.scalar_count, VECTOR_LANES)
     memset(machine, 0, sizeof(Machine))
-    machine.code = code
-    machine.capacity = VECTOR_LANES if lanes <= VECTOR_LANES else round_up(lanes, BLOCK_LANES)
-    machine.lanes = machine.capacity
-    # Without the padding, all of a lane's values would fall into one set of the cache.
-    machine.stride = machine.capacity + (VECTOR_LANES if lanes > VECTOR_LANES else 0)
-    if first_row + code.rows * machine.stride > INT32_MAX:
+    machine.code, machine.compiled = code, compiled
+    machine.lanes = machine.capacity = capacity_for(lanes)
+    machine.stride = stride_for(lanes) if compiled == NULL else compiled.stride
+    cdef int64_t rows = code.rows if compiled == NULL else compiled.rows
+    if first_row + rows * machine.stride > INT32_MAX:
         return OUT_OF_MEMORY
     for k in range(code.callback_count):
         packed_rows = max(packed_rows, code.callbacks[k].inputs + code.callbacks[k].outputs)
     machine.instructions = <Instruction *>take(arena, code.length, sizeof(Instruction))
-    machine.memory = <double *>take(arena, first_row + code.rows * machine.stride, sizeof(double))
+    machine.memory = <double *>take(arena, first_row + rows * machine.stride, sizeof(double))
     machine.paths = <uint64_t *>take(arena, machine.capacity, sizeof(uint64_t))
     machine.nodes = <uint64_t *>take(arena, machine.capacity, sizeof(uint64_t))
     machine.packed = <double *>take(arena, packed_rows * machine.capacity, sizeof(double))
@@ -72,31 +74,31 @@ cdef Status start_machine(Machine *machine, const Code *code, int64_t lanes, Are
     return OK
 
 
-cdef void draw(Machine *machine, const Instruction *instruction, bint is_packed) noexcept nogil:
+cdef void draw(
+    Machine *machine, int64_t opcode, double *out, const double *mask, int64_t number, int64_t width, bint is_packed
+) noexcept nogil:
     """Draws only for the lanes in the mask, which are usually few. The others keep what the row held."""
-    cdef uint64_t stream = FIRST_STAGE_STREAM + instruction.operand[2]
-    cdef double *out = machine.memory + instruction.operand[0]
+    cdef uint64_t stream = FIRST_STAGE_STREAM + number
     cdef int64_t *lanes = machine.packed_lanes
     cdef uint64_t *paths = machine.drawing
     cdef uint64_t *nodes = machine.drawing + machine.capacity
     cdef double *values = machine.packed
-    cdef int64_t i, home, count = simd.nonzero(machine.memory + instruction.operand[1], machine.lanes, lanes)
+    cdef int64_t i, home, count = simd.nonzero(mask, width, lanes)
     for i in range(count):
         home = machine.chosen_lanes[lanes[i]] if is_packed else lanes[i]
         paths[i], nodes[i] = machine.paths[home], machine.nodes[0 if machine.shares_node else home]
-    cdef int opcode = instruction.opcode
     if opcode == OP_first_half_exponential or opcode == OP_second_half_exponential:
         for i in range(count):
             nodes[i] = node_name(rank_of(nodes[i]) + 1, 2 * index_of(nodes[i]) + (opcode == OP_second_half_exponential))
     if opcode == OP_normal:
-        draw_normals(&machine.noise, stream, paths, nodes, count, values)
+        simd.normals(&machine.noise, stream, paths, nodes, count, values)
     elif opcode == OP_midpoint:
-        draw_normals(&machine.noise, instruction.operand[2], paths, nodes, count, values)
+        simd.normals(&machine.noise, number, paths, nodes, count, values)
     elif opcode == OP_bridge:
         for i in range(count):
             values[i] = standard_bridge(&machine.noise, stream, paths[i], nodes[i], out[lanes[i]])
     else:
-        draw_exponentials(&machine.noise, stream, paths, nodes, count, values)
+        simd.exponentials(&machine.noise, stream, paths, nodes, count, values)
     for i in range(count):
         out[lanes[i]] = values[i]
 
@@ -115,10 +117,40 @@ cdef inline void swap_lanes(double *values, const int64_t *chosen, int64_t count
         values[k], values[chosen[k]] = values[chosen[k]], values[k]
 
 
-cdef void run_section(Machine *machine, Section section) noexcept nogil:
+cdef int64_t serve(
+    void *pointer, int64_t opcode, int64_t a, int64_t b, int64_t c, int64_t lanes, int64_t is_packed
+) noexcept nogil:
+    """Carries out one instruction for machine code. The operands are the tape's, but rows count from the first."""
+    cdef Machine *machine = <Machine *>pointer
+    cdef double *values = machine.rows + a
+    if opcode == OP_skip_if_none:
+        return simd.any(values, lanes)
+    if opcode == OP_pack:
+        return simd.nonzero(values, lanes, machine.chosen_lanes)
+    if opcode == OP_call:
+        call(machine, &machine.code.callbacks[c], values, machine.rows + b)
+    elif opcode > OP_end:
+        draw(machine, opcode, values, machine.rows + b, c, lanes, is_packed)
+    elif opcode >= OP_search:
+        simd.look_up(<int>opcode, values, machine.memory + b, c, <int>lanes)
+    else:
+        simd.apply_to_row(<int>opcode, values, machine.rows + b, <int>lanes)
+    return machine.status
+
+
+cdef inline void run_section(Machine *machine, Section section) noexcept nogil:
     """Does nothing once `machine.status` is set, so callers may check that late."""
-    if machine.code.entry[<int>section] < 0 or machine.status != OK:
+    if machine.status != OK:
         return
+    if machine.compiled != NULL and machine.compiled.sections[<int>section] != NULL:
+        machine.compiled.sections[<int>section](
+            machine, serve, machine.memory, machine.rows, machine.chosen_lanes, machine.lanes
+        )
+    elif machine.code.entry[<int>section] >= 0:
+        interpret(machine, section)
+
+
+cdef void interpret(Machine *machine, Section section) noexcept nogil:
     cdef const Instruction *at = machine.instructions + machine.code.entry[<int>section]
     cdef double *memory = machine.memory
     cdef int64_t chosen, all_lanes = machine.lanes
@@ -151,7 +183,10 @@ cdef void run_section(Machine *machine, Section section) noexcept nogil:
                 break
             at += 1
         else:
-            draw(machine, at, machine.lanes < all_lanes)
+            draw(
+                machine, at.opcode, memory + at.operand[0], memory + at.operand[1], at.operand[2], machine.lanes,
+                machine.lanes < all_lanes,
+            )
             at += 1
     machine.lanes = all_lanes
 
@@ -169,4 +204,4 @@ cdef inline void collect(
 ) noexcept nogil:
     cdef int64_t k
     for k in range(count):
-        values[k] = row(machine, first_row + k)[lane]
+        values[k] = canonical(row(machine, first_row + k)[lane])

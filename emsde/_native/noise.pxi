@@ -1,8 +1,18 @@
 # The one source of random numbers. The Brownian tree and the stages ask it for a stream's numbers at
-# some paths and nodes, and know nothing of how they are made. Each kind of noise is a Generator in vector/.
+# some paths and nodes, and know nothing of how they are made. The ciphers are in vector/.
 
 # Component j of W is stream j. The streams of the stages follow from here.
 cdef uint64_t FIRST_STAGE_STREAM = 1ULL << 32
+
+cdef enum NoiseKind:
+    PHILOX, AES
+
+NOISES = ("philox", "aes")
+
+cdef const Ars *ars_versions[<int>ARS_VERSIONS]
+cdef int ars_count = emsde_list_ars(instruction_set_cap(), ars_versions)
+
+AES_VERSIONS = tuple([ars_versions[k].name.decode() for k in range(ars_count)])
 
 
 cdef uint64_t scrambled(uint64_t number) noexcept nogil:
@@ -13,37 +23,37 @@ cdef uint64_t scrambled(uint64_t number) noexcept nogil:
     return number ^ number >> 31
 
 
-cdef inline Noise noise_for(uint64_t seed) noexcept nogil:
+cdef inline Noise noise_for(NoiseKind kind, uint64_t seed) noexcept nogil:
+    if kind == AES:
+        return Noise(&ars_versions[ars_count - 1].cipher, scrambled(seed))
     return Noise(&simd.philox, scrambled(seed))
 
 
-cdef inline void draw_normals(
-    const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out
-) noexcept nogil:
-    noise.generator.normals(noise, stream, paths, nodes, count, out)
-
-
-cdef inline void draw_exponentials(
-    const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out
-) noexcept nogil:
-    noise.generator.exponentials(noise, stream, paths, nodes, count, out)
-
-
-cdef inline void prepare_paths(
-    const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count, uint64_t *prepared
-) noexcept nogil:
-    noise.generator.prepare(noise, stream, paths, count, prepared)
-
-
-cdef inline void draw_normal_pairs(
-    const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared, uint64_t node,
-    int64_t count, double *even, double *odd,
-) noexcept nogil:
-    noise.generator.normal_pairs(noise, stream, paths, prepared, node, count, even, odd)
+def cipher_words(str name, uint64_t key, const uint64_t[::1] paths not None, const uint64_t[::1] nodes not None):
+    """The even and the odd words of "philox" or of one of AES_VERSIONS, for the tests."""
+    cdef const Cipher *cipher = &simd.philox
+    if name != "philox":
+        cipher = &ars_versions[<int>AES_VERSIONS.index(name)].cipher
+    cdef int count = <int>paths.shape[0]
+    require(count == nodes.shape[0] > 0 and count % VECTOR_LANES == 0, "counters that do not fill whole vectors")
+    cdef uint64_t[::1] words = array("Q", bytes(16 * count))
+    cipher.at_own_pairs(key, &paths[0], &nodes[0], count, &words[0], &words[count])
+    return words[:count], words[count:]
 
 
 def philox(uint64_t key, uint64_t node_pair, uint64_t path):
     """One block of Philox4x32-10 as two 64-bit words, for the tests. vector/philox.h has the order of the counter."""
     cdef uint64_t words[2]
-    simd.philox.block(key, node_pair, path, words)
+    simd.philox.redraw(key, node_pair, path, words)
+    return words[0], words[1]
+
+
+def ars(str version, int rounds, key, counter):
+    """One block of ARS, for the tests. The key, the counter and the result are pairs of 64-bit words."""
+    cdef uint64_t keys[2]
+    cdef uint64_t counters[2]
+    cdef uint64_t words[2]
+    require(0 < rounds <= ARS_MOST_ROUNDS, "an impossible number of rounds")
+    keys, counters = key, counter
+    ars_versions[<int>AES_VERSIONS.index(version)].block(rounds, keys, counters, words)
     return words[0], words[1]

@@ -2,7 +2,7 @@
 
 cdef extern from "primitives.h" nogil:
     enum:
-        VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, PREPARED_WORDS, OPCODE_COUNT
+        VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, PLACE_SHIFT, PREPARED_WORDS, ARS_MOST_ROUNDS, ARS_VERSIONS, OPCODE_COUNT
         OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
         OP_search, OP_take, OP_end, OP_on_rows, OP_on_scalars
         OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
@@ -29,35 +29,50 @@ cdef extern from "primitives.h" nogil:
         int64_t *splits
         int64_t *tops
 
-    ctypedef struct Generator
+    ctypedef struct Splits:
+        uint64_t *paths
+        uint64_t *nodes
+        uint64_t *requests
+
+    ctypedef struct Cipher:
+        void (*at_own_pairs)(uint64_t, const uint64_t *, const uint64_t *, int, uint64_t *, uint64_t *) noexcept nogil
+        void (*redraw)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
 
     ctypedef struct Noise:
-        const Generator *generator
+        const Cipher *cipher
         uint64_t key
 
-    ctypedef struct Generator:
-        void (*block)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
-        void (*prepare)(const Noise *, uint64_t, const uint64_t *, int64_t, uint64_t *) noexcept nogil
-        void (*normal_pairs)(
-            const Noise *, uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
-        ) noexcept nogil
-        void (*normals)(const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
-        void (*exponentials)(
-            const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *
-        ) noexcept nogil
+    ctypedef struct Ars:
+        const char *name
+        void (*block)(int, const uint64_t *, const uint64_t *, uint64_t *) noexcept nogil
+        Cipher cipher
 
     ctypedef struct Primitives:
         const char *name
         const Instruction *(*run)(const Instruction *, double *, int64_t) noexcept nogil
+        void (*apply_to_row)(int, double *, double *, int) noexcept nogil
+        void (*look_up)(int, double *, const double *, int64_t, int) noexcept nogil
         int (*any)(const double *, int64_t) noexcept nogil
         int64_t (*nonzero)(const double *, int64_t, int64_t *) noexcept nogil
         void (*halve)(const double *, const double *, double, int64_t, double *) noexcept nogil
+        void (*split_in_turn)(const double *, const double *, double, int64_t, double *) noexcept nogil
         void (*deepen)(const Walk *) noexcept nogil
+        int64_t (*list_splits)(const Walk *, const uint64_t *, const Splits *) noexcept nogil
         int (*move_on)(const Walk *) noexcept nogil
-        Generator philox
+        void (*prepare_paths)(const Noise *, uint64_t, const uint64_t *, int64_t, uint64_t *) noexcept nogil
+        void (*normal_pairs)(
+            const Noise *, uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
+        ) noexcept nogil
+        void (*normals)(const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*normals_of_path)(const Noise *, uint64_t, uint64_t, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*exponentials)(
+            const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *
+        ) noexcept nogil
+        Cipher philox
 
     const Signature *emsde_signatures
     const Primitives *emsde_choose_primitives(int cap)
+    int emsde_list_ars(int cap, const Ars **versions)
     double emsde_seconds()
     int trailing_zeros(uint64_t)
 

@@ -101,7 +101,7 @@ cdef class Stepper:
         require(0 < dim <= carried and varying >= 0 and shared >= 0 and 0 < lanes <= BATCH_PATHS, "impossible sizes")
         require(all([0 <= component < columns for component in components]), "an unknown Brownian component")
         require(2 * noises + CARRIED + carried + varying + dim <= tape.code.rows, "too few rows")
-        require(SHARED + <int64_t>shared * VECTOR_LANES <= tape.code.scalar_count, "too few scalars")
+        require(SHARED + <int64_t>shared <= tape.code.scalar_count, "too few scalars")
         self.layout = Layout(
             &tape.code, dim, carried, varying, shared, columns, noises, &self.components[0], lanes, stops
         )
@@ -109,13 +109,20 @@ cdef class Stepper:
     def __reduce__(self):
         return Stepper, self.arguments
 
+    cdef const Compiled *fitting(self, MachineCode code, int64_t paths) except? NULL:
+        if code is None:
+            return NULL
+        require(code.compiled.rows >= self.layout.code.rows, "machine code with too few rows")
+        require(code.compiled.stride >= stride_for(min(self.layout.lanes, paths)), "machine code for fewer lanes")
+        return &code.compiled
+
     def run(
         self, *, double start, double end, int64_t steps, int halvings, uint64_t seed, uint64_t first_path,
         bint mirrored, const double[:, ::1] x0 not None, const double[::1] shared not None,
         const double[:, ::1] varying not None, const double[:, :, ::1] increments,
         const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
-        double[::1] last_finite=None, on_progress=None,
+        double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
     ):
         cdef const Layout *layout = &self.layout
         cdef int64_t paths = state.shape[0], saves = positions.shape[0]
@@ -136,8 +143,10 @@ cdef class Stepper:
             "increments of the wrong shape",
         )
         cdef Job job
+        job.compiled = self.fitting(machine_code, paths)
         make_grid(&job.grid, start, end, steps, -1 if mirrored else 1)
         job.layout, job.halvings, job.seed, job.first_path, job.paths = layout, halvings, seed, first_path, paths
+        job.noise = NOISES.index(noise)
         job.x0, job.x0_stride = &x0[0, 0], layout.dim if x0.shape[0] > 1 else 0
         job.shared, job.varying = &shared[0], &varying[0, 0]
         job.increments = NULL
@@ -154,14 +163,14 @@ cdef class Stepper:
 
 def fill_increments(
     double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, bint mirrored, int64_t first_step,
-    double[:, :, ::1] out not None,
+    double[:, :, ::1] out not None, str kind,
 ):
     """Writes the increments of an even grid from the given step on, as (steps, paths, components)."""
     cdef int64_t count = out.shape[0], components = out.shape[2], path, low, width, k, i
     require(grid_fits(start, end, steps, 0), "an impossible grid")
     require(0 < count <= WINDOW and 0 <= first_step <= steps - count, "an impossible window")
     cdef Grid grid
-    cdef Noise noise = noise_for(seed)
+    cdef Noise noise = noise_for(NOISES.index(kind), seed)
     # A few components are drawn side by side, so that `out` is written in whole cache lines.
     cdef double tile[<int>WINDOW][<int>VECTOR_LANES]
     make_grid(&grid, start, end, steps, -1 if mirrored else 1)

@@ -42,6 +42,11 @@ cdef inline int64_t round_up(int64_t count, int64_t multiple) noexcept nogil:
     return (count + multiple - 1) // multiple * multiple
 
 
+cdef inline double canonical(double value) noexcept nogil:
+    """The sign and the payload of a NaN depend on the order of operands, which each compiler is free to choose."""
+    return value if value == value else NAN
+
+
 cdef inline bint all_finite(const double *values, int64_t count, int64_t stride) noexcept nogil:
     """Adding 1 to the exponent carries into the sign bit only for NaN and infinity. This test vectorises."""
     cdef uint64_t word, carries = 0

@@ -12,6 +12,7 @@ from emsde._types import Array
 from emsde._validation import as_array, as_count, as_number
 
 MAX_PATHS = 2**63 - 1
+DEFAULT_NOISE = "philox"
 
 # A save between grid times is rounded to about this many binary digits of the span.
 _SAVE_RESOLUTION_BITS = 42
@@ -39,6 +40,13 @@ def _epsilon(value: object) -> float:
     """The relative rounding error of the type in which the value came."""
     kind = np.asarray(value).dtype
     return float(np.finfo(kind if kind == np.float32 else float).eps)
+
+
+def read_noise(noise: object) -> str:
+    if not isinstance(noise, str) or noise not in _core.NOISES:
+        kind = ValueError if isinstance(noise, str) else TypeError
+        raise kind(f"noise must be one of {', '.join(map(repr, _core.NOISES))}, but is {brief(noise)}")
+    return noise
 
 
 def read_span(t_span: object) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from emsde._graph.equation import Guard
 from emsde._graph.nodes import Node, Nodes
 from emsde._messages import warn
 from emsde._model.model import Model
-from emsde._problem.arguments import Seed
+from emsde._problem.arguments import DEFAULT_NOISE, Seed
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._types import Array, Params
@@ -40,6 +40,7 @@ class Problem:
     outputs: Mapping[str, Nodes] = field(default_factory=dict)
     # The parameters that no function takes.
     idle: tuple[str, ...] = ()
+    noise: str = DEFAULT_NOISE
     # Whether the paths run on -W in place of W.
     mirrored: bool = False
     # Whether stops are decided from the random numbers of a grid twice as fine, for comparing with a run on that grid.

@@ -13,7 +13,7 @@ from emsde._messages import brief, warn
 from emsde._model.model import Model, as_model
 from emsde._model.parameters import read_overrides, reject_unknown
 from emsde._model.variants import model_for
-from emsde._problem.arguments import read_seed, read_span, read_x0
+from emsde._problem.arguments import DEFAULT_NOISE, read_noise, read_seed, read_span, read_x0
 from emsde._problem.fitting import with_scheme
 from emsde._problem.problem import Problem
 from emsde._problem.timing import warn_of_time_equalities
@@ -44,6 +44,7 @@ def read_problem(
     paths: int | None,
     scheme: Scheme = EULER,
     seed: object = 0,
+    noise: object = DEFAULT_NOISE,
     params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
@@ -76,7 +77,7 @@ def read_problem(
 
     problem = Problem(
         model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
-        tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken),
+        tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken), read_noise(noise),
     )  # fmt: skip
     warn_of_time_equalities(problem)
     return with_scheme(problem, scheme)

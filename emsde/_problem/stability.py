@@ -16,6 +16,7 @@ from emsde._graph.calculus import is_piecewise_constant
 from emsde._graph.nodes import TIME, parameter
 from emsde._graph.traversal import is_opaque
 from emsde._messages import warn
+from emsde._problem.arguments import DEFAULT_NOISE
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._tape.function import Function
@@ -115,7 +116,7 @@ def _visited(job: Job, steps: int) -> tuple[Array, Array]:
     if steps > 1:
         few = replace(
             job, end=job.start + steps * h, steps=steps, positions=positions, seed=0, first_path=0, paths=len(chosen),
-            increments=None, x0=states[:, 0], varying=varying,
+            all_paths=0, noise=DEFAULT_NOISE, increments=None, x0=states[:, 0], varying=varying,
         )  # fmt: skip
         outcome = few.run()
         states = np.where((times < outcome.stop_time[:, None])[:, :, None], outcome.saved, np.nan)

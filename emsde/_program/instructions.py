@@ -17,7 +17,7 @@ of `_graph/operations.py`, and the following ones, for operands a, b, c and d:
 On an instruction set with no fused multiply-add, the products are all rounded twice.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from emsde._program.procedure import Stream
@@ -26,6 +26,9 @@ from emsde._types import Array
 # A value's type is its rate: whether it varies in time, between lanes, in neither way or in both. These are plain
 # integers that combine with |, because arithmetic on an enum would take most of the compiler's time.
 FIXED, IN_TIME, IN_LANES, FREE = 0, 1, 2, 3
+
+# The second operand of these is a table.
+LOOK_UPS = ("search", "take")
 
 
 class Value(NamedTuple):
@@ -81,10 +84,11 @@ class Loop(NamedTuple):
 
 
 class Call(NamedTuple):
-    """A callback reads consecutive rows from `inputs` on, and writes consecutive rows from `outputs` on."""
+    """A callback reads `input_count` rows from `inputs` on, and writes consecutive rows from `outputs` on."""
 
     callback: int
     inputs: Value
+    input_count: int
     outputs: Value
 
 
@@ -99,6 +103,17 @@ class Draw(NamedTuple):
 Statement = Block | Skip | Pack | Loop | Call | Draw
 
 
+def length_of(statements: Iterable[Statement]) -> int:
+    """The number of instructions, each counted once."""
+    length = 0
+    for statement in statements:
+        if isinstance(statement, Block):
+            length += len(statement.instructions)
+        else:
+            length += 1 if isinstance(statement, Call | Draw) else length_of(statement.body)
+    return length
+
+
 class Callback(Protocol):
     """Foreign code that the core calls. `_tracing` makes these."""
 
@@ -110,10 +125,12 @@ class Callback(Protocol):
 class Program(NamedTuple):
     """Named sections of code, with the number of lasting rows and the first values of the lasting scalars.
 
-    The section "setup" computes the values of rate FIXED, and "load" those of rate IN_LANES.
+    The section "setup" computes the values of rate FIXED, and "load" those of rate IN_LANES. The core itself
+    reads only the first `public_rows` rows.
     """
 
     sections: Mapping[str, tuple[Statement, ...]]
     rows: int
+    public_rows: int
     scalars: Array
     callbacks: tuple[Callback, ...]

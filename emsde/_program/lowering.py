@@ -9,7 +9,6 @@ from itertools import count
 
 import numpy as np
 
-from emsde import _core
 from emsde._graph.nodes import Node, Vector, variable
 from emsde._graph.traversal import substitute, walk
 from emsde._program import procedure
@@ -46,7 +45,7 @@ def lower(sections: Mapping[str, Procedure], rows: Vector, scalars: Vector = (),
     # "load" comes first, because it may hoist more values to "setup".
     lowered["load"] = lowering.hoisted_block(IN_LANES)
     lowered["setup"] = lowering.hoisted_block(FIXED)
-    return Program(lowered, lowering.row_count, lowering.first_scalars(), tuple(lowering.callbacks))
+    return Program(lowered, lowering.row_count, 1 + len(rows), lowering.first_scalars(), tuple(lowering.callbacks))
 
 
 class _Lowering:
@@ -113,7 +112,7 @@ class _Lowering:
             self.row_count += 1
             return Value(rate, self.row_count - 1)
         place = self.scalar_count
-        self.scalar_count += max(length, _core.SCALAR_ROOM)
+        self.scalar_count += length
         return Value(rate, place, length=length)
 
     def _value(self, node: Node) -> Value:
@@ -147,7 +146,7 @@ class _Lowering:
                     inputs[node.args], *_ = [self._value(name) for name in names]
                     lowered += self._block_after_time_terms(dict(zip(names, node.args, strict=True)))
                 outputs[node], *_ = [self._reserve(FREE) for _ in range(node.value.outputs)]
-                lowered.append(Call(len(self.callbacks), inputs[node.args], outputs[node]))
+                lowered.append(Call(len(self.callbacks), inputs[node.args], len(node.args), outputs[node]))
                 self.callbacks.append(node.value)
             elif node.op == "item":
                 self._lasting[node] = Value(FREE, outputs[node.args[0]].place + node.value)

@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from emsde import _core
 from emsde._interrupts import callback_errors_raised
 from emsde._messages import show
 from emsde._stages.stage import FAULT, STATE
@@ -63,9 +64,12 @@ class Job:
     halvings: int
     # The times to save, in units of steps from the start.
     positions: Array
+    noise: str
     seed: int
     first_path: int
     paths: int
+    # The paths of the whole run that this job is a part of, which decide whether compiling pays. A pilot run has 0.
+    all_paths: int
     # Whether the paths run on -W in place of W.
     mirrored: bool
     increments: Array | None
@@ -81,8 +85,15 @@ class Job:
     @property
     def cost(self) -> int:
         """The cost of one path, very roughly in instructions."""
-        steps = 8 * self.steps if self.halvings else self.steps
-        return (steps + 16 * len(self.positions) + 4) * (len(self.stepper.compiled.tape) + 20)
+        return (self._likely_steps + 16 * len(self.positions) + 4) * (len(self.stepper.compiled.tape) + 20)
+
+    @property
+    def _likely_steps(self) -> int:
+        return 8 * self.steps if self.halvings else self.steps
+
+    def machine_code(self) -> _core.MachineCode | None:
+        compilable = self.stepper.compilable
+        return compilable.machine_code(self.paths, self._likely_steps, self.all_paths) if compilable else None
 
     @property
     def calls_python(self) -> bool:
@@ -121,7 +132,7 @@ class Job:
                 varying=np.empty((self.paths, 0)) if self.varying is None else self.varying,
                 increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
-                last_finite=last_finite, on_progress=on_progress,
+                last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
             )  # fmt: skip
         return out
 

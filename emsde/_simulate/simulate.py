@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike
 
 from emsde._messages import warn
 from emsde._model.model import Model
-from emsde._problem.arguments import MAX_PATHS, SeedLike, read_increments, read_saves, read_span, read_steps
+from emsde._problem.arguments import (
+    DEFAULT_NOISE,
+    MAX_PATHS,
+    SeedLike,
+    read_increments,
+    read_saves,
+    read_span,
+    read_steps,
+)
 from emsde._problem.jobs import NO_SAVES, path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, next_leg, read_problem
@@ -39,6 +47,7 @@ def simulate(
     paths: int = 1,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
+    noise: str = DEFAULT_NOISE,
     params: object = None,
     save_at: ArrayLike | Literal["steps"] | None = None,
     increments: ArrayLike | None = None,
@@ -61,6 +70,7 @@ def simulate(
         paths: The number of paths.
         scheme: How to step.
         seed: An int, a `SeedSequence` or a `Generator`. None draws a fresh one, which the result reports.
+        noise: The source of random numbers: "philox" or "aes". Each gives a seed its own Brownian path.
         params: Overrides of the parameters, each with the shape of its default, or one such value for each path.
         save_at: Increasing times, on or off the grid, or "steps". The default keeps only the end.
         increments: Your own Brownian increments, `(paths, steps, m)`.
@@ -96,7 +106,7 @@ def simulate(
     steps = read_steps(steps, dt, *read_span(t_span))
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path, outputs=integrands, steps=None if executor else steps,
+        first_path=first_path, noise=noise, outputs=integrands, steps=None if executor else steps,
     )  # fmt: skip
     if earlier and not np.ndim(t_span) and depends_on_time(problem.model):
         warn(

@@ -10,6 +10,7 @@ from emsde import _core
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum
 from emsde._graph.nodes import TIME, Vector, parameter, variable, variables
+from emsde._llvm.choice import Compilable, compilable
 from emsde._model.arrays import ArrayEquation
 from emsde._model.model import Model
 from emsde._program.lowering import lower
@@ -29,6 +30,8 @@ class Stepper(NamedTuple):
     compiled: _core.Stepper | ArrayStepper
     slots: Mapping[str, slice]
     faults: Mapping[int, str]
+    # This is None if the step is too long to compile.
+    compilable: Compilable | None = None
 
     @property
     def width(self) -> int:
@@ -62,13 +65,16 @@ def compile_stepper(
     fixed = [START, *map(parameter, shared), *map(parameter, varying)]
     if not is_adaptive:
         fixed.append(LENGTH)
-    tape = emit_tape(lower(sections, rows, scalars, fixed))
+    program = lower(sections, rows, scalars, fixed)
+    tape = emit_tape(program)
 
     lanes, stops = _lanes(tape, len(dw), is_adaptive), any(stage.stops for stage in stages)
     sizes = dim, len(carried), len(varying), len(shared), equation.noise_dim
     ends = accumulate(slot.size for slot in slots)
     columns = {slot.name: slice(end - slot.size, end) for slot, end in zip(slots, ends, strict=True)}
-    return Stepper(_core.Stepper(tape, *sizes, tuple(dw), lanes, stops), columns, faults)
+    return Stepper(
+        _core.Stepper(tape, *sizes, tuple(dw), lanes, stops), columns, faults, compilable(program, tape, lanes)
+    )
 
 
 def array_stepper(model: Model, shared: tuple[str, ...], varying: tuple[str, ...]) -> Stepper:
@@ -122,4 +128,6 @@ def _lanes(tape: _core.Tape, noises: int, is_adaptive: bool) -> int:
     if tape.packs and not is_adaptive and rows < 2048:
         # With this many, the few lanes that get packed still fill a block.
         return 512 if len(tape) > 600 else 256
+    if rows < 64:
+        return 256
     return 128 if rows < 256 else 64

@@ -3,12 +3,10 @@
 from collections.abc import Callable
 
 from emsde import _core
-from emsde._program.instructions import IN_LANES, Block, Instruction, Value
+from emsde._program.instructions import IN_LANES, LOOK_UPS, Block, Instruction, Value
 
 # An opcode and its operands in memory.
 Operation = tuple[str, tuple[Value, ...]]
-
-LOOK_UPS = ("search", "take")
 
 
 def accumulator_code(block: Block, lasting_row_for: Callable[[Value], Value | None]) -> list[Operation]:

@@ -1,24 +1,23 @@
 """Register allocation: temporaries take places after the lasting values, and give them up after their last use."""
 
-from emsde._program.instructions import Value
-from emsde._tape.accumulator import LOOK_UPS, Operation
+from emsde._program.instructions import LOOK_UPS, Value
+from emsde._tape.accumulator import Operation
 
 # An opcode and its operands, as the core takes them.
 Placed = tuple[str, list[int]]
 
 
 class Memory:
-    """The rows, or the scalars. `size` counts those in use, and each place takes `place_size` of them."""
+    """The rows, or the scalars. `size` counts those in use."""
 
-    def __init__(self, size: int, place_size: int) -> None:
+    def __init__(self, size: int) -> None:
         self.size = size
-        self._place_size = place_size
         self._free: list[int] = []
 
     def reserve(self) -> int:
         """A new place that is never reused."""
-        self.size += self._place_size
-        return self.size - self._place_size
+        self.size += 1
+        return self.size - 1
 
     def allocate(self, code: list[Operation]) -> list[Placed]:
         """The code with a place for each value. Its temporaries all live in this memory."""

@@ -29,8 +29,8 @@ def emit_tape(program: Program) -> _core.Tape:
 class _Emitter:
     def __init__(self, program: Program) -> None:
         self.code: list[Placed] = []
-        self.rows = Memory(program.rows, 1)
-        self.scalars = Memory(len(program.scalars), _core.SCALAR_ROOM)
+        self.rows = Memory(program.rows)
+        self.scalars = Memory(len(program.scalars))
         self._zero = self.scalars.reserve()
         self._constant_rows: dict[Value, Value] = {}
         self._is_on_rows = False

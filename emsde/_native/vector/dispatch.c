@@ -4,6 +4,12 @@
 #include "primitives.h"
 #include "ziggurat.h"
 
+#if defined(EMSDE_X86)
+#include <cpuid.h>
+#elif defined(EMSDE_ARM) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
 #define AS_SIGNATURE(name, operands) {#name, operands},
 const Signature emsde_signatures[OPCODE_COUNT] = {INSTRUCTIONS(AS_SIGNATURE)};
 
@@ -17,6 +23,24 @@ const Primitives *emsde_choose_primitives(int cap) {
 #endif
     (void)cap;
     return &emsde_baseline;
+}
+
+int emsde_list_ars(int cap, const Ars *versions[ARS_VERSIONS]) {
+    int count = 0;
+    emsde_build_aes_tables();
+    versions[count++] = &emsde_ars_portable;
+#if defined(EMSDE_X86)
+    unsigned a, b, c = 0, d;
+    __get_cpuid_count(7, 0, &a, &b, &c, &d);
+    if (__builtin_cpu_supports("aes")) versions[count++] = &emsde_ars_aesni;
+    if (cap >= 1 && count == 2 && __builtin_cpu_supports("avx2") && c & bit_VAES) versions[count++] = &emsde_ars_vaes;
+#elif defined(EMSDE_ARM) && defined(__linux__)
+    if (getauxval(AT_HWCAP) & HWCAP_AES) versions[count++] = &emsde_ars_arm;
+#elif defined(EMSDE_ARM) && defined(__APPLE__)
+    versions[count++] = &emsde_ars_arm;
+#endif
+    (void)cap;
+    return count;
 }
 
 double emsde_seconds(void) {

@@ -163,6 +163,12 @@ NOINLINE void apply_function(int opcode, double *values, const double *operand, 
     }
 }
 
+/* A single number fills its vector, so that leftovers beside it cannot take the slow ways above. */
+static void apply_to_row(int opcode, double *values, double *operand, int count) {
+    if (count == 1) store(values, splat(*values)), store(operand, splat(*operand));
+    apply_function(opcode, values, operand, count);
+}
+
 /* search: the place of the last entry of a sorted table that is at most x. take: the entry at place x.
    Both stay inside the table, whatever x is. */
 NOINLINE void look_up(int opcode, double *values, const double *table, int64_t length, int count) {

@@ -116,8 +116,11 @@ static int64_t nonzero(const double *row, int64_t count, int64_t *lanes) {
         UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH)
             zeros |= (uint64_t)lanes_of(equal(load(row + block + i), splat(0))) << i;
         if (!~zeros) continue;
-        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH)
-            found += list_lanes(~zeros >> i & ALL_LANES, block + i, lanes + found);
+        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH) {
+            unsigned set = ~zeros >> i & ALL_LANES;
+            store_chosen((uint64_t *)lanes + found, set, lane_numbers() + (uint64_t)(block + i));
+            found += count_lanes(set);
+        }
     }
     for (; block < count; block++) lanes[found] = block, found += row[block] != 0;
     return found;

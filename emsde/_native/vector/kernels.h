@@ -6,4 +6,6 @@
 #include "philox.h"
 #include "tree.h"
 
-#define PRIMITIVES(name) {name, run, any, nonzero, halve, deepen, move_on, PHILOX}
+#define PRIMITIVES(name) { \
+    name, run, apply_to_row, look_up, any, nonzero, halve, split_in_turn, deepen, list_splits, move_on, \
+    prepare_paths, normal_pairs, normals, normals_of_path, exponentials, PHILOX}

@@ -6,6 +6,8 @@
 
 #if defined(__GNUC__) && defined(__x86_64__) && !defined(EMSDE_PORTABLE)
 #define EMSDE_X86 1
+#elif defined(__GNUC__) && defined(__AARCH64EL__) && !defined(EMSDE_PORTABLE)
+#define EMSDE_ARM 1
 #endif
 
 /* Rows are padded to whole vectors of the widest set; a wide run takes whole blocks. */
@@ -63,45 +65,79 @@ typedef struct {
     int64_t *tops;          /* The place on the stack that holds the interval's increment. */
 } Walk;
 
-typedef struct Generator Generator;
-
-/* One seed's random numbers, of one kind. */
+/* The splits that all lanes need in one turn. A split comes after the one that makes its parent. */
 typedef struct {
-    const Generator *generator;
-    uint64_t key;
-} Noise;
+    uint64_t *paths, *nodes;
+    /* High bits: the split's place on the stack. Low bits: how many splits the lane needs, counting this one. */
+    uint64_t *requests;
+} Splits;
 
-/* A kind of noise. Each of its numbers is a function of the key, a stream, a path and a node alone.
-   Arrays hold `count` values, and are padded to a multiple of VECTOR_LANES. */
-struct Generator {
-    /* The raw bits for one counter, which the tests compare with published answers. */
-    void (*block)(uint64_t key, uint64_t node_pair, uint64_t path, uint64_t words[2]);
-    /* Does the work of `normal_pairs` that is the same at every node, into PREPARED_WORDS words for each path. */
-    void (*prepare)(const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count, uint64_t *prepared);
-    /* The normals of whole blocks of paths, at one even node and at the next. */
-    void (*normal_pairs)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared,
-                         uint64_t node, int64_t count, double *even, double *odd);
-    /* In these two, each lane has its own node. */
-    void (*normals)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count,
-                    double *out);
-    void (*exponentials)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes,
-                         int64_t count, double *out);
-};
+enum { PLACE_SHIFT = 8, SPLITS_LEFT = (1 << PLACE_SHIFT) - 1 };
+
+/* A cipher's two words for one counter. */
+typedef void (*Redraw)(uint64_t key, uint64_t node, uint64_t path, uint64_t words[2]);
+
+/* A source of random bits. For a key, a path and the nodes 2i and 2i + 1, it gives an even and an odd word. */
+typedef struct {
+    /* Does the work of `at_one_pair` that is the same at every node, into PREPARED_WORDS words for each path.
+       It may be NULL. */
+    void (*prepare)(uint64_t key, const uint64_t *paths, int64_t count, uint64_t *prepared);
+    /* For whole blocks of paths, all at the pair i. */
+    void (*at_one_pair)(uint64_t key, const uint64_t *paths, const uint64_t *prepared, uint64_t i, int count,
+                        uint64_t *even, uint64_t *odd);
+    /* For paths that are each at the pair of their own node. */
+    void (*at_own_pairs)(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int count, uint64_t *even,
+                         uint64_t *odd);
+    Redraw redraw;
+} Cipher;
 
 enum { PREPARED_WORDS = 3 };
 
+/* One seed's random numbers. Each is a function of the key, a stream, a path and a node alone. */
+typedef struct {
+    const Cipher *cipher;
+    uint64_t key;
+} Noise;
+
+/* One way to compute ARS. All give the same bits. `block` lets the tests use the published number of rounds. */
+typedef struct {
+    const char *name;
+    void (*block)(int rounds, const uint64_t key[2], const uint64_t counter[2], uint64_t words[2]);
+    Cipher cipher;
+} Ars;
+
+enum { ARS_ROUNDS = 7, ARS_MOST_ROUNDS = 10, ARS_VERSIONS = 3 };
+
+/* Arrays hold `count` values, and are padded to a multiple of VECTOR_LANES. */
 typedef struct {
     const char *name;
     /* Runs up to the next steering instruction, and returns that. */
     const Instruction *(*run)(const Instruction *code, double *memory, int64_t lanes);
+    /* These two do one of the long operations on a row, in place. */
+    void (*apply_to_row)(int opcode, double *values, double *operand, int count);
+    void (*look_up)(int opcode, double *values, const double *table, int64_t length, int count);
     int (*any)(const double *row, int64_t count);
     /* Lists the lanes that are not zero, and returns their number. */
     int64_t (*nonzero)(const double *row, int64_t count, int64_t *lanes);
     /* Sets out = parent / 2 + scale * normal, for whole blocks. */
     void (*halve)(const double *parent, const double *normal, double scale, int64_t count, double *out);
+    void (*split_in_turn)(const double *parents, const double *normals, double scale, int64_t count, double *halves);
     void (*deepen)(const Walk *walk);
+    int64_t (*list_splits)(const Walk *walk, const uint64_t *paths, const Splits *list);
     int (*move_on)(const Walk *walk);
-    Generator philox;
+    void (*prepare_paths)(const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count, uint64_t *prepared);
+    /* The normals of whole blocks of prepared paths, at one even node and at the next. */
+    void (*normal_pairs)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared,
+                         uint64_t node, int64_t count, double *even, double *odd);
+    /* Here and in `exponentials`, each lane has its own node. */
+    void (*normals)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count,
+                    double *out);
+    /* Two normals for each of the even nodes: its own, and that of the next node. */
+    void (*normals_of_path)(const Noise *noise, uint64_t stream, uint64_t path, const uint64_t *nodes, int64_t count,
+                            double *out);
+    void (*exponentials)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes,
+                         int64_t count, double *out);
+    Cipher philox;
 } Primitives;
 
 static inline int trailing_zeros(uint64_t nonzero) {
@@ -119,6 +155,12 @@ extern const Primitives emsde_baseline, emsde_avx2, emsde_avx512;
 
 /* The best of baseline (0), AVX2 (1) and AVX-512 (2) that the CPU has, up to `cap`. */
 const Primitives *emsde_choose_primitives(int cap);
+
+extern const Ars emsde_ars_portable, emsde_ars_aesni, emsde_ars_vaes, emsde_ars_arm;
+void emsde_build_aes_tables(void);
+/* Lists the versions of ARS that the CPU can run up to `cap`, with the fastest last. Returns their number. */
+int emsde_list_ars(int cap, const Ars *versions[ARS_VERSIONS]);
+
 double emsde_seconds(void);
 
 #endif

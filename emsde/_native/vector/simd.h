@@ -4,23 +4,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__GNUC__)
-#define INLINE static inline __attribute__((always_inline))
-#define NOINLINE static __attribute__((noinline))
-#define ALIGNED __attribute__((aligned(64)))
-#else
-#define INLINE static inline
-#define NOINLINE static
-#define ALIGNED
-#endif
-
-#if defined(__clang__)
-#define UNROLL _Pragma("unroll")
-#elif defined(__GNUC__)
-#define UNROLL _Pragma("GCC unroll 16")
-#else
-#define UNROLL
-#endif
+#include "compiler.h"
 
 #if WIDTH == 1
 typedef double vec;
@@ -60,14 +44,7 @@ INLINE vec round_down(vec x) { return _mm512_floor_pd(x); }
 INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
 /* A shuffle, because Intel has one port for shifts and the multiplies want it too. */
 INLINE bits high_half(bits a) { return (bits)_mm512_shuffle_epi32((__m512i)a, (_MM_PERM_ENUM)0xb1); }
-/* Writes first + i for each bit i that is set, then rubbish up to WIDTH entries. Returns how many are set. */
-INLINE int list_lanes(unsigned set, int64_t first, int64_t *out) {
-    const bits places = {0, 1, 2, 3, 4, 5, 6, 7};
-    _mm512_storeu_si512(out, _mm512_maskz_compress_epi64((mask)set, (__m512i)(places + (uint64_t)first)));
-    return __builtin_popcount(set);
-}
 INLINE vec signed_value(bits a) { return _mm512_cvtepi64_pd((__m512i)a); }
-INLINE bits gather(const uint64_t *table, bits at) { return (bits)_mm512_i64gather_epi64((__m512i)at, table, 8); }
 
 #else
 
@@ -81,25 +58,12 @@ INLINE mask less(vec a, vec b) { return AS_MASK(a < b); }
 INLINE mask less_equal(vec a, vec b) { return AS_MASK(a <= b); }
 INLINE mask equal(vec a, vec b) { return AS_MASK(a == b); }
 INLINE vec count_if(mask m, vec total) { return total + as_vec(m & ONE_BITS); }
-INLINE int list_lanes(unsigned set, int64_t first, int64_t *out) {
-    int count = 0;
-    for (; set; set &= set - 1) out[count++] = first + trailing_zeros(set);
-    return count;
-}
 INLINE bits high_half(bits a) { return a >> 32; }
 /* Each half is exact as the mantissa of a large double, and their sum rounds once. */
 INLINE vec signed_value(bits a) {
     vec high = as_vec(a >> 32 ^ UINT64_C(0x4530000080000000));
     vec low = as_vec((a & LOW_HALF) | UINT64_C(0x4330000000000000));
     return high - (0x1p84 + 0x1p63 + 0x1p52) + low;
-}
-INLINE bits gather(const uint64_t *table, bits at) {
-#if WIDTH == 1
-    return table[at];
-#else
-    UNROLL for (int i = 0; i < WIDTH; i++) at[i] = table[at[i]];
-    return at;
-#endif
 }
 
 #if WIDTH == 4
@@ -133,6 +97,60 @@ INLINE vec round_down(vec x) { return floor(x); }
 #endif
 
 enum { ALL_LANES = (1 << WIDTH) - 1 };
+
+/* Keeps a number in a general register, where the compiler would otherwise shuffle it into a vector. */
+INLINE uint64_t as_scalar(uint64_t number) {
+#if defined(__GNUC__)
+    __asm__("" : "+r"(number));
+#endif
+    return number;
+}
+
+/* Stores a[0], b[0], a[1], b[1] and so on. */
+INLINE void store_in_turn(void *to, bits a, bits b) {
+#if WIDTH == 8
+    const __m512i low = {0, 8, 1, 9, 2, 10, 3, 11}, high = {4, 12, 5, 13, 6, 14, 7, 15};
+    __m512i first = _mm512_permutex2var_epi64((__m512i)a, low, (__m512i)b);
+    __m512i second = _mm512_permutex2var_epi64((__m512i)a, high, (__m512i)b);
+#elif WIDTH == 4
+    bits first = {a[0], b[0], a[1], b[1]}, second = {a[2], b[2], a[3], b[3]};
+#elif WIDTH == 2
+    bits first = {a[0], b[0]}, second = {a[1], b[1]};
+#else
+    bits first = a, second = b;
+#endif
+    memcpy(to, &first, sizeof first), memcpy((char *)to + sizeof first, &second, sizeof second);
+}
+
+/* Stores the lanes whose bits are set, then rubbish up to WIDTH entries. */
+INLINE void store_chosen(uint64_t *to, unsigned set, bits values) {
+#if WIDTH == 8
+    _mm512_storeu_si512(to, _mm512_maskz_compress_epi64((mask)set, (__m512i)values));
+#elif WIDTH == 4
+    /* For each set, the halves to take, as one hexadecimal digit each from the right. */
+    static const uint32_t orders[16] = {0, 0x10, 0x32, 0x3210, 0x54, 0x5410, 0x5432, 0x543210,
+                                        0x76, 0x7610, 0x7632, 0x763210, 0x7654, 0x765410, 0x765432, 0x76543210};
+    __m256i order = _mm256_srlv_epi32(_mm256_set1_epi32((int)orders[set]), _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28));
+    store_bits(to, (bits)_mm256_permutevar8x32_epi32((__m256i)values, order));
+#elif WIDTH == 2
+    to[0] = values[0], to[set & 1] = values[1];
+#else
+    (void)set, *to = values;
+#endif
+}
+
+INLINE int count_lanes(unsigned set) {
+#if WIDTH > 2
+    return __builtin_popcount(set);
+#else
+    return (int)((set & 1) + (set >> 1));
+#endif
+}
+
+INLINE bits lane_numbers(void) {
+    static const uint64_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+    return load_bits(numbers);
+}
 
 INLINE vec absolute(vec x) { return as_vec(as_bits(x) & ~SIGN_BIT); }
 INLINE vec with_sign(vec magnitude, bits sign) { return as_vec(as_bits(magnitude) ^ (sign & SIGN_BIT)); }

@@ -8,6 +8,14 @@ static void halve(const double *parent, const double *normal, double scale, int6
     }
 }
 
+/* The same for intervals that follow each other on one path. Both halves of each are written, in the order of time. */
+static void split_in_turn(const double *parents, const double *normals, double scale, int64_t count, double *halves) {
+    for (int64_t i = 0; i < count; i += WIDTH) {
+        vec half = 0.5 * load(parents + i), shift = scale * load(normals + i);
+        store_in_turn(halves + 2 * i, as_bits(half + shift), as_bits(half - shift));
+    }
+}
+
 #define INDEX_MASK ((UINT64_C(1) << RANK_SHIFT) - 1)
 
 /* An integer below 2^52 is the mantissa of 2^52 plus itself, which converts it without a conversion instruction. */
@@ -35,6 +43,38 @@ static void deepen(const Walk *shared) {
         vec end = walk.start + position * walk.step;
         store(walk.ends + i, pick(equal(position, splat(walk.steps)), splat(walk.end), end));
     }
+}
+
+/* Appends the chosen lanes of a vector of splits to the list. Only the first `count` lanes are real. */
+INLINE int64_t append_splits(const Splits *list, int64_t listed, int64_t count, bits path, bits node, bits request) {
+    unsigned set = lanes_of(less(splat(0), to_number(request & SPLITS_LEFT)));
+    if (count < WIDTH) set &= (1u << count) - 1;
+    store_chosen(list->paths + listed, set, path);
+    store_chosen(list->nodes + listed, set, node);
+    store_chosen(list->requests + listed, set, request);
+    return listed + count_lanes(set);
+}
+
+/* Lists the splits that `deepen` has asked for, and returns their number. Each round lists the next split of the
+   lanes that were in the round before. */
+static int64_t list_splits(const Walk *shared, const uint64_t *paths, const Splits *shared_list) {
+    const Walk walk = *shared;
+    const Splits list = *shared_list;
+    int64_t listed = 0;
+    for (int64_t i = 0; i < walk.lanes; i += WIDTH) {
+        bits splits = load_bits((uint64_t *)walk.splits + i), place = load_bits((uint64_t *)walk.tops + i) - splits;
+        listed = append_splits(&list, listed, walk.lanes - i, load_bits(paths + i), load_bits(walk.ancestors + i),
+                               (place << PLACE_SHIFT) + splits);
+    }
+    for (int64_t start = 0, end = listed; start < end; start = end, end = listed) {
+        for (int64_t i = start; i < end; i += WIDTH) {
+            bits node = load_bits(list.nodes + i), is_below_top = (((node >> RANK_SHIFT) - 1) >> 63) - 1;
+            bits child = node + (UINT64_C(1) << RANK_SHIFT) + (node & INDEX_MASK & is_below_top);
+            listed = append_splits(&list, listed, end - i, load_bits(list.paths + i), child,
+                                   load_bits(list.requests + i) + SPLITS_LEFT);
+        }
+    }
+    return listed;
 }
 
 /* Moves each lane to the longest interval that begins where its last one ended. Says whether any

@@ -3,7 +3,7 @@
 #ifndef EMSDE_ZIGGURAT_H
 #define EMSDE_ZIGGURAT_H
 
-#include <stdint.h>
+#include "primitives.h"
 
 enum { LAYERS = 2048 };
 
@@ -12,9 +12,6 @@ enum { LAYERS = 2048 };
 extern uint64_t emsde_layers[LAYERS];
 
 void emsde_build_ziggurat(void);
-
-/* A generator's two words for a key and a counter. */
-typedef void (*Redraw)(uint64_t key, uint64_t node, uint64_t path, uint64_t words[2]);
 
 /* The normal for a word that fell beyond the part of its layer that is wholly under the density. */
 double emsde_rare_normal(uint64_t word, Redraw redraw, uint64_t key, uint64_t path, uint64_t node);

@@ -1,0 +1,121 @@
+"""Chooses between the tape and machine code for a run. The results are the same, so only the time is at stake.
+
+A program is compiled once its runs on the tape, the coming one included, would take longer than compiling.
+"""
+
+import os
+import sys
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import cast
+
+import numpy as np
+
+from emsde import _core
+from emsde._interrupts import interruptibly
+from emsde._llvm.emission import COMPILED_SECTIONS, emit_assembly
+from emsde._llvm.engine import LOCK, assemble, obstacle
+from emsde._llvm.target import Target, host_target
+from emsde._program.instructions import Program, length_of
+
+_BACKENDS = ("auto", "llvm", "tape")
+
+# Work is counted in instructions of the tape for one lane.
+_WORK_TO_IMPORT = 4e8
+_WORK_TO_COMPILE, _WORK_FOR_EACH_INSTRUCTION = 1e8, 2e6
+# An instruction takes at least as long as it does for this many lanes.
+_FEWEST_LANES = 32
+# Compiling takes seconds at this length, and the code no longer fits the processor's caches.
+_LONGEST_PROGRAM = 20_000
+_MOST_REMEMBERED = 64
+
+
+def requested_backend() -> str:
+    name = os.environ.get("EMSDE_BACKEND", "").strip().lower() or "auto"
+    if name not in _BACKENDS:
+        raise ValueError(f"EMSDE_BACKEND is {name!r}; set it to one of {', '.join(_BACKENDS)}, or unset it")
+    return name
+
+
+def backend() -> str:
+    """The back end that long runs get."""
+    return "llvm" if _can_compile(requested_backend()) else "tape"
+
+
+def _can_compile(requested: str) -> bool:
+    if requested == "llvm" and obstacle():
+        raise RuntimeError(f"EMSDE_BACKEND is 'llvm', but there can be no machine code here: {obstacle()}")
+    return requested != "tape" and not obstacle()
+
+
+@dataclass
+class _Record:
+    """What this process knows of one program."""
+
+    work: float = 0.0
+    code: _core.MachineCode | None = None
+
+
+@lru_cache(_MOST_REMEMBERED)
+def _record_for(sections: Hashable, public_rows: int, tape_rows: int, lanes: int) -> _Record:
+    """Constants and parameters are in memory and not in the instructions, so their values are no part of the key."""
+    return _Record()
+
+
+class Compilable:
+    """A program that may be compiled. It travels to workers without its machine code, and each compiles its own."""
+
+    def __init__(self, program: Program, length: int, tape_rows: int, lanes: int) -> None:
+        self._program, self._length, self._tape_rows, self._lanes = program, length, tape_rows, lanes
+        self._records: dict[int, _Record] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_records": {}}
+
+    def machine_code(self, paths: int, steps: float, all_paths: int) -> _core.MachineCode | None:
+        """The code for a run, or None if it should stay on the tape. The run is a part of one with `all_paths`."""
+        requested, lanes = requested_backend(), 1 if all_paths == 1 else self._lanes
+        if requested == "tape":
+            return None
+        if lanes not in self._records:
+            key = tuple(self._program.sections.items()), self._program.public_rows, self._tape_rows, lanes
+            self._records[lanes] = _record_for(*key)
+        record = self._records[lanes]
+        if record.code is None:
+            is_due = requested == "llvm" or record.work + self._work(all_paths, steps) > self._price
+            record.work += self._work(paths, steps)
+            # While one thread compiles, the others go on with the tape.
+            if is_due and _can_compile(requested) and (requested == "llvm" or not _is_compiling()):
+                interruptibly(partial(self._compile, record, lanes))
+        return record.code
+
+    def _work(self, paths: int, steps: float) -> float:
+        return max(paths, _FEWEST_LANES) * steps * (self._length + 10)
+
+    @property
+    def _price(self) -> float:
+        importing = 0 if "llvmlite.binding" in sys.modules else _WORK_TO_IMPORT
+        return importing + _WORK_TO_COMPILE + _WORK_FOR_EACH_INSTRUCTION * self._length
+
+    def _compile(self, record: _Record, lanes: int) -> None:
+        with LOCK:
+            if record.code is None:
+                target = cast(Target, host_target())
+                record.code = assemble(emit_assembly(self._program, self._tape_rows, target, lanes), target)
+
+
+def _is_compiling() -> bool:
+    if not LOCK.acquire(blocking=False):
+        return True
+    LOCK.release()
+    return False
+
+
+def compilable(program: Program, tape: _core.Tape, lanes: int) -> Compilable | None:
+    """None if the program is too long."""
+    sections = {name: program.sections[name] for name in COMPILED_SECTIONS if name in program.sections}
+    length = sum(map(length_of, sections.values()))
+    if length > _LONGEST_PROGRAM:
+        return None
+    return Compilable(program._replace(sections=sections, scalars=np.empty(0), callbacks=()), length, tape.rows, lanes)
