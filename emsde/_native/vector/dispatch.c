@@ -1,4 +1,5 @@
 /* What depends on the machine: its best instruction set, and its clock. */
+#include <string.h>
 #include <time.h>
 
 #include "primitives.h"
@@ -25,6 +26,17 @@ const Primitives *emsde_choose_primitives(int cap) {
     return &emsde_baseline;
 }
 
+#ifdef EMSDE_X86
+/* Some emulators offer VAES but compute its second block wrongly. */
+static int agrees_with_portable(const Ars *version) {
+    const uint64_t counters[VECTOR_LANES] = {1, 2, 3, 4, 5, 6, 7, 8};
+    uint64_t words[2][2][VECTOR_LANES];
+    version->cipher.at_own_pairs(1, counters, counters, VECTOR_LANES, words[0][0], words[0][1]);
+    emsde_ars_portable.cipher.at_own_pairs(1, counters, counters, VECTOR_LANES, words[1][0], words[1][1]);
+    return !memcmp(words[0], words[1], sizeof words[0]);
+}
+#endif
+
 int emsde_list_ars(int cap, const Ars *versions[ARS_VERSIONS]) {
     int count = 0;
     emsde_build_aes_tables();
@@ -33,7 +45,8 @@ int emsde_list_ars(int cap, const Ars *versions[ARS_VERSIONS]) {
     unsigned a, b, c = 0, d;
     __get_cpuid_count(7, 0, &a, &b, &c, &d);
     if (__builtin_cpu_supports("aes")) versions[count++] = &emsde_ars_aesni;
-    if (cap >= 1 && count == 2 && __builtin_cpu_supports("avx2") && c & bit_VAES) versions[count++] = &emsde_ars_vaes;
+    int has_vaes = count == 2 && __builtin_cpu_supports("avx2") && c & bit_VAES;
+    if (cap >= 1 && has_vaes && agrees_with_portable(&emsde_ars_vaes)) versions[count++] = &emsde_ars_vaes;
 #elif defined(EMSDE_ARM) && defined(__linux__)
     if (getauxval(AT_HWCAP) & HWCAP_AES) versions[count++] = &emsde_ars_arm;
 #elif defined(EMSDE_ARM) && defined(__APPLE__)
