@@ -37,7 +37,8 @@ ARS_ANSWERS = [
     ),
     ([0xFFFFFFFF] * 4, [0xFFFFFFFF, 0xFFFFFFFF, 0, 0], [0xBB3743B1, 0x9F635551, 0xECBC87FC, 0xA19478A9]),
 ]
-each_noise = pytest.mark.parametrize("noise", ["philox", "aes"])
+each_cipher = pytest.mark.parametrize("noise", ["philox", "aes"])
+each_noise = pytest.mark.parametrize("noise", ["philox", "aes", "sobol"])
 
 
 @pytest.mark.parametrize("version", _core.AES_VERSIONS)
@@ -64,7 +65,7 @@ def normals(paths, steps=1, **options):
     return np.diff(brownian(steps, paths, t_span=steps, **options), axis=1)
 
 
-@each_noise
+@each_cipher
 def test_normals_have_the_normal_law(noise):
     many = normals(2**17, 63, noise=noise).ravel()
     counts = np.bincount((stats.norm.cdf(many) * 4096).astype(int), minlength=4096)
@@ -95,7 +96,7 @@ def test_tails_out_to_five_deviations():
     assert (np.abs(tails.mean - expected) < 4 * np.sqrt(expected / tails.paths)).all()
 
 
-@each_noise
+@each_cipher
 def test_independence_across_paths_components_nodes_and_seeds(noise):
     z = np.stack([normals(2**15, 12, m=3, seed=seed, noise=noise) for seed in (1, 2, 3)], axis=-1).reshape(2**15, -1)
     z = np.hstack([z[:-1], z[1:, :4]])

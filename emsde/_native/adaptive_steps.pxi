@@ -75,7 +75,7 @@ cdef void split_intervals(AdaptiveLoop *loop, int64_t listed) noexcept nogil:
     cdef int64_t i, k
     for k in range(run.job.layout.noises):
         stacks = stacks_of(loop, k)
-        simd.normals(&run.machine.noise, run.job.layout.components[k], loop.splits.paths, nodes, listed, normals)
+        draw_normals(&run.machine.noise, run.job.layout.components[k], loop.splits.paths, nodes, listed, normals)
         for i in range(listed):
             place = stacks + (requests[i] >> PLACE_SHIFT)
             half, shift = inherited[nodes[i] >> RANK_SHIFT] * place[0], scale[nodes[i] >> RANK_SHIFT] * normals[i]

@@ -80,7 +80,7 @@ cdef double bridge_increment(
     cdef int i, count = <int>round_up(bridge.count, VECTOR_LANES)
     for i in range(count):
         paths[i] = path
-    simd.normals(noise, component, paths, bridge.nodes, count, normals)
+    draw_normals(noise, component, paths, bridge.nodes, bridge.count, normals)
     for i in range(bridge.count):
         total += bridge.weights[i] * normals[i]
     return total
@@ -124,7 +124,7 @@ cdef void window_increments(
     # Whole vectors are read, so what follows the wanted numbers must be harmless.
     memset(&nodes[pairs], 0, VECTOR_LANES * sizeof(uint64_t))
     memset(&normals[2 * pairs], 0, VECTOR_LANES * sizeof(double))
-    simd.normals_of_path(noise, component, path, nodes, pairs, normals)
+    draw_pairs_of_path(noise, component, path, nodes, pairs, normals)
     for i in range(round_up((last >> grid.depth) - (first >> grid.depth) + 1, VECTOR_LANES)):
         parents[i] = grid.scale[0] * drawn[0][i]
     low = 0  # The wanted intervals begin at this place in `parents`.
@@ -149,6 +149,10 @@ ctypedef struct Tree:
     double *zeros
     const uint64_t *paths
     uint64_t *prepared
+    # For each component and level of the bisection in tree_top.pxi, the last pair of nodes and its two rows.
+    int64_t top_levels
+    uint64_t *top_pairs
+    double *top_rows
 
 
 cdef void start_tree(
@@ -159,11 +163,15 @@ cdef void start_tree(
     tree.rows = <double *>take(arena, 3 * count * (grid.depth + 1) * capacity, sizeof(double))
     tree.zeros = <double *>take(arena, capacity, sizeof(double))
     tree.prepared = <uint64_t *>take(arena, PREPARED_WORDS * count * capacity, sizeof(uint64_t))
+    tree.top_levels = 1 + trailing_zeros(noise.top_places) if noise.top_intervals > 1 else 0
+    tree.top_pairs = <uint64_t *>take(arena, count * tree.top_levels, sizeof(uint64_t))
+    tree.top_rows = <double *>take(arena, 2 * count * tree.top_levels * capacity, sizeof(double))
 
 
 cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcept nogil:
     cdef int64_t k
     tree.paths, tree.lanes = paths, round_up(lanes, BLOCK_LANES)
+    memset(tree.top_pairs, 0xff, tree.component_count * tree.top_levels * sizeof(uint64_t))
     for k in range(tree.component_count):
         simd.prepare_paths(
             tree.noise, tree.components[k], paths, tree.lanes, tree.prepared + PREPARED_WORDS * k * tree.stride
@@ -171,7 +179,7 @@ cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcep
 
 
 cdef inline void step_increments(
-    const Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride
+    Tree *tree, uint64_t step, bint afresh, double *out, int64_t out_stride
 ) noexcept nogil:
     """Writes the increments of `step`. Unless `afresh`, the last call must have been for the step before."""
     cdef int rank, depth = tree.grid.depth
@@ -186,11 +194,10 @@ cdef inline void step_increments(
         scale = (1 - 2 * <int>is_right) * tree.grid.scale[rank]
         for k in range(tree.component_count):
             rows = tree.rows + 3 * (k * (depth + 1) + rank) * stride
-            if afresh or not (index & 1 | is_right):
-                simd.normal_pairs(
-                    tree.noise, tree.components[k], tree.paths, tree.prepared + PREPARED_WORDS * k * stride,
-                    node_name(rank, index & ~1ULL), tree.lanes, rows + stride, rows + 2 * stride,
-                )
+            if rank == 0 and tree.top_levels:
+                draw_top_row(tree, k, index, rows + (1 + (index & 1)) * stride)
+            elif afresh or not (index & 1 | is_right):
+                draw_node_pair(tree, k, node_name(rank, index & ~1ULL), rows + stride, rows + 2 * stride)
             simd.halve(
                 rows - 3 * stride if rank > 0 else tree.zeros, rows + (1 + (index & 1)) * stride, scale,
                 tree.lanes, rows if rank < depth else out + k * out_stride,

@@ -113,7 +113,7 @@ cdef int api_increments(
     int64_t first_step, int64_t count, double *dw,
 ) noexcept nogil:
     cdef Grid grid
-    cdef Noise noise = noise_for(PHILOX, seed)
+    cdef Noise noise = noise_for(PHILOX, seed, steps)
     cdef int64_t path, j, done
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID

@@ -103,7 +103,7 @@ cdef Status start_run(Run *run, const Job *job, Arena *arena) noexcept nogil:
     run.first_part_state = run.first_part_noise + layout.noises
     if start_machine(machine, layout.code, job.compiled, min(layout.lanes, job.paths), arena) != OK:
         return OUT_OF_MEMORY
-    machine.noise, machine.shares_node = noise_for(job.noise, job.seed), job.halvings == 0
+    machine.noise, machine.shares_node = noise_for(job.noise, job.seed, job.grid.steps), job.halvings == 0
     for k in range(layout.shared):
         machine.memory[SHARED + k] = job.shared[k]
     machine.memory[SCALAR_LENGTH], machine.memory[SCALAR_START] = job.grid.step, job.grid.start

@@ -91,9 +91,9 @@ cdef void draw(
         for i in range(count):
             nodes[i] = node_name(rank_of(nodes[i]) + 1, 2 * index_of(nodes[i]) + (opcode == OP_second_half_exponential))
     if opcode == OP_normal:
-        simd.normals(&machine.noise, stream, paths, nodes, count, values)
+        draw_normals(&machine.noise, stream, paths, nodes, count, values)
     elif opcode == OP_midpoint:
-        simd.normals(&machine.noise, number, paths, nodes, count, values)
+        draw_normals(&machine.noise, number, paths, nodes, count, values)
     elif opcode == OP_bridge:
         for i in range(count):
             values[i] = standard_bridge(&machine.noise, stream, paths[i], nodes[i], out[lanes[i]])

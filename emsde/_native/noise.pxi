@@ -5,9 +5,14 @@
 cdef uint64_t FIRST_STAGE_STREAM = 1ULL << 32
 
 cdef enum NoiseKind:
-    PHILOX, AES
+    PHILOX, AES, SOBOL
+    REPLICATED_SOBOL  # Paths take turns among independent scrambles, whose spread gives an error bar.
 
-NOISES = ("philox", "aes")
+cdef enum:
+    REPLICATE_BITS = 4
+
+NOISES = ("philox", "aes", "sobol", "replicated sobol")
+REPLICATES = 1 << REPLICATE_BITS
 
 cdef const Ars *ars_versions[<int>ARS_VERSIONS]
 cdef int ars_count = emsde_list_ars(instruction_set_cap(), ars_versions)
@@ -23,10 +28,23 @@ cdef uint64_t scrambled(uint64_t number) noexcept nogil:
     return number ^ number >> 31
 
 
-cdef inline Noise noise_for(NoiseKind kind, uint64_t seed) noexcept nogil:
+cdef Noise noise_for(NoiseKind kind, uint64_t seed, int64_t steps) noexcept nogil:
+    cdef Noise noise = Noise(&simd.philox, scrambled(seed), kind >= SOBOL, 0, 1, 1)
     if kind == AES:
-        return Noise(&ars_versions[ars_count - 1].cipher, scrambled(seed))
-    return Noise(&simd.philox, scrambled(seed))
+        noise.cipher = &ars_versions[ars_count - 1].cipher
+    if kind == REPLICATED_SOBOL:
+        noise.replicate_bits = REPLICATE_BITS
+    if noise.is_quasi:
+        noise.top_intervals = steps >> trailing_zeros(steps)
+    while noise.top_places < noise.top_intervals:
+        noise.top_places *= 2
+    return noise
+
+
+def sobol_point(int dimension, unsigned index):
+    """A point before scrambling, with its 32 binary digits in reverse, for the tests."""
+    require(0 <= dimension < SOBOL_DIMENSIONS, "a dimension that is not in the table")
+    return emsde_sobol_point(dimension, index)
 
 
 def cipher_words(str name, uint64_t key, const uint64_t[::1] paths not None, const uint64_t[::1] nodes not None):

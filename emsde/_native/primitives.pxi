@@ -41,6 +41,8 @@ cdef extern from "primitives.h" nogil:
     ctypedef struct Noise:
         const Cipher *cipher
         uint64_t key
+        int is_quasi, replicate_bits
+        int64_t top_intervals, top_places
 
     ctypedef struct Ars:
         const char *name
@@ -68,6 +70,7 @@ cdef extern from "primitives.h" nogil:
         void (*exponentials)(
             const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *
         ) noexcept nogil
+        void (*quasi_normals)(const Noise *, const uint64_t *, const int *, int, int64_t, double *) noexcept nogil
         Cipher philox
 
     const Signature *emsde_signatures
@@ -75,6 +78,14 @@ cdef extern from "primitives.h" nogil:
     int emsde_list_ars(int cap, const Ars **versions)
     double emsde_seconds()
     int trailing_zeros(uint64_t)
+
+
+cdef extern from "sobol.h" nogil:
+    enum:
+        SOBOL_DIMENSIONS
+
+    unsigned emsde_sobol_point(int dimension, unsigned index)
+    int emsde_sobol_dimension(const Noise *noise, uint64_t stream, uint64_t node)
 
 
 cdef int instruction_set_cap() except -1:

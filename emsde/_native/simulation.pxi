@@ -170,7 +170,7 @@ def fill_increments(
     require(grid_fits(start, end, steps, 0), "an impossible grid")
     require(0 < count <= WINDOW and 0 <= first_step <= steps - count, "an impossible window")
     cdef Grid grid
-    cdef Noise noise = noise_for(NOISES.index(kind), seed)
+    cdef Noise noise = noise_for(NOISES.index(kind), seed, steps)
     # A few components are drawn side by side, so that `out` is written in whole cache lines.
     cdef double tile[<int>WINDOW][<int>VECTOR_LANES]
     make_grid(&grid, start, end, steps, -1 if mirrored else 1)

@@ -12,7 +12,8 @@ from emsde._types import Array
 from emsde._validation import as_array, as_count, as_number
 
 MAX_PATHS = 2**63 - 1
-DEFAULT_NOISE = "philox"
+_NOISES = ("philox", "aes", "sobol")
+DEFAULT_NOISE, REPLICATED_SOBOL = "philox", "replicated sobol"
 
 # A save between grid times is rounded to about this many binary digits of the span.
 _SAVE_RESOLUTION_BITS = 42
@@ -42,11 +43,12 @@ def _epsilon(value: object) -> float:
     return float(np.finfo(kind if kind == np.float32 else float).eps)
 
 
-def read_noise(noise: object) -> str:
-    if not isinstance(noise, str) or noise not in _core.NOISES:
+def read_noise(noise: object, has_error_bar: bool) -> str:
+    """The core's name for the noise. Sobol points give an error bar only if they are scrambled several times over."""
+    if not isinstance(noise, str) or noise not in _NOISES:
         kind = ValueError if isinstance(noise, str) else TypeError
-        raise kind(f"noise must be one of {', '.join(map(repr, _core.NOISES))}, but is {brief(noise)}")
-    return noise
+        raise kind(f"noise must be one of {', '.join(map(repr, _NOISES))}, but is {brief(noise)}")
+    return REPLICATED_SOBOL if noise == "sobol" and has_error_bar else noise
 
 
 def read_span(t_span: object) -> tuple[float, float]:

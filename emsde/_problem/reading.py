@@ -52,6 +52,7 @@ def read_problem(
     outputs: Mapping[str, object] | None = None,
     exact_solution: StateFunction | None = None,
     steps: int | None = None,
+    has_error_bar: bool = True,
 ) -> Problem:
     """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT.
 
@@ -77,7 +78,7 @@ def read_problem(
 
     problem = Problem(
         model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
-        tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken), read_noise(noise),
+        tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken), read_noise(noise, has_error_bar),
     )  # fmt: skip
     warn_of_time_equalities(problem)
     return with_scheme(problem, scheme)

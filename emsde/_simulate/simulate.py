@@ -70,7 +70,7 @@ def simulate(
         paths: The number of paths.
         scheme: How to step.
         seed: An int, a `SeedSequence` or a `Generator`. None draws a fresh one, which the result reports.
-        noise: The source of random numbers: "philox" or "aes". Each gives a seed its own Brownian path.
+        noise: The source of random numbers: "philox", "aes" or "sobol". Each gives a seed its own Brownian path.
         params: Overrides of the parameters, each with the shape of its default, or one such value for each path.
         save_at: Increasing times, on or off the grid, or "steps". The default keeps only the end.
         increments: Your own Brownian increments, `(paths, steps, m)`.
@@ -106,7 +106,7 @@ def simulate(
     steps = read_steps(steps, dt, *read_span(t_span))
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        first_path=first_path, noise=noise, outputs=integrands, steps=None if executor else steps,
+        first_path=first_path, noise=noise, outputs=integrands, steps=None if executor else steps, has_error_bar=False,
     )  # fmt: skip
     if earlier and not np.ndim(t_span) and depends_on_time(problem.model):
         warn(

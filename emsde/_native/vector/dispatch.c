@@ -3,6 +3,7 @@
 #include <time.h>
 
 #include "primitives.h"
+#include "sobol.h"
 #include "ziggurat.h"
 
 #if defined(EMSDE_X86)
@@ -16,6 +17,7 @@ const Signature emsde_signatures[OPCODE_COUNT] = {INSTRUCTIONS(AS_SIGNATURE)};
 
 const Primitives *emsde_choose_primitives(int cap) {
     emsde_build_ziggurat();
+    emsde_build_sobol();
 #ifdef EMSDE_X86
     int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     int has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");

@@ -3,9 +3,10 @@
 #include "elementary.h"
 #include "interpreter.h"
 #include "distributions.h"
+#include "quasi_normals.h"
 #include "philox.h"
 #include "tree.h"
 
 #define PRIMITIVES(name) { \
     name, run, apply_to_row, look_up, any, nonzero, halve, split_in_turn, deepen, list_splits, move_on, \
-    prepare_paths, normal_pairs, normals, normals_of_path, exponentials, PHILOX}
+    prepare_paths, normal_pairs, normals, normals_of_path, exponentials, quasi_normals, PHILOX}

@@ -97,6 +97,10 @@ enum { PREPARED_WORDS = 3 };
 typedef struct {
     const Cipher *cipher;
     uint64_t key;
+    /* Whether the top of the tree has Sobol points. Paths take turns among 2^replicate_bits scrambles of those. */
+    int is_quasi, replicate_bits;
+    /* The intervals that are made by bisection, which is 1 if there are none, and the least power of 2 that holds them. */
+    int64_t top_intervals, top_places;
 } Noise;
 
 /* One way to compute ARS. All give the same bits. `block` lets the tests use the published number of rounds. */
@@ -137,6 +141,9 @@ typedef struct {
                             double *out);
     void (*exponentials)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes,
                          int64_t count, double *out);
+    /* Lane i is at the Sobol dimension dimensions[i * dimension_step], where the step is 0 or 1. */
+    void (*quasi_normals)(const Noise *noise, const uint64_t *paths, const int *dimensions, int dimension_step,
+                          int64_t count, double *out);
     Cipher philox;
 } Primitives;
 

@@ -1,0 +1,124 @@
+# The normals of the Brownian tree's nodes, where Sobol noise takes over its top.
+#
+# Sobol points help only if the first few dimensions decide the shape of the whole path. But the tree begins
+# with an odd number of independent intervals. So with this noise their normals are themselves made by
+# bisection: a first normal gives their sum, and each further one splits a range of intervals as evenly as it
+# can. Those normals are the nodes (0, n), where the halves of range n are the ranges 2 n and 2 n + 1.
+
+cdef void plan_top(Bridge *plan, int64_t intervals, int64_t interval) noexcept nogil:
+    """Lists the nodes whose weighted sum is the normal of one of the first intervals."""
+    cdef int64_t left, right, node = 1
+    plan.count, plan.nodes[0], plan.weights[0] = 1, 0, 1 / sqrt(intervals)
+    while intervals > 1:
+        left, right = (intervals + 1) // 2, intervals // 2
+        plan.nodes[plan.count] = node
+        if interval < left:
+            plan.weights[plan.count] = sqrt(<double>right / left / intervals)
+            node, intervals = 2 * node, left
+        else:
+            plan.weights[plan.count] = -sqrt(<double>left / right / intervals)
+            node, intervals, interval = 2 * node + 1, right, interval - left
+        plan.count += 1
+    memset(&plan.nodes[0] + plan.count, 0, (RANKS - plan.count) * sizeof(uint64_t))
+
+
+cdef void draw_nodes(
+    const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out
+) noexcept nogil:
+    """Each lane has its own node. Those that have a dimension are drawn again, from Sobol points."""
+    cdef uint64_t chosen_paths[<int>BLOCK_LANES]
+    cdef int64_t lanes[<int>BLOCK_LANES]
+    cdef int dimensions[<int>BLOCK_LANES]
+    cdef double values[<int>BLOCK_LANES]
+    cdef int64_t i, k, chosen = 0
+    simd.normals(noise, stream, paths, nodes, count, out)
+    if not noise.is_quasi:
+        return
+    memset(chosen_paths, 0, sizeof(chosen_paths))
+    for i in range(count):
+        lanes[chosen], chosen_paths[chosen] = i, paths[i]
+        dimensions[chosen] = emsde_sobol_dimension(noise, stream, nodes[i])
+        chosen += dimensions[chosen] >= 0
+        if chosen == BLOCK_LANES or i == count - 1:
+            simd.quasi_normals(noise, chosen_paths, dimensions, 1, chosen, values)
+            for k in range(chosen):
+                out[lanes[k]] = values[k]
+            chosen = 0
+
+
+cdef double top_normal(const Noise *noise, uint64_t stream, uint64_t path, int64_t interval) noexcept nogil:
+    cdef Bridge plan
+    cdef uint64_t paths[<int>RANKS]
+    cdef double normals[<int>RANKS]
+    cdef double total = 0
+    cdef int i
+    plan_top(&plan, noise.top_intervals, interval)
+    for i in range(RANKS):
+        paths[i] = path
+    draw_nodes(noise, stream, paths, plan.nodes, plan.count, normals)
+    for i in range(plan.count):
+        total += plan.weights[i] * normals[i]
+    return total
+
+
+cdef void draw_normals(
+    const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count, double *out
+) noexcept nogil:
+    cdef int64_t i
+    draw_nodes(noise, stream, paths, nodes, count, out)
+    for i in range(count if noise.top_intervals > 1 and stream < FIRST_STAGE_STREAM else 0):
+        if rank_of(nodes[i]) == 0:
+            out[i] = top_normal(noise, stream, paths[i], nodes[i])
+
+
+cdef void draw_pairs_of_path(
+    const Noise *noise, uint64_t stream, uint64_t path, const uint64_t *evens, int64_t pairs, double *out
+) noexcept nogil:
+    """The normals of at most WINDOW_PAIRS even nodes, each followed by that of the next node."""
+    cdef uint64_t paths[2 * <int>WINDOW_PAIRS]
+    cdef uint64_t nodes[2 * <int>WINDOW_PAIRS]
+    cdef int64_t i
+    if not noise.is_quasi:
+        simd.normals_of_path(noise, stream, path, evens, pairs, out)
+        return
+    for i in range(round_up(2 * pairs, VECTOR_LANES)):
+        paths[i], nodes[i] = path, evens[i // 2] + i % 2
+    draw_normals(noise, stream, paths, nodes, 2 * pairs, out)
+
+
+cdef inline void draw_node_pair(const Tree *tree, int64_t k, uint64_t node, double *even, double *odd) noexcept nogil:
+    """For all the lanes and the component k, the normals of an even node and of the next."""
+    cdef uint64_t stream = tree.components[k]
+    cdef int dimensions[2]
+    dimensions[0] = dimensions[1] = -1
+    if tree.noise.is_quasi:
+        dimensions[0] = emsde_sobol_dimension(tree.noise, stream, node)
+        dimensions[1] = emsde_sobol_dimension(tree.noise, stream, node + 1)
+    if dimensions[1] < 0:
+        simd.normal_pairs(
+            tree.noise, stream, tree.paths, tree.prepared + PREPARED_WORDS * k * tree.stride, node, tree.lanes,
+            even, odd,
+        )
+    elif rank_of(node) > 1 or tree.noise.top_intervals > 1:
+        simd.quasi_normals(tree.noise, tree.paths, &dimensions[1], 0, tree.lanes, odd)
+    if dimensions[0] >= 0:
+        simd.quasi_normals(tree.noise, tree.paths, &dimensions[0], 0, tree.lanes, even)
+
+
+cdef void draw_top_row(Tree *tree, int64_t k, int64_t interval, double *out) noexcept nogil:
+    """`top_normal` for all the lanes. Each level of the bisection keeps the pair of nodes that it drew last."""
+    cdef Bridge plan
+    cdef int64_t level, place, lane
+    cdef uint64_t pair
+    cdef double *rows
+    plan_top(&plan, tree.noise.top_intervals, interval)
+    memset(out, 0, tree.lanes * sizeof(double))
+    for level in range(plan.count):
+        place, pair = k * tree.top_levels + level, plan.nodes[level] & ~1ULL
+        rows = tree.top_rows + 2 * place * tree.stride
+        if tree.top_pairs[place] != pair:
+            tree.top_pairs[place] = pair
+            draw_node_pair(tree, k, pair, rows, rows + tree.stride)
+        rows += (plan.nodes[level] & 1) * tree.stride
+        for lane in range(tree.lanes):
+            out[lane] += plan.weights[level] * rows[lane]

@@ -1,0 +1,80 @@
+/* Normals from scrambled Sobol points. sobol.h says which nodes get them. */
+#include "sobol.h"
+
+/* The normal quantile at (1 + y) / 2. As in Giles's method, it is y times a polynomial in w = -log(1 - y^2), or in the
+   root of w for the tails. The two are Chebyshev fits, and are good to 1e-13. */
+INLINE vec normal_quantile(vec y) {
+    static const double centre[] = {
+        2.338620710026593, 0.33963495870117993, -0.008532899177267704, -0.0010475115697944517,
+        0.0002640820495433806, -1.9632852176897087e-05, -1.9310650340308037e-06, 5.988887831763691e-07,
+        -4.1111734315631163e-08, -5.8157828698644744e-09, 1.4866496933450912e-09, -7.670562594520385e-11,
+        -1.835294109783545e-11, 3.749492493767794e-12, -1.1463928571362794e-13, -6.066557313526343e-14,
+        9.306424556212116e-15, 2.9934336912741234e-16, -1.822974541472764e-16, 3.535493215238542e-18,
+        1.5454626448752532e-18};
+    static const double tails[] = {
+        5.7872778660122925, 1.428324977263676, 0.0010079806813526342, -0.0008596919795785394,
+        0.0003000631323526701, -9.110326261905005e-05, 3.1084916042943976e-05, -1.4421813251970625e-05,
+        8.211724846600292e-06, -4.540790931057361e-06, 2.1092241592058656e-06, -7.294823526900144e-07,
+        1.2989107159510518e-07, 3.71461830481742e-08, -4.112863542629751e-08, 1.829754022631293e-08,
+        -5.049512336287444e-09, 8.825612332311419e-11, 8.640333237314054e-10, -3.812162204865548e-10,
+        1.4708868349796282e-11, 2.706245438045918e-11, -4.705990254995569e-12, -1.177649849306822e-13};
+    vec w = 0 - vector_log((1 - y) * (1 + y)), factor = SERIES(w - 3.125, centre);
+    mask is_central = less(w, splat(6.25));
+    if (lanes_of(is_central) != ALL_LANES) factor = pick(is_central, factor, SERIES(root(w) - 4.25, tails));
+    return y * factor;
+}
+
+/* Reverses the low 32 bits, and clears the others. */
+INLINE bits reversed(bits x) {
+    static const uint64_t masks[] = {0x55555555, 0x33333333, 0x0f0f0f0f, 0x00ff00ff, 0x0000ffff};
+    UNROLL for (int k = 0; k < 5; k++) x = (x >> (1 << k) & masks[k]) | (x & masks[k]) << (1 << k);
+    return x;
+}
+
+/* Owen's scrambling by a hash, after Laine and Karras, Burley and Vegdahl. The point's digits are in reverse, so sums
+   and products let each digit depend on those before it alone. Returns 52 digits in their proper order. */
+INLINE bits scrambled_digits(bits x, bits first_key, bits second_key) {
+    x ^= multiply_halves(x, splat_bits(0x3d20adea));
+    x = multiply_halves(x + first_key, first_key >> 32 | 1);
+    x ^= multiply_halves(x, splat_bits(0x05526c56));
+    x += second_key;
+    x ^= multiply_halves(x, splat_bits(0x53a22864));
+    return reversed(x) << 20 | (multiply_halves(x ^ second_key >> 32, splat_bits(0x9e3779b1)) >> 12 & 0xfffff);
+}
+
+/* Replaces indices by the points of one dimension. */
+INLINE void to_points(const uint32_t *directions, int count, uint64_t *indices) {
+    uint64_t any_index = 0;
+    for (int i = 0; i < count; i++) any_index |= indices[i];
+    for (int i = 0; i < count; i += WIDTH) {
+        bits index = load_bits(indices + i), point = splat_bits(0);
+        for (int digit = 0; any_index >> digit; digit++, index >>= 1) point ^= (0 - (index & 1)) & directions[digit];
+        store_bits(indices + i, point);
+    }
+}
+
+static void quasi_normals(const Noise *noise, const uint64_t *paths, const int *dimensions, int dimension_step,
+                          int64_t count, double *out) {
+    ALIGNED uint64_t points[BLOCK_LANES], scrambles[BLOCK_LANES], nodes[BLOCK_LANES], keys[2][BLOCK_LANES];
+    const int shift = noise->replicate_bits;
+    for (int64_t first = 0; first < count; first += BLOCK_LANES) {
+        int size = whole_vectors(count - first, BLOCK_LANES);
+        for (int i = 0; i < size; i += WIDTH) {
+            bits path = load_bits(paths + first + i);
+            store_bits(points + i, path >> shift & LOW_HALF);
+            store_bits(scrambles + i, path & ~(LOW_HALF << shift));
+            store_bits(nodes + i, splat_bits(2 * (uint64_t)*dimensions));
+        }
+        if (dimension_step == 0) to_points(emsde_sobol_directions[*dimensions], size, points);
+        for (int i = 0; dimension_step && i < size && first + i < count; i++) {
+            nodes[i] = 2 * (uint64_t)dimensions[first + i];
+            points[i] = emsde_sobol_point(dimensions[first + i], (uint32_t)points[i]);
+        }
+        noise->cipher->at_own_pairs(stream_key(noise, SCRAMBLING_STREAM), scrambles, nodes, size, keys[0], keys[1]);
+        for (int i = 0; i < size; i += WIDTH) {
+            bits digits = scrambled_digits(load_bits(points + i), load_bits(keys[0] + i), load_bits(keys[1] + i));
+            store(out + first + i, 2 * as_vec(digits | ONE_BITS) - 3 + 0x1p-52);
+        }
+        for (int i = 0; i < size; i += WIDTH) store(out + first + i, normal_quantile(load(out + first + i)));
+    }
+}

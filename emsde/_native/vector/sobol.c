@@ -1,0 +1,51 @@
+/* The tables of Sobol's sequence. All instruction sets share them. */
+#include "sobol.h"
+
+#include "joe_kuo.h"
+
+uint32_t emsde_sobol_directions[SOBOL_DIMENSIONS][SOBOL_DIGITS];
+/* The dimensions of component j, by place, begin at dimensions[starts[j]]. */
+static int16_t starts[SOBOL_REACH], dimensions[SOBOL_DIMENSIONS];
+
+/* Returns the data of the next dimension. */
+static const uint16_t *build_directions(const uint16_t *data, uint32_t *directions) {
+    int polynomial = *data++, degree = 0;
+    while (polynomial >> (degree + 1)) degree++;
+    for (int k = 0; k < degree; k++) {
+        directions[k] = 0;
+        for (int bit = 0; bit <= k; bit++) directions[k] |= (uint32_t)(data[k] >> bit & 1) << (k - bit);
+    }
+    for (int k = degree; k < SOBOL_DIGITS; k++) {
+        directions[k] = directions[k - degree] << degree;
+        for (int back = 1; back <= degree; back++)
+            directions[k] ^= directions[k - back] * (uint32_t)(polynomial >> (degree - back) & 1);
+    }
+    return data + degree;
+}
+
+void emsde_build_sobol(void) {
+    const uint16_t *data = JOE_KUO;
+    for (int k = 0; k < SOBOL_DIGITS; k++) emsde_sobol_directions[0][k] = UINT32_C(1) << k;
+    for (int dimension = 1; dimension < SOBOL_DIMENSIONS; dimension++)
+        data = build_directions(data, emsde_sobol_directions[dimension]);
+
+    int16_t next = 0;
+    for (int j = 1; j < SOBOL_REACH; j++) starts[j] = (int16_t)(starts[j - 1] + SOBOL_REACH / j);
+    for (int product = 1; product <= SOBOL_REACH; product++) {
+        for (int j = 0; j < product; j++)
+            if (product % (j + 1) == 0) dimensions[starts[j] + product / (j + 1) - 1] = next++;
+    }
+}
+
+uint32_t emsde_sobol_point(int dimension, uint32_t index) {
+    uint32_t point = 0;
+    for (; index; index &= index - 1) point ^= emsde_sobol_directions[dimension][trailing_zeros(index)];
+    return point;
+}
+
+int emsde_sobol_dimension(const Noise *noise, uint64_t stream, uint64_t node) {
+    uint64_t rank = node >> RANK_SHIFT, place = node & ((UINT64_C(1) << RANK_SHIFT) - 1);
+    if (!noise->is_quasi || stream >= SOBOL_REACH || rank > 8) return -1;
+    if (rank > 0) place += (uint64_t)noise->top_places << (rank - 1);
+    return place < SOBOL_REACH / (stream + 1) ? dimensions[starts[stream] + place] : -1;
+}
