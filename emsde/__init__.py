@@ -15,15 +15,17 @@ from emsde._embedding import get_include
 from emsde._estimators.convergence import StrongError
 from emsde._estimators.estimate import Estimate
 from emsde._estimators.expectation import expectation
-from emsde._estimators.multilevel import MultilevelEstimate, multilevel
+from emsde._estimators.multilevel import multilevel
 from emsde._estimators.occupation import OccupationTime, occupation_time
 from emsde._estimators.strong_error import strong_error
+from emsde._estimators.tolerance.result import MultilevelEstimate
 from emsde._geometry.graph_surface import Graph
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._info import info
 from emsde._model.model import Model
 from emsde._run.tasks import PathError
 from emsde._schemes.adaptive import Adaptive
+from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
 from emsde._schemes.milstein import Milstein
 from emsde._schemes.scheme import Scheme
@@ -37,6 +39,7 @@ from emsde._version import __version__
 __all__ = [
     "Adaptive",
     "BlackBox",
+    "Bridged",
     "Estimate",
     "Euler",
     "Graph",

@@ -5,7 +5,6 @@ import pytest
 from reference import assert_mean, brownian
 from scipy import stats
 
-import emsde
 from emsde import _core
 
 

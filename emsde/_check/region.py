@@ -62,7 +62,7 @@ def reachable_region(problem: Problem, params: Params) -> Region:
         kept = [half for half in kept if half not in leaking]
     region = _box_of(kept, whole)
     for i, speed in enumerate(enclose(bind(equation.drift, params), region.box)):
-        if not equation.noise_of(i):
+        if not equation.row(i):
             # fmax and fmin ignore a bound that is NaN.
             span = problem.end - problem.start
             region.low[1 + i] = np.fmax(region.low[1 + i], problem.x0[:, i].min() + span * np.minimum(speed.low, 0))
@@ -74,7 +74,7 @@ def _candidates(equation: Equation, params: Params, whole: Region) -> list[_Half
     """Bounds on the coordinates whose noise vanishes on them, at the numbers that appear in that noise."""
     candidates = []
     for i, coordinate in enumerate(equation.x):
-        noise = bind(equation.noise_of(i), params)
+        noise = bind(list(equation.row(i).values()), params)
         if depends(noise, [coordinate]) and all(
             part.low <= 0 <= part.high or np.isnan(part.low) for part in enclose(noise, whole.box)
         ):

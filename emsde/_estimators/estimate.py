@@ -1,9 +1,10 @@
 """A Monte Carlo mean with its standard error, as the estimators return it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from emsde._estimators.student import critical_value
 from emsde._problem.arguments import SeedLike
 from emsde._tables import Printable, Table
 from emsde._types import Array, Floats
@@ -19,6 +20,7 @@ class Estimate(Printable):
         stderr: Its standard error.
         paths: The number of paths.
         seed: The seed, which repeats the run.
+        degrees_of_freedom: With Sobol noise, those of Student's t for the interval. Otherwise None.
 
     Example:
         >>> print(emsde.Estimate(mean=1.5, stderr=0.01, paths=1000, seed=1))
@@ -31,9 +33,10 @@ class Estimate(Printable):
     stderr: Floats
     paths: int
     seed: SeedLike
+    degrees_of_freedom: int | None = field(default=None, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """Gives the normal confidence interval. It allows for the bias of the steps only if that was estimated.
+        """Gives the confidence interval. It allows for the bias of the steps only if that was estimated.
 
         Returns:
             `(low, high)`, each shaped like the mean.
@@ -46,11 +49,9 @@ class Estimate(Printable):
             >>> round(high, 3)
             2.576
         """
-        from statistics import NormalDist
-
         if not 0 < as_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, as in 0.95, but is {level}")
-        margin = NormalDist().inv_cdf((1 + level) / 2) * self.stderr + self._bias_allowance
+        margin = critical_value(level, self.degrees_of_freedom) * self.stderr + self._bias_allowance
         return self.mean - margin, self.mean + margin
 
     @property

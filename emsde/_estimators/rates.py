@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._estimators.sampling import Moments
+from emsde._estimators.moments import Moments
 from emsde._types import Array, Integers
 
 # An error that fewer paths than this carry is not reliable.
@@ -32,7 +32,7 @@ class ErrorCurve:
         with np.errstate(all="ignore"):
             self._logs = np.log(self.errors)
             # This is the delta method, for log error = log(mean square) / 2.
-            self._covariance = moments.variance / np.outer(moments.mean, moments.mean) / (4 * moments.paths)
+            self._covariance = moments.variance_of_mean / np.outer(moments.mean, moments.mean) / 4
             self.stderr = np.where(self.errors > 0, self.errors * np.sqrt(np.diag(self._covariance)), 0)
 
     def rate(self, levels: slice = slice(None)) -> Fit:

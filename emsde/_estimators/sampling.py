@@ -4,51 +4,19 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from emsde._estimators.moments import Moments, Replicates
+from emsde._problem.arguments import REPLICATED_SOBOL
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.scheduler import Scheduler
 from emsde._run.tasks import PathError
 from emsde._stages.stage import STATE
 from emsde._types import Array
-
-
-@dataclass(frozen=True)
-class Moments:
-    paths: int
-    mean: Array
-    # The sums of the squared deviations from the mean, or the matrix of the sums of their products.
-    squares: Array
-    lowest: Array
-    highest: Array
-    # For each job, the steps that all its paths took.
-    steps_taken: Array
-
-    def __add__(self, other: Moments) -> Moments:
-        """The update of Chan, Golub and LeVeque, which keeps its accuracy when the mean dwarfs the spread."""
-        paths, shift = self.paths + other.paths, other.mean - self.mean
-        between = np.outer(shift, shift) if self.squares.ndim == 2 else shift * shift
-        squares = self.squares + other.squares + between * (self.paths * other.paths / paths)
-        mean = self.mean + shift * (other.paths / paths)
-        extremes = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
-        return Moments(paths, mean, squares, *extremes, self.steps_taken + other.steps_taken)
-
-    def rows(self, chosen: slice, jobs: slice) -> Moments:
-        """The moments of some of the quantities, and the steps of the jobs that those come from."""
-        mean, squares, lowest, highest = (part[chosen] for part in (self.mean, self.squares, self.lowest, self.highest))
-        return Moments(self.paths, mean, squares, lowest, highest, self.steps_taken[jobs])
-
-    @property
-    def variance(self) -> Array:
-        return self.squares / (self.paths - 1)
-
-    @property
-    def stderr(self) -> Array:
-        return np.sqrt(self.variance / self.paths)
 
 
 class Measure(Protocol):
@@ -93,21 +61,17 @@ class Sampling(NamedTuple):
             self._require_finite(job, outcomes[-1], on_progress)
         with np.errstate(all="ignore"):
             values = np.ascontiguousarray(self.measure(self.jobs, outcomes))
-            mean = values.mean(axis=1)
-            deviations = values - mean[:, None]
-            if self.with_covariance:
-                # A matrix product would use BLAS, whose sums depend on its number of threads.
-                squares = np.array([(deviations * row).sum(axis=1) for row in deviations])
-            else:
-                squares = np.square(deviations).sum(axis=1)
-        if not np.isfinite(squares).all():
+            steps_taken = np.array([outcome.steps_taken.sum() for outcome in outcomes], float)
+            moments = Moments.of(values, steps_taken, self.with_covariance)
+        if not np.isfinite(moments.squares).all():
             path = int(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf).max(axis=0)))
             raise PathError(
                 f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
                 f"the state {outcomes[0].slot(STATE)[path]}; check the payoff or exact solution there"
             )
-        steps_taken = np.array([outcome.steps_taken.sum() for outcome in outcomes], float)
-        return Moments(self.paths, mean, squares, values.min(axis=1), values.max(axis=1), steps_taken)
+        if self.jobs[0].noise == REPLICATED_SOBOL:
+            return replace(moments, replicates=Replicates.of(values, self.jobs[0].first_path))
+        return moments
 
     def _require_finite(self, job: Job, outcome: Outcome, on_progress: OnProgress) -> None:
         if np.isfinite(outcome.carried).all():

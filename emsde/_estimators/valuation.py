@@ -1,16 +1,19 @@
 """A path's value: the payoff where it ends, plus the integral of the running payoff."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from emsde._graph.nodes import TIME, Node, Vector, parameter, state
-from emsde._graph.traversal import bind
+from emsde._graph.traversal import bind, is_opaque
+from emsde._problem.arguments import REPLICATED_SOBOL
+from emsde._problem.jobs import integral_stages
 from emsde._problem.problem import Problem
 from emsde._run.job import Job, Outcome
-from emsde._stages.integrals import integral_stages
 from emsde._stages.stage import STATE, Stage
+from emsde._stages.survival import PAID_AT_STOPS, WEIGHT, half_spaces
 from emsde._tape.function import Function
 from emsde._types import Array
 
@@ -27,18 +30,26 @@ def apply_at(function: Function, times: Array, states: Array, varying: Array | N
     return function(np.column_stack(columns))
 
 
+# Problems, with the weight that each one's value has in a sum.
+Terms = Sequence[tuple[Problem, float]]
+
+
 class Valuation(NamedTuple):
     """Computes each path's value from a job's outcome. `shape` is that of one value."""
 
     payoff: Function | None
     has_running: bool
     shape: tuple[int, ...]
+    is_weighted: bool = False
 
     def __call__(self, job: Job, outcome: Outcome) -> Array:
         """One row for each entry of the value, and one column for each path."""
         if self.payoff is None:
             return outcome.slot(RUNNING).T
         values = apply_at(self.payoff, outcome.stop_time, outcome.slot(STATE), job.varying)
+        if self.is_weighted:
+            weight = outcome.slot(WEIGHT.name)
+            values = np.where(weight > 0, weight * values, 0) + outcome.slot(PAID_AT_STOPS)
         if self.has_running:
             values = values + outcome.slot(RUNNING)
         return values.T
@@ -51,8 +62,23 @@ def payoff_functions(payoff: object, running: object) -> dict[str, object]:
     return {name: function for name, function in ((PAYOFF, payoff), (RUNNING, running)) if function is not None}
 
 
+def with_weighted_stops(problem: Problem) -> Problem:
+    """The same problem with its stop as a survival weight, if it can be one."""
+    payoff = tuple(problem.outputs[PAYOFF].flat) if PAYOFF in problem.outputs else ()
+    if not problem.conditions or problem.after_step or is_opaque([*payoff, *problem.model._equation.noise_entries]):
+        return problem
+    can_weigh = half_spaces(problem.model._equation, problem.conditions) is not None
+    return replace(problem, weighted_payoff=payoff) if can_weigh else problem
+
+
+def with_usual_stops(problem: Problem) -> Problem:
+    """A coin would spoil what Sobol points and `Bridged` gain. Otherwise paths stop exactly as in `simulate`."""
+    is_refined = problem.noise == REPLICATED_SOBOL or problem.scheme._averaged_drift is not None
+    return with_weighted_stops(problem) if is_refined else problem
+
+
 def running_stages(problem: Problem) -> tuple[Stage, ...]:
-    return integral_stages({name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
+    return integral_stages(problem, {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
 
 
 def valuation_of(problem: Problem) -> Valuation:
@@ -64,7 +90,9 @@ def valuation_of(problem: Problem) -> Valuation:
             "give them one shape, or make one a number"
         )
     payoff = end_function(problem, given[PAYOFF].flat, state(problem.model.dim)) if PAYOFF in given else None
-    return Valuation(payoff, RUNNING in given, array_shapes[0] if array_shapes else ())
+    return Valuation(
+        payoff, RUNNING in given, array_shapes[0] if array_shapes else (), problem.weighted_payoff is not None
+    )
 
 
 class Combination(NamedTuple):

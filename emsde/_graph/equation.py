@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from emsde._graph.calculus import derivative
+from emsde._graph.calculus import derivative, gradient
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import FlatGraph, flatten, substitute, unflatten, walk
 
@@ -57,9 +57,26 @@ class Equation:
         moving = {node: ZERO for node in walk(roots) if node in self._coordinates}
         return derivative(roots, moving | {self.x[i]: entry for i, entry in column.items()})
 
-    def noise_of(self, i: int) -> list[Node]:
-        """The entries in row i of the diffusion that are not zero."""
-        return self._rows.get(i, [])
+    def row(self, i: int) -> Mapping[int, Node]:
+        """The entries in row i of the diffusion that are not zero, by their columns."""
+        return self._rows.get(i, {})
+
+    def slopes_of(self, level: Node) -> dict[int, Node]:
+        """The partial derivatives that are not zero, by their coordinates."""
+        used = [node for node in walk([level]) if node in self._coordinates]
+        slopes = zip(used, gradient(level, used), strict=True)
+        return dict(sorted((self._coordinates[name], slope) for name, slope in slopes if not slope.is_zero))
+
+    def noise_of(self, level: Node) -> dict[int, Node]:
+        """The diffusion of a function of the state, by columns, without its zeros."""
+        noise: dict[int, Node] = {}
+        for i, slope in self.slopes_of(level).items():
+            for j, entry in self.row(i).items():
+                noise[j] = noise.get(j, ZERO) + slope * entry
+        return {j: entry for j, entry in sorted(noise.items()) if not entry.is_zero}
+
+    def with_noise_entries(self, entries: Vector) -> Equation:
+        return _assemble(self.x, [*self.drift, *entries], self._pattern, self.noise_dim)
 
     def at(self, t: Node, x: Vector) -> Equation:
         """The same coefficients in terms of another time and other variables."""
@@ -72,15 +89,15 @@ class Equation:
         return substitute(nodes, {TIME: t, **dict(zip(self.x, x, strict=True))})
 
     @cached_property
-    def _coordinates(self) -> frozenset[Node]:
-        return frozenset(self.x)
+    def _coordinates(self) -> dict[Node, int]:
+        return {coordinate: i for i, coordinate in enumerate(self.x)}
 
     @cached_property
-    def _rows(self) -> dict[int, list[Node]]:
-        rows = defaultdict(list)
-        for column in self.columns.values():
+    def _rows(self) -> dict[int, dict[int, Node]]:
+        rows: dict[int, dict[int, Node]] = defaultdict(dict)
+        for j, column in self.columns.items():
             for i, entry in column.items():
-                rows[i].append(entry)
+                rows[i][j] = entry
         return rows
 
     @property

@@ -50,3 +50,8 @@ def as_condition(node: Node) -> Node:
 def hold(node: Node) -> Node:
     """The same value, which derivatives treat as a constant."""
     return apply("hold", node)
+
+
+def approximately(node: Node) -> Node:
+    """The same value, where no tie or edge of a domain depends on its rounding. Its sums and products may be fused."""
+    return apply("approximately", node)

@@ -179,6 +179,7 @@ _INCREASING: dict[str, Callable[..., Array]] = {
     **{name: getattr(np, name) for name in ("add", "minimum", "maximum", "floor", "arcsin")},
     "erf": _erf,
     "hold": np.positive,
+    "approximately": np.positive,
 }
 _RULES: dict[str, Callable[..., Interval]] = {
     "subtract": lambda a, b: Interval(a.low - b.high, a.high - b.low),

@@ -58,6 +58,7 @@ OPERATIONS = {
     "fmod": Operation(np.fmod, lambda f, y, a, b: (1, -f("floor", (a - y) / b + 0.5))),
     "floor": Operation(np.floor),
     "hold": Operation(lambda x: x),
+    "approximately": Operation(lambda x: x, lambda f, y, x: (1,)),
     "search": Operation(lambda x, table: max(int(np.searchsorted(np.frombuffer(table), x, "right")) - 1, 0)),
     "take": Operation(lambda place, table: np.frombuffer(table)[int(place) if 0 <= place < len(table) // 8 else 0]),
     "minimum": Operation(np.minimum),

@@ -123,5 +123,6 @@ RULES: dict[str, Callable[..., Term | None]] = {
     "negative": lambda f, a: a.args[0] if a.op == "negative" else None,
     "square": lambda f, a: f("square", a.args[0]) if a.op in ("negative", "absolute") else None,
     "sqrt": lambda f, a: abs(a.args[0]) if a.op == "square" else None,
+    "approximately": lambda f, a: a if a.op in ("variable", "item", "hold", "approximately") else None,
     "less": lambda f, a, b: 0 if a is b else None,
 }

@@ -100,6 +100,7 @@ cdef inline void draw_node_pair(const Tree *tree, int64_t k, uint64_t node, doub
             even, odd,
         )
     elif rank_of(node) > 1 or tree.noise.top_intervals > 1:
+        # Over a single interval, the first two ranks have no odd node.
         simd.quasi_normals(tree.noise, tree.paths, &dimensions[1], 0, tree.lanes, odd)
     if dimensions[0] >= 0:
         simd.quasi_normals(tree.noise, tree.paths, &dimensions[0], 0, tree.lanes, even)

@@ -1,20 +1,25 @@
 """Builds the jobs of a problem. The order of the stages in a step is set here."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from emsde import _core
-from emsde._graph.nodes import bounded_growth, most_nodes
+from emsde._graph.nodes import Nodes, bounded_growth, most_nodes
 from emsde._problem.arguments import MAX_PATHS
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._schemes.euler import EULER
 from emsde._stages.advance import Advance
 from emsde._stages.guards import Guards
+from emsde._stages.integrals import TracedIntegrals
 from emsde._stages.retirement import RetireFailed
-from emsde._stages.stage import Stage
+from emsde._stages.stage import Slot, Stage
 from emsde._stages.state_map import StateMap
+from emsde._stages.step_integrals import StepIntegrals
 from emsde._stages.stepper import Stepper, array_stepper, compile_stepper
 from emsde._stages.stop import Stop, StopAtEnd
+from emsde._stages.survival import Survival
 from emsde._types import Array
 
 NO_SAVES: Array = np.empty(0)
@@ -25,13 +30,26 @@ def path_stages(problem: Problem) -> tuple[Stage, ...]:
     stages: list[Stage] = [Advance(problem.scheme)]
     if guards := problem.guards + (() if problem.model._runs_on_arrays else problem.model._equation.guards):
         stages.append(Guards(guards))
-    if problem.conditions:
+    if problem.weighted_payoff is not None:
+        stages.append(Survival(problem.conditions, problem.weighted_payoff))
+    elif problem.conditions:
         stages.append(Stop(problem.conditions, problem.stops_as_on_finer_grid))
     if problem.after_step:
         stages.append(StateMap(problem.after_step))
     if problem.after_step and problem.conditions:
         stages.append(StopAtEnd(problem.conditions))
     return tuple(stages)
+
+
+def integral_stages(problem: Problem, integrands: Mapping[str, Nodes]) -> tuple[Stage, ...]:
+    """The stage, if one is needed, that puts the integral of each array of graphs in a slot of the same name."""
+    if not integrands:
+        return ()
+    sums = tuple(Slot(name, nodes.size) for name, nodes in integrands.items())
+    flat = tuple(node for nodes in integrands.values() for node in nodes.flat)
+    if problem.scheme._averaged_drift is None and problem.weighted_payoff is None:
+        return (TracedIntegrals(sums, flat),)
+    return (StepIntegrals(sums, flat, problem.scheme),)
 
 
 def path_job(

@@ -45,6 +45,8 @@ class Problem:
     mirrored: bool = False
     # Whether stops are decided from the random numbers of a grid twice as fine, for comparing with a run on that grid.
     stops_as_on_finer_grid: bool = False
+    # If the stop acts as a weight, these are the graphs of what is paid where it happens.
+    weighted_payoff: tuple[Node, ...] | None = None
 
     def warn_of_idle_parameters(self) -> None:
         """This comes last in a call, so that it never stands in the way of an error."""
@@ -74,7 +76,7 @@ class Problem:
         def half(first: int) -> Problem:
             x0 = self.x0 if len(self.x0) == 1 else self.x0[first::2].copy()
             varying = {name: values[first::2] for name, values in self.varying.items()}
-            return replace(self, paths=(self.paths or 0) // 2, x0=x0, varying=varying, mirrored=bool(first))
+            return replace(self, paths=self.paths and self.paths // 2, x0=x0, varying=varying, mirrored=bool(first))
 
         return half(0), half(1)
 

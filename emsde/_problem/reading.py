@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from emsde._geometry.conditions import atoms, simplified, tests_equality
 from emsde._graph.equation import Guard
 from emsde._graph.functions import as_condition
 from emsde._graph.nodes import Node, Nodes
@@ -19,7 +20,6 @@ from emsde._problem.problem import Problem
 from emsde._problem.timing import warn_of_time_equalities
 from emsde._schemes.euler import EULER, Euler
 from emsde._schemes.scheme import Scheme
-from emsde._stages.conditions import atoms, simplified, tests_equality
 from emsde._stages.guards import unless_guarded
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments

@@ -169,6 +169,9 @@ class _Lowering:
         instructions, postponed = [], []
         for at, (node, (op, nodes)) in enumerate(ordered):
             operands = tuple([temporaries.get(operand) or self._value(operand) for operand in nodes])
+            if op == "same":
+                temporaries[node] = operands[0]
+                continue
             result = Value(rate, next(self._numbers), True)
             if op != "copy":
                 temporaries[node] = result

@@ -23,7 +23,10 @@ _ORDERINGS = ("less", "less_equal")
 
 
 class Choice(NamedTuple):
-    """An instruction whose operands are still nodes. The first is the one that is best kept in a register."""
+    """An instruction whose operands are still nodes. The first is the one that is best kept in a register.
+
+    The operation "same" needs no instruction: its result is its operand.
+    """
 
     op: str
     operands: tuple[Node, ...]
@@ -46,10 +49,12 @@ class Selector:
         # A hoisted value is never fused, so it rounds alike whether a parameter is shared or given for each path.
         self._unfused = {node for node in inside if is_hoisted(node)}
         for node in reversed(inside):
-            if node in self._unfused or node.op in _SENSITIVE:
+            if (node in self._unfused and node.op != "approximately") or node.op in _SENSITIVE:
                 self._unfused.update(node.args)
 
     def choose(self, node: Node) -> Choice:
+        if node.op == "approximately":
+            return Choice("same", node.args)
         if node.op == "select":
             return self._select(*node.args)
         if node.op == "divide" and node not in self._unfused and self._is_hoisted(node.args[1]):

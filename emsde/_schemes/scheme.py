@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from emsde._geometry.jumps import Piecewise
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
 from emsde._messages import brief
 from emsde._model.model import Model
-from emsde._program.procedure import Procedure
+from emsde._program.procedure import Procedure, Stream
 from emsde._types import Array, Params
 
 # The Brownian increment for each column of the diffusion that is not zero.
@@ -24,6 +25,8 @@ class Move(NamedTuple):
     x: Vector
     h: Node
     dw: Increments
+    # If this is given, a scheme that averages jumps notes here the share of the step that it spent above each level.
+    shares: dict[Node, Node] | None = None
 
 
 class Setting(NamedTuple):
@@ -39,7 +42,7 @@ class Setting(NamedTuple):
 
 
 class Scheme(ABC):
-    """The base class of `Euler`, `Milstein`, `Transformed` and `Adaptive`. Schemes are immutable values.
+    """The base class of `Euler`, `Milstein`, `Bridged`, `Transformed` and `Adaptive`. Schemes are immutable values.
 
     Example:
         >>> isinstance(emsde.Adaptive(emsde.Milstein()), emsde.Scheme)
@@ -63,6 +66,15 @@ class Scheme(ABC):
         A scheme that gives NaN on purpose assigns a key of `_faults` to the variable `fault`.
         """
         raise NotImplementedError("only a fitted scheme can advance")
+
+    def _streams(self, equation: Equation) -> Sequence[Stream]:
+        """The random numbers that the scheme draws, besides the Brownian path."""
+        return ()
+
+    @property
+    def _averaged_drift(self) -> Piecewise | None:
+        """The drift with its jumps, if the scheme averages them over each step. Integrals then do the same."""
+        return None
 
     @property
     def _params(self) -> Params:

@@ -72,7 +72,7 @@ class _InTubes(Scheme):
         return self
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
-        t, x, h, dw = move
+        t, x, h, dw, _ = move
         z = self.tubes.observe(code, t, x, fault, lambda here, g: self.base._expand(here, g, h, dw))
         self.tubes.invert(code, t, z, fault)
         return z

@@ -19,7 +19,7 @@ from emsde._problem.arguments import (
     read_span,
     read_steps,
 )
-from emsde._problem.jobs import NO_SAVES, path_job
+from emsde._problem.jobs import NO_SAVES, integral_stages, path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, next_leg, read_problem
 from emsde._problem.stability import warn_if_unstable
@@ -32,7 +32,6 @@ from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._simulate.continuation import depends_on_time, paths_of, restore_ended, running_part
 from emsde._simulate.result import Result
-from emsde._stages.integrals import integral_stages
 from emsde._stages.stage import STATE
 from emsde._validation import as_count, as_named
 
@@ -118,7 +117,7 @@ def simulate(
         times, positions = np.array([problem.end]), NO_SAVES
         if save_at is not None:
             times, positions = read_saves(save_at, problem.start, problem.end, steps)
-        job = path_job(problem, steps, integral_stages(problem.outputs), positions, given)
+        job = path_job(problem, steps, integral_stages(problem, problem.outputs), positions, given)
         out = job.allocate()
     _fill(out, job, scheduler)
 

@@ -1,9 +1,11 @@
 """The stage in which the scheme moves the state."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node
+from emsde._program.procedure import Stream
 from emsde._schemes.scheme import Move, Scheme
 from emsde._stages.stage import Stage, Step
 from emsde._types import Params
@@ -12,6 +14,9 @@ from emsde._types import Params
 @dataclass(frozen=True)
 class Advance(Stage):
     scheme: Scheme
+
+    def streams(self, equation: Equation) -> Sequence[Stream]:
+        return self.scheme._streams(equation)
 
     def params(self) -> Params:
         return self.scheme._params
@@ -23,7 +28,9 @@ class Advance(Stage):
         return self.scheme._density
 
     def during(self, step: Step) -> None:
-        step.end = self.scheme._advance(step.code, step.equation, Move(step.t, step.x, step.h, step.dw), step.fault)
+        step.shares = {}
+        move = Move(step.t, step.x, step.h, step.dw, step.shares)
+        step.end = self.scheme._advance(step.code, step.equation, move, step.fault)
 
     def at_save(self, step: Step) -> None:
         self.during(step)

@@ -16,12 +16,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from emsde._geometry.conditions import atoms, level, simplified
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, apply
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import ALIVE, Procedure, Stream
-from emsde._stages.conditions import atoms, level, simplified
 from emsde._stages.control import LENGTH, NEXT
 
 # The core draws no exponential larger than this.

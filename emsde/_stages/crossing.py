@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from emsde._geometry.conditions import settled_by
 from emsde._graph.calculus import gradient
 from emsde._graph.functions import any_of, dot, equal, hold, maximum, minimum, select, total
 from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import substitute
 from emsde._program.procedure import Procedure
 from emsde._stages.barriers import Barrier, Barriers, Draws, passage_fraction
-from emsde._stages.conditions import settled_by
 from emsde._stages.control import HALT, LENGTH, NEXT, STOP_TIME
 
 _LANDING_STEPS = 30

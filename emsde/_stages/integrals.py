@@ -5,11 +5,11 @@ alone, because f may be singular on the boundary.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import Node, Nodes, Vector
+from emsde._graph.nodes import Node, Vector
 from emsde._stages.control import STOP_TIME
 from emsde._stages.stage import Slot, Stage, Step
 
@@ -62,11 +62,3 @@ class TracedIntegrals(Integrals):
 
     def integrands(self, step: Step, t: Node) -> Vector:
         return step.equation.moved(self.nodes, t, step.x)
-
-
-def integral_stages(integrands: Mapping[str, Nodes]) -> tuple[Stage, ...]:
-    """The stage, if one is needed, that puts the integral of each array of graphs in a slot of the same name."""
-    if not integrands:
-        return ()
-    sums = tuple(Slot(name, nodes.size) for name, nodes in integrands.items())
-    return (TracedIntegrals(sums, tuple(node for nodes in integrands.values() for node in nodes.flat)),)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select
-from emsde._graph.nodes import Node, Term, Vector, variables
+from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, variables
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.scheme import Increments
 from emsde._stages.control import HALT
@@ -75,6 +75,16 @@ class Stage:
         """Runs for a save between grid times, on the part of the step up to there. `step.end` is what gets saved."""
 
 
+class Passage(NamedTuple):
+    """The weight of a path that lasts the whole step, and the expected time that the rest of it has before it stops."""
+
+    whole: Node
+    before_stop: Node
+
+
+_NO_STOP = Passage(ONE, ZERO)
+
+
 @dataclass
 class Step:
     """A step as it is being written: from the time t over the length h to the time `next`."""
@@ -91,6 +101,9 @@ class Step:
     end: Vector
     # If this is the part of a step up to a save, this is that step.
     whole: Step | None = None
+    passage: Passage = _NO_STOP
+    # The share of the step that was spent above each level, as far as the scheme has found that.
+    shares: dict[Node, Node] = field(default_factory=dict)
 
     @property
     def x(self) -> Vector:

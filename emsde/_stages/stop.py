@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from emsde._graph.equation import Equation
+from emsde._graph.functions import select
 from emsde._graph.nodes import Node
 from emsde._program.procedure import ALIVE, Stream
 from emsde._stages.barriers import Barriers
 from emsde._stages.conditioning import conditioned_save, conditioning_streams
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true, stopping
-from emsde._stages.stage import Stage, Step
+from emsde._stages.stage import Passage, Stage, Step
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Stop(Stage):
         step.end = step.code.declare(step.end)
         with stopping(step.code, self._barriers(step.equation), step.end):
             step.announce_stop()
+        step.passage = Passage(select(HALT, 0, 1), select(HALT, STOP_TIME - step.t, 0))
 
     def at_save(self, step: Step) -> None:
         barriers = self._barriers(step.equation)

@@ -61,7 +61,7 @@ def estimate_bias(means: Array, stderrs: Array, variance_rate: float, order: flo
     floor = _at(at_least, before) * _geometric_tail(order, first_unmeasured - before)
     rest = np.where(grid <= last + 3, np.maximum(rest, floor), rest)
     # Corrections fall faster than the scheme's order when a slower term of the opposite sign is about to take over.
-    later_rate = np.where(rate > 1.1 * order, 0.4, 0.7) * order
+    later_rate = np.where(rate > 1.1 * order, order - 0.6, 0.7 * order)
     rest = np.maximum(rest, _bound_from_later(means, stderrs, level - last, first_unmeasured - last, later_rate))
 
     is_measured = (level[None] >= grid[:, None]) & (level <= last)

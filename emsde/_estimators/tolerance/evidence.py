@@ -35,7 +35,7 @@ class Summand(NamedTuple):
     overhead: int
 
     def variance(self, paths: float) -> Array:
-        return self.samples.variance + 2 * self.spread**2 / paths
+        return self.samples.effective_variance + 2 * self.spread**2 / paths
 
     @property
     def squared_stderr(self) -> Array:
@@ -55,7 +55,7 @@ class Evidence:
         spread = np.max([samples.spread for samples in values[min(skipped, len(values) - 1) :]], axis=0)
         self.has_varied = spread > 0
         spread = np.where(self.has_varied, spread, np.nan_to_num(unseen_spread, posinf=0))
-        overhead = _OVERHEAD_IN_STEPS + (_STOP_IN_STEPS if levels.problem.conditions else 0)
+        overhead = _OVERHEAD_IN_STEPS + (_STOP_IN_STEPS if levels.tosses_coins else 0)
         self.values = [Summand(samples, np.maximum(spread, samples.spread), False, overhead) for samples in values]
         # The first grid has no corrections, so its values stand in this list, and `corrections[k]` is on grid k.
         self.corrections = [self.values[0]]
@@ -64,7 +64,7 @@ class Evidence:
             spread = np.maximum(samples.spread, spread / math.sqrt(2))
             self.corrections.append(Summand(samples, spread, True, 2 * overhead))
         self._rounding = _RELATIVE_ROUNDING * math.sqrt(levels.grids[-1]) * np.abs(values[-1].mean) + 1e-150
-        self._skipped = skipped
+        self._skipped, self._order = skipped, levels.order
         self.bias = self._estimate_bias()
 
     def terms(self, first: int, last: int) -> list[Summand]:
@@ -92,7 +92,7 @@ class Evidence:
             return Bias(unknown, unknown, is_falling=False, is_last_known=True)
         means = np.array([term.samples.mean for term in terms])
         stderrs = np.sqrt([term.squared_stderr for term in terms]) + self._rounding
-        bias = estimate_bias(means, stderrs, self.variance_rate)
+        bias = estimate_bias(means, stderrs, self.variance_rate, self._order)
         sizes, likely = (np.concatenate([np.full(self._skipped, np.inf), part]) for part in bias[:2])
         if self._variance_rises(terms[-3], terms[-1]):
             return Bias(sizes, likely, is_falling=False, is_last_known=True)
@@ -105,4 +105,5 @@ class Evidence:
         with np.errstate(all="ignore"):
             values_that_count = samples.variance * samples.paths / samples.spread**2
             at_least = samples.variance * (1 - 2 / np.sqrt(values_that_count))
-        return bool((at_least > 1.3 * earlier.variance(earlier.samples.paths) + self._rounding**2).any())
+        at_most = earlier.samples.variance + 2 * earlier.spread**2 / earlier.samples.paths
+        return bool((at_least > 1.3 * at_most + self._rounding**2).any())

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emsde._estimators.sampling import Moments, Sampling, gather
-from emsde._estimators.valuation import Combination, running_stages, valuation_of
+from emsde._estimators.moments import Moments
+from emsde._estimators.sampling import Sampling, gather
+from emsde._estimators.valuation import Combination, Terms, running_stages, valuation_of
+from emsde._problem.arguments import REPLICATED_SOBOL
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
@@ -31,6 +33,8 @@ class Samples:
     paths: int
     mean: Array
     variance: Array
+    # The variance that independent paths would need for the same standard error. Sobol points lower it.
+    effective_variance: Array
     # The largest distance from the mean that has been seen.
     spread: Array
     cost: int
@@ -39,7 +43,8 @@ class Samples:
     def of(moments: Moments) -> Samples:
         spread = np.maximum(moments.highest - moments.mean, moments.mean - moments.lowest)
         spread = np.where(moments.highest > moments.lowest, spread, 0)
-        return Samples(moments.paths, moments.mean, moments.variance, spread, int(moments.steps_taken.sum()))
+        effective = moments.variance if moments.replicates is None else moments.variance_of_mean * moments.paths
+        return Samples(moments.paths, moments.mean, moments.variance, effective, spread, int(moments.steps_taken.sum()))
 
     @property
     def cost_per_path(self) -> float:
@@ -47,10 +52,15 @@ class Samples:
 
 
 class Levels:
-    """`grids` holds the step counts that have samples. Each is twice the one before."""
+    """`grids` holds the step counts that have samples. Each is twice the one before.
 
-    def __init__(self, problem: Problem, scheduler: Scheduler, max_cost: float) -> None:
-        self.problem, self.valuation, self._scheduler = problem, valuation_of(problem), scheduler
+    A path's value is the weighted sum of its values in the `terms`, of which `problem` is the first.
+    """
+
+    def __init__(self, terms: Terms, scheduler: Scheduler, max_cost: float) -> None:
+        self.terms, self.problem, self._scheduler = terms, terms[0][0], scheduler
+        self._valuations = [valuation_of(problem) for problem, _ in terms]
+        self.shape, self.is_quasi = self._valuations[0].shape, self.problem.noise == REPLICATED_SOBOL
         self.grids: list[int] = []
         self.cost, self.max_cost = 0, max_cost
         self._values: dict[int, Moments] = {}
@@ -61,6 +71,16 @@ class Levels:
     def budget(self) -> float:
         return self.max_cost - self.cost
 
+    @property
+    def tosses_coins(self) -> bool:
+        return bool(self.problem.conditions) and self.problem.weighted_payoff is None
+
+    @property
+    def order(self) -> float:
+        """The highest weak order to rely on. Across a jump, that of `Bridged` lies between 3/2 and 2."""
+        is_averaged = self.problem.scheme._averaged_drift is not None
+        return 1.5 if is_averaged and not (self.tosses_coins or self.problem.after_step) else 1.0
+
     def values(self, level: int) -> Samples:
         """The finer values of a grid's corrections count too, since no estimate uses both kinds from one grid."""
         return Samples.of(self._values[self.grids[level]])
@@ -68,37 +88,38 @@ class Levels:
     def corrections(self, level: int) -> Samples:
         return Samples.of(self._corrections[self.grids[level]])
 
-    def _job(self, steps: int, paths: int, first_path: int, is_coarser: bool) -> Job:
-        first_path += self.problem.first_path
-        problem = replace(self.problem, first_path=first_path, paths=paths, stops_as_on_finer_grid=is_coarser)
-        return path_job(problem, steps, running_stages(problem))
-
     def most_cost_per_path(self, steps: int, is_correction: bool) -> float:
         """A bound on an even grid. On an adaptive one it is four times what is expected, if that is known and less."""
-        counts = 1.5 * steps if is_correction else steps
+        counts = len(self.terms) * (1.5 * steps if is_correction else steps)
         halvings = self.problem.scheme._halvings
         if not (halvings and self.grids):
             return counts * 2**halvings
         nearest = min(self.grids, key=lambda grid: abs(math.log(grid / steps)))
-        known = Samples.of(self._values[nearest]).cost_per_path / nearest
+        known = Samples.of(self._values[nearest]).cost_per_path / (nearest * len(self.terms))
         return counts * min(4 * max(known, 1), 2**halvings)
 
     def sample(self, steps: int, paths: float, is_correction: bool) -> bool:
         """Runs as many of the paths as the budget is sure to cover. It returns whether there were any."""
         most_cost = self.most_cost_per_path(steps, is_correction)
+        if self.is_quasi and paths > 2:
+            # Sobol points are most even when there is a power of two of them.
+            so_far = self._paths_run[steps, is_correction]
+            paths = 2 ** math.ceil(math.log2(so_far + paths) - 0.1) - so_far
+            paths = max(paths, so_far)
         paths = math.ceil(min(max(paths, 2), self.budget // most_cost))
         if paths < 2:
             return False
         first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + self._paths_run[steps, is_correction]
         self._paths_run[steps, is_correction] += paths
-        counts, weights = ([steps, steps // 2], [[1, 0], [1, -1]]) if is_correction else ([steps], [[1]])
-        jobs = tuple(self._job(count, paths, first, is_coarser=count < steps) for count in counts)
+        counts, signs = ([steps, steps // 2], [[1, 0], [1, -1]]) if is_correction else ([steps], [[1]])
+        jobs = tuple(_job(term, count, paths, first, count < steps) for count in counts for term, _ in self.terms)
+        weights = [[sign * weight for sign in row for _, weight in self.terms] for row in signs]
         # If a path fails, what the run cost is not known, so the most that it could have is charged.
         self.cost += int(paths * most_cost)
-        moments = gather(Sampling(jobs, Combination([self.valuation] * len(jobs), weights)), self._scheduler)
+        moments = gather(Sampling(jobs, Combination(self._valuations * len(counts), weights)), self._scheduler)
         self.cost += int(moments.steps_taken.sum()) - int(paths * most_cost)
         size = len(moments.mean) // len(weights)
-        _add(self._values, steps, moments.rows(slice(size), jobs=slice(1)))
+        _add(self._values, steps, moments.rows(slice(size), jobs=slice(len(self.terms))))
         if is_correction:
             _add(self._corrections, steps, moments.rows(slice(size, None), jobs=slice(None)))
         if steps not in self.grids:
@@ -107,6 +128,12 @@ class Levels:
 
     def forget_up_to(self, steps: int) -> None:
         self.grids = [grid for grid in self.grids if grid > steps]
+
+
+def _job(problem: Problem, steps: int, paths: int, first_path: int, is_coarser: bool) -> Job:
+    first_path += problem.first_path
+    problem = replace(problem, first_path=first_path, paths=paths, stops_as_on_finer_grid=is_coarser)
+    return path_job(problem, steps, running_stages(problem))
 
 
 def _add(totals: dict[int, Moments], steps: int, moments: Moments) -> None:

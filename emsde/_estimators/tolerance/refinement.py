@@ -45,10 +45,14 @@ class Refinement:
     def __init__(self, levels: Levels, tol: float, max_steps: int, first_steps: int | None) -> None:
         self._levels, self._max_steps, self._first_steps = levels, max_steps, first_steps
         self._tol = _AIM * tol
-        self._unseen_spread = possible_spread(levels.problem)
+        problems = [problem for problem, _ in levels.terms]
+        self._unseen_spread = np.sum([abs(weight) * possible_spread(term) for term, weight in levels.terms], axis=0)
         self._is_random = bool(self._unseen_spread.any())
-        self._stable_steps = stable_steps(levels, first_steps or _FIRST_GRID, max_steps)
-        for_time, for_space = steps_to_resolve(levels, self._stable_steps or 1)
+        self._stable_steps: int | None = first_steps or _FIRST_GRID
+        for problem in problems:
+            self._stable_steps = self._stable_steps and stable_steps(levels, problem, self._stable_steps, max_steps)
+        needs = [steps_to_resolve(levels, problem, self._stable_steps or 1) for problem in problems]
+        for_time, for_space = map(max, zip(*needs, strict=True))
         self._fewest_final_steps = max(for_time, for_space)
         # The corrections on coarser grids than this say nothing of the rate on finer ones.
         self._fewest_telling_steps = max(self._stable_steps or math.inf, for_space / 4)
@@ -201,7 +205,10 @@ class Refinement:
             # The small surplus saves a further turn if a variance comes out a little larger.
             surplus = 0.02 * (missing + term.samples.paths) if plan.reaches_tol else 0
             if missing > (0 if plan.reaches_tol else 0.02 * term.samples.paths):
-                paths = min(missing + surplus, 32 * term.samples.paths)
+                # The variance of Sobol points keeps falling as they grow, so the plan asks for too many of them.
+                paths = min(missing + surplus, (3 if self._levels.is_quasi else 32) * term.samples.paths)
+                if self._levels.is_quasi and plan.reaches_tol:
+                    paths = min(paths, max(term.samples.paths, missing / 4))
                 has_sampled |= self._sample(steps, paths, term.is_correction)
         return has_sampled
 

@@ -13,7 +13,7 @@ from emsde._graph.intervals import enclose, interval
 from emsde._graph.nodes import TIME, Node
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import bind, dependents, depends, is_opaque, walk
-from emsde._problem.arguments import read_seed
+from emsde._problem.arguments import DEFAULT_NOISE, read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.stability import has_slope, longest_stable_step
@@ -30,9 +30,9 @@ _TIMES = 2**14
 _STEPS_FOR_ROUGH_TIME = 1024
 
 
-def stable_steps(levels: Levels, steps: int, most: int) -> int | None:
+def stable_steps(levels: Levels, problem: Problem, steps: int, most: int) -> int | None:
     """The first doubling of `steps` at which a step twice as long would still be stable, if that is at most `most`."""
-    problem = replace(levels.problem, paths=_PILOT_PATHS)
+    problem = replace(problem, paths=_PILOT_PATHS)
     if problem.scheme._halvings:
         # The coarse steps are the ones at risk, and an even run of them has a known cost.
         problem = replace(problem, scheme=EULER)
@@ -50,23 +50,22 @@ def stable_steps(levels: Levels, steps: int, most: int) -> int | None:
     return steps
 
 
-def steps_to_resolve(levels: Levels, stable: int) -> tuple[int, int]:
+def steps_to_resolve(levels: Levels, problem: Problem, stable: int) -> tuple[int, int]:
     """The fewest steps that do not step over what the problem's functions do in time, and the same in space.
 
     Coarser grids can all miss a short pulse or a narrow strip. They then agree with each other, and are all wrong.
     """
-    problem = levels.problem
     running = np.ravel(problem.outputs.get(RUNNING, []))
     nodes = list(dict.fromkeys([*problem.model._equation.coefficients, *problem.after_step, *running]))
-    return _steps_for_time(problem, [*nodes, *problem.conditions]), _steps_for_space(levels, nodes, stable)
+    return _steps_for_time(problem, [*nodes, *problem.conditions]), _steps_for_space(levels, problem, nodes, stable)
 
 
-def _steps_for_space(levels: Levels, nodes: list[Node], stable: int) -> int:
+def _steps_for_space(levels: Levels, problem: Problem, nodes: list[Node], stable: int) -> int:
     """Looks along the chords between states on some paths, more and more finely, until most variation has been seen.
 
     Noise moves a path by sqrt(h), so cutting the chords into k pieces stands for k^2 times the steps.
     """
-    problem, steps = levels.problem, max(stable, _CHORDS)
+    steps = max(stable, _CHORDS)
     in_state = dependents(nodes, problem.model._equation.x)
     is_polynomial = all(node.op in _POLYNOMIAL for node in in_state)
     nodes = [node for node in nodes if node in in_state]
@@ -74,7 +73,7 @@ def _steps_for_space(levels: Levels, nodes: list[Node], stable: int) -> int:
         return 1
     levels.cost += _CHORD_PATHS * steps
     positions = np.arange(_CHORDS + 1.0) * (steps // _CHORDS)
-    pilot = replace(problem, paths=_CHORD_PATHS, scheme=EULER, seed=read_seed(0), first_path=0)
+    pilot = replace(problem, paths=_CHORD_PATHS, scheme=EULER, seed=read_seed(0), noise=DEFAULT_NOISE, first_path=0)
     states = path_job(pilot, steps, positions=positions).run().saved
     times = problem.start + positions[:-1] * (problem.end - problem.start) / steps
     probe, fractions = (
@@ -153,7 +152,7 @@ def possible_spread(problem: Problem) -> Array:
 def _random_variables(problem: Problem) -> set[Node]:
     """The coordinates that noise reaches. If it reaches a stop, the time of the end is random, and so is all else."""
     equation = problem.model._equation
-    random = {x for i, x in enumerate(equation.x) if equation.noise_of(i)}
+    random = {x for i, x in enumerate(equation.x) if equation.row(i)}
     updates = list(zip(equation.x, equation.drift, problem.after_step or equation.drift, strict=True))
     while True:
         reached = dependents([*equation.drift, *problem.after_step], random)

@@ -3,7 +3,7 @@
 
 /* The normal quantile at (1 + y) / 2. As in Giles's method, it is y times a polynomial in w = -log(1 - y^2), or in the
    root of w for the tails. The two are Chebyshev fits, and are good to 1e-13. */
-INLINE vec normal_quantile(vec y) {
+INLINE vec normal_quantile(vec y, vec w) {
     static const double centre[] = {
         2.338620710026593, 0.33963495870117993, -0.008532899177267704, -0.0010475115697944517,
         0.0002640820495433806, -1.9632852176897087e-05, -1.9310650340308037e-06, 5.988887831763691e-07,
@@ -18,7 +18,10 @@ INLINE vec normal_quantile(vec y) {
         1.2989107159510518e-07, 3.71461830481742e-08, -4.112863542629751e-08, 1.829754022631293e-08,
         -5.049512336287444e-09, 8.825612332311419e-11, 8.640333237314054e-10, -3.812162204865548e-10,
         1.4708868349796282e-11, 2.706245438045918e-11, -4.705990254995569e-12, -1.177649849306822e-13};
-    vec w = 0 - vector_log((1 - y) * (1 + y)), factor = SERIES(w - 3.125, centre);
+    /* Three short sums wait less for each other than one long one. */
+    vec u = w - 3.125, u_squared = u * u, u_seventh = u_squared * u_squared * (u_squared * u);
+    vec factor = fused(fused(polynomial(u, centre + 14, 7), u_seventh, polynomial(u, centre + 7, 7)), u_seventh,
+                       polynomial(u, centre, 7));
     mask is_central = less(w, splat(6.25));
     if (lanes_of(is_central) != ALL_LANES) factor = pick(is_central, factor, SERIES(root(w) - 4.25, tails));
     return y * factor;
@@ -42,13 +45,14 @@ INLINE bits scrambled_digits(bits x, bits first_key, bits second_key) {
     return reversed(x) << 20 | (multiply_halves(x ^ second_key >> 32, splat_bits(0x9e3779b1)) >> 12 & 0xfffff);
 }
 
-/* Replaces indices by the points of one dimension. */
-INLINE void to_points(const uint32_t *directions, int count, uint64_t *indices) {
-    uint64_t any_index = 0;
-    for (int i = 0; i < count; i++) any_index |= indices[i];
+/* Replaces indices by the points of one dimension. Neighbouring paths differ in few digits, so only those are summed. */
+INLINE void to_points(int dimension, int count, uint64_t *indices) {
+    uint64_t first = indices[0], first_point = emsde_sobol_point(dimension, (uint32_t)first), differing = 0;
+    for (int i = 0; i < count; i++) differing |= indices[i] ^ first;
     for (int i = 0; i < count; i += WIDTH) {
-        bits index = load_bits(indices + i), point = splat_bits(0);
-        for (int digit = 0; any_index >> digit; digit++, index >>= 1) point ^= (0 - (index & 1)) & directions[digit];
+        bits index = load_bits(indices + i) ^ first, point = splat_bits(first_point);
+        for (int digit = 0; differing >> digit; digit++, index >>= 1)
+            point ^= (0 - (index & 1)) & emsde_sobol_directions[dimension][digit];
         store_bits(indices + i, point);
     }
 }
@@ -56,25 +60,35 @@ INLINE void to_points(const uint32_t *directions, int count, uint64_t *indices) 
 static void quasi_normals(const Noise *noise, const uint64_t *paths, const int *dimensions, int dimension_step,
                           int64_t count, double *out) {
     ALIGNED uint64_t points[BLOCK_LANES], scrambles[BLOCK_LANES], nodes[BLOCK_LANES], keys[2][BLOCK_LANES];
+    ALIGNED double logarithms[BLOCK_LANES];
     const int shift = noise->replicate_bits;
     for (int64_t first = 0; first < count; first += BLOCK_LANES) {
         int size = whole_vectors(count - first, BLOCK_LANES);
+        /* A block mostly has the same scrambles as the one before, and then their keys are known. */
+        bits is_new = splat_bits(first == 0 || dimension_step);
         for (int i = 0; i < size; i += WIDTH) {
-            bits path = load_bits(paths + first + i);
+            bits path = load_bits(paths + first + i), scramble = path & ~(LOW_HALF << shift);
+            if (first) is_new |= scramble ^ load_bits(scrambles + i);
             store_bits(points + i, path >> shift & LOW_HALF);
-            store_bits(scrambles + i, path & ~(LOW_HALF << shift));
+            store_bits(scrambles + i, scramble);
             store_bits(nodes + i, splat_bits(2 * (uint64_t)*dimensions));
         }
-        if (dimension_step == 0) to_points(emsde_sobol_directions[*dimensions], size, points);
+        if (dimension_step == 0) to_points(*dimensions, size, points);
         for (int i = 0; dimension_step && i < size && first + i < count; i++) {
             nodes[i] = 2 * (uint64_t)dimensions[first + i];
             points[i] = emsde_sobol_point(dimensions[first + i], (uint32_t)points[i]);
         }
-        noise->cipher->at_own_pairs(stream_key(noise, SCRAMBLING_STREAM), scrambles, nodes, size, keys[0], keys[1]);
+        if (any_bits(is_new))
+            noise->cipher->at_own_pairs(stream_key(noise, SCRAMBLING_STREAM), scrambles, nodes, size, keys[0], keys[1]);
         for (int i = 0; i < size; i += WIDTH) {
             bits digits = scrambled_digits(load_bits(points + i), load_bits(keys[0] + i), load_bits(keys[1] + i));
             store(out + first + i, 2 * as_vec(digits | ONE_BITS) - 3 + 0x1p-52);
         }
-        for (int i = 0; i < size; i += WIDTH) store(out + first + i, normal_quantile(load(out + first + i)));
+        for (int i = 0; i < size; i += WIDTH) {
+            vec y = load(out + first + i);
+            store(logarithms + i, 0 - vector_log((1 - y) * (1 + y)));
+        }
+        for (int i = 0; i < size; i += WIDTH)
+            store(out + first + i, normal_quantile(load(out + first + i), load(logarithms + i)));
     }
 }

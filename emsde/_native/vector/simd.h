@@ -147,6 +147,13 @@ INLINE int count_lanes(unsigned set) {
 #endif
 }
 
+INLINE int any_bits(bits a) {
+    uint64_t words[WIDTH], found = 0;
+    store_bits(words, a);
+    for (int i = 0; i < WIDTH; i++) found |= words[i];
+    return found != 0;
+}
+
 INLINE bits lane_numbers(void) {
     static const uint64_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
     return load_bits(numbers);

@@ -1,6 +1,8 @@
 /* The tables of Sobol's sequence. All instruction sets share them. */
 #include "sobol.h"
 
+#include <stdlib.h>
+
 #include "joe_kuo.h"
 
 uint32_t emsde_sobol_directions[SOBOL_DIMENSIONS][SOBOL_DIGITS];
@@ -23,18 +25,26 @@ static const uint16_t *build_directions(const uint16_t *data, uint32_t *directio
     return data + degree;
 }
 
+static int compare(const void *a, const void *b) {
+    return (*(const uint64_t *)a > *(const uint64_t *)b) - (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
 void emsde_build_sobol(void) {
     const uint16_t *data = JOE_KUO;
     for (int k = 0; k < SOBOL_DIGITS; k++) emsde_sobol_directions[0][k] = UINT32_C(1) << k;
     for (int dimension = 1; dimension < SOBOL_DIMENSIONS; dimension++)
         data = build_directions(data, emsde_sobol_directions[dimension]);
 
-    int16_t next = 0;
-    for (int j = 1; j < SOBOL_REACH; j++) starts[j] = (int16_t)(starts[j - 1] + SOBOL_REACH / j);
-    for (int product = 1; product <= SOBOL_REACH; product++) {
-        for (int j = 0; j < product; j++)
-            if (product % (j + 1) == 0) dimensions[starts[j] + product / (j + 1) - 1] = next++;
+    /* High bits: what the nodes are ordered by. Low 16 bits: the node's place in `dimensions`. */
+    uint64_t entries[SOBOL_DIMENSIONS], count = 0;
+    for (uint64_t j = 0; j < SOBOL_REACH; j++) {
+        starts[j] = (int16_t)count;
+        for (uint64_t n = 0; n < SOBOL_REACH / (j + 1); n++, count++)
+            entries[count] = (n + 1) * (j + 1) * (j + 1) << 16 | count;
     }
+    qsort(entries, SOBOL_DIMENSIONS, sizeof *entries, compare);
+    for (int16_t dimension = 0; dimension < SOBOL_DIMENSIONS; dimension++)
+        dimensions[entries[dimension] & 0xffff] = dimension;
 }
 
 uint32_t emsde_sobol_point(int dimension, uint32_t index) {

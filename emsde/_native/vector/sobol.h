@@ -1,8 +1,9 @@
 /* Sobol's sequence, and the dimension that each node at the top of the Brownian tree takes.
 
    A component's nodes have places 0, 1, 2 and so on from the top down. The node at place n of component j gets a
-   dimension if (n + 1) (j + 1) <= SOBOL_REACH, and a smaller product gets a lower dimension. So the dimensions depend
-   neither on the number of components nor on the depth of the tree. */
+   dimension if (n + 1) (j + 1) <= SOBOL_REACH, in the order of (n + 1) (j + 1)^2. Low dimensions are the
+   most even, and this order keeps them for the first components. It depends neither on the number of components nor
+   on the depth of the tree. */
 #ifndef EMSDE_SOBOL_H
 #define EMSDE_SOBOL_H
 

@@ -68,6 +68,7 @@ class _Rewriter(NamedTuple):
     is_above: bool
     operand: Node
     other: Node
+    takes_roots: bool
 
     def compare(self, operand: Node, other: Node | None = None, flipped: bool = False) -> Node:
         other = self.other if other is None else other
@@ -106,21 +107,24 @@ class _Rewriter(NamedTuple):
             for base in operand.args:
                 if operand is base**3:
                     return self.compare(base, apply("cbrt", other))
-        return self.compare(sqrt(operand), sqrt(other)) if _is_sum_of_squares(operand) else None
+        return self.compare(sqrt(operand), sqrt(other)) if self.takes_roots and _is_sum_of_squares(operand) else None
 
 
-def _rewrite(atom: Node) -> Node:
+def _rewrite(atom: Node, takes_roots: bool) -> Node:
     a, b = atom.args
-    for view in (_Rewriter(atom.op, False, a, b), _Rewriter(atom.op, True, b, a)):
+    for view in (_Rewriter(atom.op, False, a, b, takes_roots), _Rewriter(atom.op, True, b, a, takes_roots)):
         for attempt in (view.split, view.unwrap):
             if (simpler := attempt()) is not None:
                 return simpler
     return atom
 
 
-def simplified(conditions: Vector) -> list[Node]:
-    """Conditions for the same sets, up to rounding, whose comparisons cannot be rewritten further."""
+def simplified(conditions: Vector, takes_roots: bool = True) -> list[Node]:
+    """Conditions for the same sets, up to rounding, whose comparisons cannot be rewritten further.
+
+    Without `takes_roots`, a sum of squares stays as it is, which is cheaper to evaluate.
+    """
     conditions = list(conditions)
-    while changes := {atom: parts for atom in atoms(conditions) if (parts := _rewrite(atom)) is not atom}:
+    while changes := {atom: parts for atom in atoms(conditions) if (parts := _rewrite(atom, takes_roots)) is not atom}:
         conditions = substitute(conditions, changes)
     return conditions

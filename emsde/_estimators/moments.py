@@ -1,0 +1,93 @@
+"""The statistics of some quantities over paths. Those of two sets of paths add up to those of both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from emsde import _core
+from emsde._types import Array
+
+
+class Replicates(NamedTuple):
+    """For each independent scramble of Sobol points, its number of paths and a row of sums."""
+
+    paths: Array
+    sums: Array
+
+    @staticmethod
+    def of(values: Array, first_path: int) -> Replicates:
+        groups = [values[:, (k - first_path) % _core.REPLICATES :: _core.REPLICATES] for k in range(_core.REPLICATES)]
+        return Replicates(
+            np.array([group.shape[1] for group in groups]), np.array([group.sum(axis=1) for group in groups])
+        )
+
+
+@dataclass(frozen=True)
+class Moments:
+    paths: int
+    mean: Array
+    # The sums of the squared deviations from the mean, or the matrix of the sums of their products.
+    squares: Array
+    lowest: Array
+    highest: Array
+    # For each job, the steps that all its paths took.
+    steps_taken: Array
+    # Paths on Sobol points are not independent, so then the error of the mean comes from these.
+    replicates: Replicates | None = None
+
+    @staticmethod
+    def of(values: Array, steps_taken: Array, with_covariance: bool) -> Moments:
+        """`values` has a row for each quantity."""
+        mean = values.mean(axis=1)
+        squares = _products(values - mean[:, None], with_covariance)
+        return Moments(values.shape[1], mean, squares, values.min(axis=1), values.max(axis=1), steps_taken)
+
+    def __add__(self, other: Moments) -> Moments:
+        """The update of Chan, Golub and LeVeque, which keeps its accuracy when the mean dwarfs the spread."""
+        paths, shift = self.paths + other.paths, other.mean - self.mean
+        between = np.outer(shift, shift) if self.squares.ndim == 2 else shift * shift
+        squares = self.squares + other.squares + between * (self.paths * other.paths / paths)
+        mean = self.mean + shift * (other.paths / paths)
+        extremes = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
+        replicates = (
+            self.replicates and other.replicates and Replicates(*map(np.add, self.replicates, other.replicates))
+        )
+        return Moments(paths, mean, squares, *extremes, self.steps_taken + other.steps_taken, replicates)
+
+    def rows(self, chosen: slice, jobs: slice) -> Moments:
+        """The moments of some of the quantities, and the steps of the jobs that those come from."""
+        mean, squares, lowest, highest = (part[chosen] for part in (self.mean, self.squares, self.lowest, self.highest))
+        replicates = self.replicates and self.replicates._replace(sums=self.replicates.sums[:, chosen])
+        return Moments(self.paths, mean, squares, lowest, highest, self.steps_taken[jobs], replicates)
+
+    @property
+    def variance(self) -> Array:
+        return self.squares / (self.paths - 1)
+
+    @property
+    def degrees_of_freedom(self) -> int | None:
+        return None if self.replicates is None else int(np.count_nonzero(self.replicates.paths)) - 1
+
+    @property
+    def variance_of_mean(self) -> Array:
+        if self.replicates is None or not self.degrees_of_freedom:
+            return self.variance / self.paths
+        excesses = self.replicates.sums - self.replicates.paths[:, None] * self.mean
+        return _products(excesses.T / self.paths, self.squares.ndim == 2) * (1 + 1 / self.degrees_of_freedom)
+
+    @property
+    def stderr(self) -> Array:
+        stderr, one_path = np.sqrt(self.variance_of_mean), (self.highest - self.lowest) / self.paths
+        # All the scrambles may count the same paths beyond some threshold, and yet be off by part of one.
+        return np.where(stderr < 1e-6 * one_path, one_path, stderr)
+
+
+def _products(rows: Array, with_covariance: bool) -> Array:
+    """The sum of each row's squares, or the matrix of the sums of their products."""
+    if with_covariance:
+        # A matrix product would use BLAS, whose sums depend on its number of threads.
+        return np.array([(rows * row).sum(axis=1) for row in rows])
+    return cast(Array, np.square(rows).sum(axis=1))

@@ -1,0 +1,98 @@
+"""Averages the jumps of the drift or of an integrand over a step's Brownian bridge.
+
+With p_k the share of the step above switch k, J_k its jump and s_k the side at the point y, the average is
+
+    f(y) + the sum over k of (p_k - s_k(y)) J_k(y).
+
+For one switch this is p f_above(y) + (1 - p) f_below(y). Within the step, each level is taken for a Brownian bridge.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import chain
+
+from emsde._geometry.jumps import START_TIME, Piecewise, start_state
+from emsde._graph.calculus import gradient
+from emsde._graph.equation import Equation
+from emsde._graph.functions import maximum, minimum, select, sqrt, total
+from emsde._graph.nodes import TIME, ZERO, Node, Vector
+from emsde._graph.traversal import substitute
+from emsde._schemes.bridge_laws import share_above, share_at_rest
+
+# A level, and the share of the step that is spent above it. The share is NaN where the path rests on the surface.
+Shares = Mapping[Node, Node]
+
+# The drift's jump blurs a level by at most this many times the way that the drift itself moves it.
+_MOST_BLUR = 10
+# The noise takes this many times its variance off the blur, which is then gone in all but the coarsest steps.
+_NOISE_OVER_BLUR = 8
+
+
+class Averaging:
+    """For a move of an equation whose drift is `drift`."""
+
+    def __init__(self, equation: Equation, drift: Piecewise, t: Node, x: Vector, h: Node) -> None:
+        self._equation, self._drift, self._t, self._x, self._h = equation, drift, t, x, h
+        self._start = {START_TIME: t, **dict(zip(start_state(len(x)), x, strict=True))}
+
+    def at(self, nodes: Vector, t: Node, y: Vector) -> list[Node]:
+        return substitute(nodes, {TIME: t, **dict(zip(self._equation.x, y, strict=True)), **self._start})
+
+    def blend(self, function: Piecewise, shares: Shares, t: Node, y: Vector) -> list[Node]:
+        parts = [[jump.is_above, *jump.sizes.values()] for jump in function.jumps]
+        moved = iter(self.at([*function.values, *chain(*parts)], t, y))
+        values = [next(moved) for _ in function.values]
+        for jump in function.jumps:
+            share = shares[jump.level]
+            weight = select(share >= 0, share - next(moved), 0)
+            for i in jump.sizes:
+                values[i] += weight * next(moved)
+        return values
+
+    def rough_shares(self, levels: Vector, deviations: Vector, end: Vector) -> Shares:
+        """The shares of bridges that begin and end at the mean of each level's two values."""
+        starts = self.at(levels, self._t, self._x)
+        ends = starts if end is self._x else self.at(levels, self._t + self._h, end)
+        means = [a if a is b else (a + b) / 2 for a, b in zip(starts, ends, strict=True)]
+        return dict(zip(levels, map(share_at_rest, means, deviations), strict=True))
+
+    def shares(self, levels: Vector, deviations: Vector, end: Vector) -> Shares:
+        starts, ends = self.at(levels, self._t, self._x), self.at(levels, self._t + self._h, end)
+        return dict(zip(levels, map(share_above, starts, ends, deviations), strict=True))
+
+    def deviations(self, levels: Vector, end: Vector) -> list[Node]:
+        """The standard deviation of each level's bridge.
+
+        The mean of the variances at both ends leaves no bias of order h.
+        Where noise is too weak to carry a path across against the drift's jump, the path slides along the surface. The
+        level is then blurred by that jump's own reach, so that the shares settle on Filippov's solution.
+        """
+        rates = [total(entry**2 for entry in self._equation.noise_of(level).values()) for level in levels]
+        starts, ends = self.at(rates, self._t, self._x), self.at(rates, self._t + self._h, end)
+        blurs = self.at([self._squared_blur_rate(level) for level in levels], self._t, self._x)
+        variances = [self._h * (a if a is b else (a + b) / 2) for a, b in zip(starts, ends, strict=True)]
+        return [
+            sqrt(v if blur.is_zero else maximum(v, self._h**2 * blur - _NOISE_OVER_BLUR * v))
+            for v, blur in zip(variances, blurs, strict=True)
+        ]
+
+    def _squared_blur_rate(self, level: Node) -> Node:
+        slopes = self._equation.slopes_of(level)
+        reach = total(slope**2 * self._squared_jumps[i] for i, slope in slopes.items())
+        if reach.is_zero:
+            return ZERO
+        speed = gradient(level, [TIME])[0] + total(slope * self._drift.values[i] for i, slope in slopes.items())
+        return minimum(reach, (_MOST_BLUR * speed) ** 2)
+
+    @cached_property
+    def _squared_jumps(self) -> Mapping[int, Node]:
+        """For each coordinate, the sum of the squares of its drift's jumps with the state."""
+        sizes: dict[tuple[int, Node], Node] = defaultdict(lambda: ZERO)
+        for jump in self._drift.jumps:
+            for i, size in jump.sizes.items() if self._equation.slopes_of(jump.level) else ():
+                sizes[i, jump.level] += size
+        squares: dict[int, Node] = defaultdict(lambda: ZERO)
+        for (i, _), size in sizes.items():
+            squares[i] += size**2
+        return squares

@@ -1,0 +1,67 @@
+"""What a Brownian bridge is expected to do within a step, given its two ends a and b and its standard deviation s.
+
+The formulas use the Mills ratio R(u) = Phi(-u) / phi(u). They hold for s = 0 too, where the bridge is a straight line.
+Each one decides a side once, so that its derivative is right on the surface as well.
+"""
+
+from collections.abc import Sequence
+
+from emsde._graph.functions import approximately, select
+from emsde._graph.nodes import ZERO, Node, apply
+
+# R(u) = v P(v) for v = 1 / (1 + u / 4), to 5e-6. These are the coefficients of P, fitted so that both ends are exact.
+_MILLS = (
+    0.25, 0.24999881698796922, 0.2344788311040209, 0.200783049778899, 0.17943488229343005, 0.030102253350018274,
+    0.20250583936376965, -0.09398953556260672,
+)  # fmt: skip
+# How far `share_above(a, a, 1)` exceeds 1/2, to 4e-6, in powers of a / _REST_REACH. Beyond that reach the share is 1.
+_AT_REST = (
+    0.0, 3.008073464258768, -5.770245583940046, 0.2596969848209447, 8.04879225192992, 18.999139649583757,
+    -95.85650816506644, 153.97294036368442, -127.18867403851992, 54.86753248619888, -9.840747412950284,
+)  # fmt: skip
+_REST_REACH = 2.4
+# A chance below exp(-36) is lost in rounding. Setting it to 0 spares the slow arithmetic of subnormal numbers.
+_LARGEST_EXPONENT = 36
+
+
+def _polynomial(coefficients: Sequence[float], x: Node) -> Node:
+    result = ZERO
+    for coefficient in reversed(coefficients):
+        result = result * x + coefficient
+    return result
+
+
+def _scaled_mills_ratio(distance: Node, s: Node) -> Node:
+    """R(distance / s) / s."""
+    inverse = 1 / (s + distance / 4)
+    return inverse * _polynomial(_MILLS, s * inverse)
+
+
+def chance_of_touching(a: Node, b: Node, s: Node) -> Node:
+    """The chance that the bridge touches 0, if a and b are on one side of it."""
+    if s.is_zero:
+        return ZERO
+    exponent = a * b * (-2 / s**2)
+    is_felt = abs(exponent) < _LARGEST_EXPONENT
+    return select(is_felt, apply("exp", select(is_felt, exponent, 0)), 0)
+
+
+def share_above(a: Node, b: Node, s: Node) -> Node:
+    """The expected share of the step that the bridge spends above 0. It is NaN if a, b and s are all 0."""
+    starts_above, ends_above, is_mostly_above = a >= 0, b >= 0, a + b >= 0
+    stays = select(starts_above, ends_above, ~ends_above)
+    touches = select(stays, chance_of_touching(a, b, s), 1)
+    side = select(is_mostly_above, 0.5, -0.5)
+    # The share on the side opposite to a + b is touches (1 - |a + b| R(|a| + |b|)) / 2, with a and b in units of s.
+    return approximately((0.5 + side) - touches * (side - (a + b) * 0.5 * _scaled_mills_ratio(abs(a) + abs(b), s)))
+
+
+def share_at_rest(a: Node, s: Node) -> Node:
+    """`share_above(a, a, s)` at a fraction of its cost."""
+    u = abs(a) * (1 / (_REST_REACH * s))
+    return approximately(0.5 + select(a >= 0, 1, -1) * select(u >= 1, 0.5, _polynomial(_AT_REST, u)))
+
+
+def share_before_touching(a: Node, b: Node, s: Node) -> Node:
+    """The expected share of the step that passes before the bridge first touches 0 from a > 0, given that it does."""
+    return approximately(a * _scaled_mills_ratio(a + abs(b), s))

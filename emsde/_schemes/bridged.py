@@ -1,0 +1,155 @@
+"""A step of weak order 2, in which each jump of the drift is averaged over the step's Brownian bridge.
+
+    X <- X + (mu(t, X) + mu(t + h, Y)) h / 2 + N,    Y = X + mu(t, X) h + N
+
+N holds Platen's noise terms, and mu is the average of `averaging.py`. Its shares depend on Y, so they are found in
+three passes: roughly from X alone, roughly from the end that this gives, and then exactly from the end that the mean
+of those two gives. N takes the drift of the first pass. Otherwise the jump would be correlated with the noise, which
+leaves a bias of order h wherever the noise varies.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from emsde._geometry.jump_sizes import may_be_undefined
+from emsde._geometry.jumps import START_TIME, Piecewise, piecewise, start_state
+from emsde._geometry.switches import discontinuous_switches, first_witness
+from emsde._graph.calculus import require_derivatives
+from emsde._graph.equation import Equation
+from emsde._graph.functions import approximately, select, sqrt, total
+from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
+from emsde._messages import show
+from emsde._program.procedure import Procedure, Stream
+from emsde._schemes.averaging import Averaging
+from emsde._schemes.commutation import where_not_commuting
+from emsde._schemes.euler import EULER
+from emsde._schemes.platen import noise_terms
+from emsde._schemes.scheme import Move, Scheme, Setting
+from emsde._types import Params
+
+# The numbers below this are for the streams of stops.
+_FIRST_STREAM = 2**30
+
+
+@dataclass(frozen=True)
+class Bridged(Scheme):
+    """A scheme for expectations: it is of weak order 2, and averages each jump of the drift over the step.
+
+    Integrals along its paths are averaged in the same way. A call that uses it raises `ValueError` if a coefficient
+    is a black box, or if the diffusion jumps with the state.
+
+    Example:
+        >>> pulse = emsde.Model(lambda t, x: 100 * (0.3 <= t < 0.32), 0)
+        >>> emsde.simulate(pulse, 0, 1, steps=2, scheme=emsde.Bridged()).final.round(12)
+        array([[2.]])
+    """
+
+    def _fit(self, setting: Setting) -> Scheme:
+        model, equation = setting.model, setting.model._equation
+        require_derivatives("Bridged", "drift", equation.drift)
+        require_derivatives("Bridged", "diffusion", equation.noise_entries)
+        for params in setting.param_sets:
+            model._cache.get(("continuous noise", *params.items()), partial(_require_continuous, equation, params))
+        has_areas = any(where_not_commuting(model, params) for params in setting.param_sets)
+        drift, diffusion = model._cache.get(
+            "jumps",
+            lambda: (
+                piecewise(equation.drift, model.dim),
+                piecewise(equation.noise_entries, model.dim, in_time_only=True),
+            ),
+        )
+        return _Averaged(has_areas, drift, diffusion)
+
+
+def _require_continuous(equation: Equation, params: Params) -> bool:
+    if switches := discontinuous_switches(equation.noise_entries, len(equation.x), params):
+        witness = first_witness(switches)
+        place = "may jump with the state" if witness is None else f"jumps at x = {show(witness)}"
+        raise ValueError(f"Bridged needs a continuous diffusion, but this one {place}; use Euler() or Adaptive()")
+    return True
+
+
+@dataclass(frozen=True)
+class _Averaged(Scheme):
+    """`Bridged`, fitted to a model. The diffusion's jumps are those in time."""
+
+    has_areas: bool
+    drift: Piecewise = field(compare=False)
+    diffusion: Piecewise = field(compare=False)
+
+    def _fit(self, setting: Setting) -> Scheme:
+        return self
+
+    @property
+    def _averaged_drift(self) -> Piecewise:
+        return self.drift
+
+    def _streams(self, equation: Equation) -> Sequence[Stream]:
+        return [Stream("bridge", _FIRST_STREAM + j) for j in equation.columns if self.diffusion.jumps]
+
+    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+        t, x, h, *_ = move
+        averaging, levels = Averaging(equation, self.drift, t, x, h), self.drift.levels
+
+        def moved(drift: Vector, noise: Vector) -> list[Node]:
+            return [approximately(u + kick + rate * h) for u, rate, kick in zip(x, drift, noise, strict=True)]
+
+        at_start = averaging.deviations(levels, x)
+        first = averaging.rough_shares(levels, at_start, x)
+        first_drift = averaging.blend(self.drift, first, t, x)
+        noise = self._noise(code, equation, move, first_drift)
+        second = averaging.rough_shares(levels, at_start, moved(first_drift, noise))
+        damped = {level: (first[level] + second[level]) / 2 for level in levels}
+        guess = moved(averaging.blend(self.drift, damped, t, x), noise)
+        shares = averaging.shares(levels, averaging.deviations(levels, guess), guess)
+        drift = averaging.blend(self.drift, shares, t, x)
+        guess = moved(drift, noise)
+        later = averaging.blend(self.drift, shares, t + h, guess)
+        end = [approximately(u + (b - a) * (h / 2)) for u, a, b in zip(guess, drift, later, strict=True)]
+        if may_be_undefined(equation.coefficients, equation.x):
+            # The step looks at points that the path need not reach. If a coefficient is undefined there, it is Euler's.
+            is_defined, eulers = abs(total(end)) < INFINITY, EULER._advance(code, equation, move, fault)
+            end = [select(is_defined, u, v) for u, v in zip(end, eulers, strict=True)]
+        if move.shares is None:
+            return end
+        known = code.let([*end, *shares.values()])
+        move.shares.update(zip(shares, known[len(x) :], strict=True))
+        return known[: len(x)]
+
+    def _noise(self, code: Procedure, equation: Equation, move: Move, drift: Vector) -> list[Node]:
+        t, x, h, dw, _ = move
+        midpoints: dict[int, Node] = {}
+
+        def area(r: int, j: int) -> Node:
+            """The area between the step's two halves, scaled to have the variance of the whole."""
+            if not self.has_areas:
+                return ZERO
+            midpoints.update({k: code.draw(Stream("midpoint", k)) for k in (r, j) if k not in midpoints})
+            return sqrt(h / 2) * (midpoints[r] * dw[j] - midpoints[j] * dw[r])
+
+        if not self.diffusion.jumps:
+            return noise_terms(equation, {}, move, drift, area)
+        levels, in_time = self.diffusion.levels, Averaging(equation, self.drift, START_TIME, start_state(len(x)), h)
+        shares = in_time.shares(levels, [ZERO] * len(levels), x)
+        averaged = equation.with_noise_entries(in_time.blend(self.diffusion, shares, TIME, equation.x))
+        terms = noise_terms(averaged, {START_TIME: t}, move, drift, area)
+        return [a + b for a, b in zip(terms, self._rest_of_variance(code, equation, move), strict=True)]
+
+    def _rest_of_variance(self, code: Procedure, equation: Equation, move: Move) -> list[Node]:
+        """Where the diffusion jumps within a step, its mean misses the jump times the bridge at that moment."""
+        t, x, h, *_ = move
+        averaging, rest = Averaging(equation, self.drift, t, x, h), code.declare([0] * len(x))
+        entries = [(i, j) for j, column in equation.columns.items() for i in column]
+        for jump in self.diffusion.jumps:
+            (a,), (b,) = averaging.at([jump.level], t, x), averaging.at([jump.level], t + h, x)
+            with code.when(a * b < 0):
+                moment = a / (a - b)
+                columns = dict.fromkeys(entries[k][1] for k in jump.sizes)
+                bridges = {j: code.draw(Stream("bridge", _FIRST_STREAM + j), at=moment) for j in columns}
+                grown = list(rest)
+                for k, size in zip(jump.sizes, averaging.at(list(jump.sizes.values()), t, x), strict=True):
+                    i, j = entries[k]
+                    grown[i] += select(a < 0, -size, size) * sqrt(h) * bridges[j]
+                code.assign(rest, grown)
+        return rest

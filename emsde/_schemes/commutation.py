@@ -1,0 +1,51 @@
+"""Whether the noise commutes: with L_j the derivative along column j, whether L_k sigma_j = L_j sigma_k."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from emsde._geometry.probing import Probe, samples_for
+from emsde._graph.equation import Equation
+from emsde._graph.traversal import walk
+from emsde._messages import show
+from emsde._model.model import Model
+from emsde._types import Params
+
+
+def where_not_commuting(model: Model, params: Params) -> str:
+    """Names two columns and a state at which they do not commute. It is empty if there are none."""
+    return model._cache.get(("commutes", *params.items()), partial(_search, model._equation, params))
+
+
+def _coupled_pairs(equation: Equation) -> list[tuple[int, int]]:
+    """The pairs of columns in which one moves a coordinate that the other depends on."""
+    movers = defaultdict(list)
+    for j, column in equation.columns.items():
+        for i in column:
+            movers[equation.x[i]].append(j)
+    pairs = {
+        (j, k) for k, column in equation.columns.items() for node in walk(column.values()) for j in movers.get(node, ())
+    }
+    return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
+
+
+def _search(equation: Equation, params: Params) -> str:
+    """Compares L_k sigma_j with L_j sigma_k at samples, unless they are the same graph."""
+    dim, samples = len(equation.x), None
+    for j, k in _coupled_pairs(equation):
+        one, other = equation.columns[j], equation.columns[k]
+        first, second = equation.along(equation.full(other), one), equation.along(equation.full(one), other)
+        if first == second:
+            continue
+        samples = samples_for(equation.noise_entries, dim, params) if samples is None else samples
+        a, b = np.hsplit(Probe([*first, *second], dim, params)(samples), 2)
+        with np.errstate(all="ignore"):
+            # Where both sides should vanish, their rounding errors have the size of sigma^2 / |x|.
+            usual = np.abs(Probe([*one.values(), *other.values()], dim, params)(samples)).max(axis=1) ** 2
+            rounding = 1e-8 * (np.abs(a) + np.abs(b)) + 1e-12 * (usual / np.abs(samples[:, 1:]).max(axis=1))[:, None]
+            differs = np.flatnonzero((np.abs(a - b) > rounding).any(axis=1))
+        if len(differs):
+            place = show(samples[differs[len(differs) // 2], 1:])
+            return f"columns {j} and {k} of the diffusion do not commute at x = {place}"
+    return ""

@@ -1,0 +1,47 @@
+"""The stage that integrates functions along paths when a step's two ends do not tell the whole story.
+
+It is the trapezoidal rule of `integrals.py`, with two additions. If the scheme averages the drift's jumps over the
+bridge, so are the integrands'. And if a stop is a weight, each part of the path counts until it stops.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from emsde._geometry.jumps import piecewise
+from emsde._graph.equation import Equation
+from emsde._graph.functions import select
+from emsde._graph.nodes import Node
+from emsde._graph.traversal import is_opaque
+from emsde._schemes.averaging import Averaging
+from emsde._schemes.scheme import Scheme
+from emsde._stages.stage import Slot, Stage, Step
+
+
+@dataclass(frozen=True)
+class StepIntegrals(Stage):
+    sums: tuple[Slot, ...]
+    nodes: tuple[Node, ...]
+    scheme: Scheme
+
+    def slots(self, equation: Equation) -> Sequence[Slot]:
+        return self.sums
+
+    def during(self, step: Step) -> None:
+        step.end = step.code.let(step.end)
+        whole, before_stop = step.passage
+        sums = [name for slot in self.sums for name in slot.variables]
+        # An integrand may be undefined where the path has stopped, so the time before a stop counts at its start.
+        parts = [select(whole > 0, whole * (step.h / 2) * (a + b), 0) + before_stop * a for a, b in self._heights(step)]
+        step.code.assign(sums, [so_far + part for so_far, part in zip(sums, parts, strict=True)])
+
+    def _heights(self, step: Step) -> Iterator[tuple[Node, Node]]:
+        """Each integrand at the step's two ends."""
+        drift = self.scheme._averaged_drift
+        if drift is None or is_opaque(self.nodes):
+            return zip(self.nodes, step.at_next(self.nodes, step.end), strict=True)
+        averaging = Averaging(step.equation, drift, step.t, step.x, step.h)
+        function = piecewise(self.nodes, len(step.x))
+        levels = [level for level in function.levels if level not in step.shares]
+        shares = {**step.shares, **averaging.shares(levels, averaging.deviations(levels, step.end), step.end)}
+        first, last = (averaging.blend(function, shares, *end) for end in ((step.t, step.x), (step.next, step.end)))
+        return zip(first, last, strict=True)

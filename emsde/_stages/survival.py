@@ -1,0 +1,136 @@
+"""The stage that carries the chance of not having stopped as a weight, where `Stop` would toss a coin.
+
+In each step, the weight loses the chance that the bridge touches a barrier. That part is paid the payoff at the moment
+and place where it is expected to touch. A path's value is then continuous in the noise and in the parameters, and its
+variance is lower. A path ends only when its weight is gone.
+"""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+from emsde._geometry.conditions import level, simplified
+from emsde._geometry.jump_sizes import finite_or
+from emsde._geometry.jumps import is_step
+from emsde._graph.calculus import gradient
+from emsde._graph.equation import Equation
+from emsde._graph.functions import dot, maximum, select, sqrt, total
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
+from emsde._graph.operations import COMPARISONS
+from emsde._graph.traversal import dependents, depends
+from emsde._program.procedure import ALIVE
+from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
+from emsde._stages.control import HALT, STOP_TIME
+from emsde._stages.crossing import first_true
+from emsde._stages.stage import Passage, Slot, Stage, Step
+
+WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
+
+_NEWTON_STEPS = 4
+
+
+class HalfSpace(NamedTuple):
+    """A set in which paths stop. Its distance is positive outside it."""
+
+    holds: Node
+    distance: Node
+
+
+def half_spaces(equation: Equation, conditions: Vector) -> list[HalfSpace] | None:
+    """The sets whose union the conditions describe. None if they are not such a union, or if one may shield another."""
+    found, pending = [], [(condition, True) for condition in simplified(conditions)]
+    while pending:
+        node, is_true = pending.pop()
+        if node.op == "logical_not":
+            pending.append((node.args[0], not is_true))
+        elif node.op == ("logical_or" if is_true else "logical_and"):
+            pending += [(arg, is_true) for arg in node.args]
+        elif node.op in COMPARISONS and (height := level(node)) is not None:
+            found.append(HalfSpace(node, -height) if is_true else HalfSpace(~node, height))
+        elif not node.is_constant:
+            return None
+    found = list(dict.fromkeys(found))
+    noises = [tuple(noise.items()) for one in found if (noise := equation.noise_of(one.distance))]
+    has_inner_switch = any(is_step(node) for node in dependents([one.distance for one in found], equation.x))
+    return None if len(set(noises)) < len(noises) or has_inner_switch else found
+
+
+@dataclass(frozen=True)
+class Survival(Stage):
+    """The conditions must be `half_spaces`."""
+
+    conditions: tuple[Node, ...]
+    payoff: tuple[Node, ...]
+    stops = True
+
+    def slots(self, equation: Equation) -> Sequence[Slot]:
+        return [WEIGHT, self._paid]
+
+    def begin(self, step: Step) -> None:
+        step.code.assign([HALT, STOP_TIME, *WEIGHT.variables], [first_true(self.conditions), step.t, 1])
+
+    def during(self, step: Step) -> None:
+        code, (weight,) = step.code, WEIGHT.variables
+        step.end = code.let(step.end)
+        barriers = half_spaces(step.equation, self.conditions) or []
+        chances, moments = [], []
+        for barrier in barriers:
+            has_crossed, later = step.at_next(barrier, step.end)
+            deviation = _deviation(step, barrier.distance, later)
+            chances.append(select(has_crossed, 1, chance_of_touching(barrier.distance, later, deviation)))
+            moments.append(finite_or(share_before_touching(barrier.distance, later, deviation), 0))
+        lasts = reduce(operator.mul, [1 - chance for chance in chances], ONE)
+        # What is lost is divided among the barriers in proportion to their chances.
+        scale = weight if len(barriers) == 1 else weight * (1 - lasts) / maximum(total(chances), 1e-300)
+        left, *values = code.let([weight * lasts, *[scale * chance for chance in chances], *moments])
+        losses, moments = values[: len(barriers)], values[len(barriers) :]
+
+        for barrier, loss, moment in zip(barriers, losses, moments, strict=True) if self.payoff else ():
+            with code.when(loss > 0):
+                payoffs = step.equation.moved(self.payoff, *_touching_point(step, barrier.distance, moment))
+                paid = self._paid.variables
+                code.assign(paid, [so_far + loss * payoff for so_far, payoff in zip(paid, payoffs, strict=True)])
+        step.passage = Passage(left, step.h * dot(losses, moments))
+        code.assign([weight, HALT, STOP_TIME], [left, ALIVE & (left <= 0), step.next])
+
+    @property
+    def _paid(self) -> Slot:
+        return Slot(PAID_AT_STOPS, len(self.payoff))
+
+
+def _way_of_the_noise(equation: Equation, distance: Node) -> list[Node]:
+    """The direction in which the state moves, on average, when noise moves the distance."""
+    noise = equation.noise_of(distance)
+    return [total(entry * noise.get(j, ZERO) for j, entry in equation.row(i).items()) for i in range(len(equation.x))]
+
+
+def _deviation(step: Step, distance: Node, later: Node) -> Node:
+    """That of the distance over the step. Taking the noise halfway to the barrier leaves no bias of order h."""
+    equation = step.equation
+    rate = total(entry**2 for entry in equation.noise_of(distance).values())
+    shift = ((distance + maximum(later, 0)) / 4 - distance) / rate if not rate.is_zero else ZERO
+    halfway = [u + shift * way for u, way in zip(step.x, _way_of_the_noise(equation, distance), strict=True)]
+    (nearer,) = equation.moved([rate], step.t + step.h / 2, halfway)
+    return sqrt(step.h * (rate if nearer is rate else finite_or(nearer, rate)))
+
+
+def _touching_point(step: Step, distance: Node, moment: Node) -> tuple[Node, list[Node]]:
+    """The time and the state. They lie just beyond the barrier, so that a payoff sees that the path has stopped."""
+    equation, names = step.equation, [TIME, *step.x]
+    ends = [step.next, *step.end]
+    place = [a + moment * (b - a) for a, b in zip(names, ends, strict=True)]
+    slopes = gradient(distance, names)
+    noisy = [ZERO, *_way_of_the_noise(equation, distance)]
+    # With no noise across the barrier the way is its normal, and for a barrier in time alone it is the time.
+    quiet = [ZERO, *slopes[1:]] if equation.slopes_of(distance) else slopes
+    way = [select(dot(slopes, noisy) > 0, a, b) for a, b in zip(noisy, quiet, strict=True)]
+    margin = 1e-13 * (
+        distance + total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, names, ends, strict=True))
+    )
+    for _ in range(_NEWTON_STEPS if depends(slopes, names) else 1):
+        height, *slopes_there = equation.moved([distance, *slopes], place[0], place[1:])
+        excess = finite_or((height + margin) / dot(slopes_there, way), 0)
+        place = [u - excess * entry for u, entry in zip(place, way, strict=True)]
+    return place[0], place[1:]
