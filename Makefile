@@ -36,6 +36,7 @@ figures: .venv-plot/installed
 	.venv-plot/bin/python examples/dividends.py docs/images/dividends.png
 	.venv-plot/bin/python examples/transformation_figure.py docs/images/transformation.png
 	.venv-plot/bin/python examples/work_precision.py docs/images/work_precision.png
+	.venv-plot/bin/python examples/time_to_answer.py docs/images/time_to_answer.png
 
 # With gcc on Linux. Python itself is not instrumented, so the run-time libraries are preloaded.
 sanitize:

@@ -11,7 +11,7 @@ import emsde
 # The rules for the bias were tuned on the seeds below 50.
 SEEDS = range(50, 100)
 # Each takes a start, the problem's own options, tol, max_cost and seed.
-ESTIMATORS = {"multilevel": emsde.multilevel}
+ESTIMATORS = {"multilevel": emsde.multilevel, "expectation": emsde.expectation}
 
 
 @pytest.mark.usefixtures("all_cores")

@@ -44,7 +44,7 @@ def bench_dividend_value(steps, race, report):
 
     assert abs(ours().mean - theirs()) < 7 * ours().stderr + horizon / steps
     best = race(emsde=ours, numba=theirs)
-    report(f"dividend value, {steps} steps: speed over Numba", f"{best['numba'] / best['emsde']:.2f}", 1.5)
+    report(f"dividend value, {steps} steps: speed over Numba", f"{best['numba'] / best['emsde']:.2f}", 2)
 
 
 @pytest.mark.parametrize(

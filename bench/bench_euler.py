@@ -8,7 +8,8 @@ import pytest
 import emsde
 
 STEPS, PATHS = 512, 2**14
-TARGETS = {"step_function": 3.5, "unit_circle": 2.2, "dividends": 1.4}
+TARGETS = {"step_function": 2.2, "unit_circle": 2.2, "dividends": 2.2}
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 def runner(model, x0, steps=STEPS, paths=PATHS, threads=1, **options):
@@ -36,7 +37,8 @@ def bench_against_numba(name, race, report):
     if name == "unit_circle":
         loops["Numba with checked division"] = numba_peers.unit_circle_with_checked_division
     peers = {peer: lambda loop=loop: loop(np.random.default_rng(0), STEPS, PATHS) for peer, loop in loops.items()}
-    best = race(rounds=15, emsde=ours, **peers)
+    best = race(rounds=15, emsde=ours, aes=example_runner(name, noise="aes"), **peers)
+    report(f"{name}: speed over Numba with AES noise", f"{best['Numba'] / best['aes']:.2f}", "4 on AVX2, 3 on AVX-512")
     report(f"{name}: emsde", f"{best['emsde'] * 1e9 / STEPS / PATHS:.2f} ns per path-step")
     for peer, run in peers.items():
         assert_same_law(ours(), run())
@@ -95,7 +97,7 @@ def bench_other_models(case, race, report):
     report(
         f"{case.__name__}: speed over Numba",
         f"{best['numba'] / best['emsde']:.2f} ({best['numba'] * 1e9 / STEPS / paths:.1f} ns)",
-        "> 1",
+        {heston: 2.5, ranked: 2.5, dense: 2}.get(case, ""),
     )
 
 
@@ -109,7 +111,7 @@ def bench_one_long_path(name, race, report):
     report(
         f"{name}, one path of 10^7 steps: time over Numba's",
         f"{best['emsde'] / best['numba']:.2f} ({best['emsde'] * 1e9 / steps:.1f} ns)",
-        "<= 5",
+        "<= 1.5",
     )
 
 
@@ -130,7 +132,7 @@ def bench_saving_every_step(race, report):
 @pytest.mark.parametrize("name", TARGETS)
 def bench_two_threads(name, race, report):
     best = race(rounds=40, one=example_runner(name), two=example_runner(name, threads=2))
-    report(f"{name}: speed of two threads over one", f"{best['one'] / best['two']:.2f}", 1.8)
+    report(f"{name}: speed of two threads over one", f"{best['one'] / best['two']:.2f}", 1.85)
 
 
 def bench_linear_time(race, report):

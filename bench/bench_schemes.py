@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import emsde
-from emsde import Adaptive, Euler, Milstein, Transformed
+from emsde import Adaptive, Bridged, Euler, Milstein, Transformed
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 def runner(name, scheme, steps, paths, x0=None, threads=1):
@@ -29,6 +31,26 @@ def bench_transformation(name, target, race, report):
     )
     near, away = (best[f"Transformed {where}"] / best[f"Euler {where}"] for where in ("near", "far"))
     report(f"{name}: Transformed's time over Euler's", f"{near:.1f}; {away:.2f} far from the surface", f"<= {target}")
+
+
+@pytest.mark.parametrize(
+    "scheme", [Euler(), Transformed(), Adaptive(Milstein()), Bridged()], ids=lambda s: type(s).__name__
+)
+@pytest.mark.parametrize("name", ["unit_circle", "dividends"])
+def bench_machine_code(name, scheme, race, report, monkeypatch):
+    run = runner(name, scheme, 512, 4096)
+
+    def on(backend):
+        monkeypatch.setenv("EMSDE_BACKEND", backend)
+        run()
+
+    best = race(rounds=9, tape=lambda: on("tape"), llvm=lambda: on("llvm"))
+    target = "<= 0.5" if isinstance(scheme, Transformed | Adaptive) else ""
+    report(
+        f"{name}, {type(scheme).__name__}: machine code's time over the tape's",
+        f"{best['llvm'] / best['tape']:.2f}",
+        target,
+    )
 
 
 # The error to reach, the paths to measure it on, the run that stands for the solution, the runs to try, the target.

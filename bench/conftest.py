@@ -31,6 +31,13 @@ def all_cores():
 
 
 @pytest.fixture
+def compiled(monkeypatch):
+    """A warm run has been compiled, however few runs came before it."""
+    if emsde.info()["backend"] == "llvm":
+        monkeypatch.setenv("EMSDE_BACKEND", "llvm")
+
+
+@pytest.fixture
 def race(benchmark):
     """The best time of each contender. They take turns, so a slow spell of the machine hits them all."""
 

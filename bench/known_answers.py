@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
-from emsde import Model
+from emsde import Model, examples
 
 
 class Known(NamedTuple):
@@ -51,6 +51,7 @@ def call(t, x):
 ASSET = Model(lambda t, x: 0.05 * x, lambda t, x: 0.2 * x)
 FLAGGED_ASSET = Model(lambda t, x: [0.05 * x[0], 0], lambda t, x: [[0.2 * x[0]], [0]], dim=2)
 HESTON = Model(lambda t, x: [0.05 * x[0], 2 * (0.04 - np.maximum(x[1], 0))], heston_diffusion, dim=2)
+CIRCLE = examples.unit_circle()
 BEST_THRESHOLD = 0.5706347
 
 PROBLEMS = {
@@ -73,6 +74,7 @@ PROBLEMS = {
         1.23688837,
         0.01,
     ),
+    "unit circle": Known((CIRCLE.model, CIRCLE.x0, 1), {"payoff": first}, 0.77070, 0.002),
     "stiff": Known((Model(lambda t, x: -x, 2**0.5), 0, 100), {"payoff": lambda t, x: np.exp(-x * x)}, 3**-0.5, 0.01),
     "cubic": Known(
         (Model(lambda t, x: -(x**3), 1), 0, 10),

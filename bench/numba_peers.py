@@ -142,3 +142,34 @@ def dividend_value(random, steps, paths, horizon, threshold):
                 break
             x, discount = moved, discount * decay
     return total / paths
+
+
+@tuned
+def firm_value(random, steps, paths):
+    """The dividend example's discounted dividends until ruin. Ruined paths leave the arrays every 64 steps."""
+    h, total, alive = 20 / steps, 0.0, paths
+    surplus, dw, before = np.ones(paths), np.empty(paths), np.empty(paths)
+    p1, p2, p3, p4 = np.full(paths, 0.2), np.full(paths, 0.2), np.full(paths, 0.2), np.full(paths, 0.2)
+    for step in range(steps):
+        draw(random, dw[:alive], h**0.5)
+        paying = 0.0
+        for k in range(alive):
+            x, y1, y2, y3, y4, w = surplus[k], p1[k], p2[k], p3[k], p4[k], dw[k]
+            mean = 2 * y1 + 1.5 * y2 + y3 + 0.5 * y4
+            paid = 2.0 if x >= 1 + 0.1 * y1 + 0.2 * y2 + 0.3 * y3 + 0.4 * y4 else 0.0
+            before[k], surplus[k], common = x, x + (mean - paid) * h + w, 1 - 1.25 * h - mean * w
+            p1[k], p2[k] = 0.25 * h + y1 * (common + 2 * w), 0.25 * h + y2 * (common + 1.5 * w)
+            p3[k], p4[k] = 0.25 * h + y3 * (common + w), 0.25 * h + y4 * (common + 0.5 * w)
+            paying += paid
+        total += paying * h * np.exp(-0.5 * step * h)
+        for k in range(alive):
+            product = before[k] * surplus[k]
+            if product < 18.05 * h and (product <= 0 or random.random() < np.exp(-2 * product / h)):
+                surplus[k] = -1e9
+        if step % 64 == 63:
+            kept = 0
+            for k in range(alive):
+                surplus[kept], p1[kept], p2[kept], p3[kept], p4[kept] = surplus[k], p1[k], p2[k], p3[k], p4[k]
+                kept += surplus[k] > 0
+            alive = kept
+    return total / paths

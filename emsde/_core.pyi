@@ -107,6 +107,7 @@ class Stepper:
         on_progress: Callable[[float], None] | None = None,
         machine_code: MachineCode | None = None,
         noise: str = "philox",
+        swaps_halves: bool = False,
     ) -> None: ...
 
 def fill_increments(

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from emsde._graph.calculus import derivative, gradient
+from emsde._graph.functions import total
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import FlatGraph, flatten, substitute, unflatten, walk
 
@@ -74,6 +75,14 @@ class Equation:
             for j, entry in self.row(i).items():
                 noise[j] = noise.get(j, ZERO) + slope * entry
         return {j: entry for j, entry in sorted(noise.items()) if not entry.is_zero}
+
+    def variance_rate(self, level: Node) -> Node:
+        return total(entry**2 for entry in self.noise_of(level).values())
+
+    def way_of_noise(self, level: Node) -> list[Node]:
+        """How the state moves, on average, when noise moves a function of it by its variance rate."""
+        noise = self.noise_of(level)
+        return [total(entry * noise.get(j, ZERO) for j, entry in self.row(i).items()) for i in range(len(self.x))]
 
     def with_noise_entries(self, entries: Vector) -> Equation:
         return _assemble(self.x, [*self.drift, *entries], self._pattern, self.noise_dim)

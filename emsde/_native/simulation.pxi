@@ -123,6 +123,7 @@ cdef class Stepper:
         const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
         double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
+        bint swaps_halves=False,
     ):
         cdef const Layout *layout = &self.layout
         cdef int64_t paths = state.shape[0], saves = positions.shape[0]
@@ -145,6 +146,8 @@ cdef class Stepper:
         cdef Job job
         job.compiled = self.fitting(machine_code, paths)
         make_grid(&job.grid, start, end, steps, -1 if mirrored else 1)
+        if swaps_halves:
+            job.grid.scale[job.grid.depth] *= -1
         job.layout, job.halvings, job.seed, job.first_path, job.paths = layout, halvings, seed, first_path, paths
         job.noise = NOISES.index(noise)
         job.x0, job.x0_stride = &x0[0, 0], layout.dim if x0.shape[0] > 1 else 0

@@ -77,6 +77,8 @@ class Job:
     # The values of the parameters that all paths share, and a row for each path of the others.
     shared: Array
     varying: Array | None
+    # Whether each pair of steps takes its two increments in the other order.
+    swaps_halves: bool = False
 
     @property
     def dim(self) -> int:
@@ -133,6 +135,7 @@ class Job:
                 increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
                 last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
+                swaps_halves=self.swaps_halves,
             )  # fmt: skip
         return out
 

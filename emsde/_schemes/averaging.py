@@ -2,26 +2,37 @@
 
 With p_k the share of the step above switch k, J_k its jump and s_k the side at the point y, the average is
 
-    f(y) + the sum over k of (p_k - s_k(y)) J_k(y).
+    f(y) + the sum over k of (p_k - s_k(y)) J_k(y) + c_k J_k'.
 
-For one switch this is p f_above(y) + (1 - p) f_below(y). Within the step, each level is taken for a Brownian bridge.
+For one switch, the first two terms are p f_above(y) + (1 - p) f_below(y). The last allows for the path being higher
+while it is above: c is the covariance of the side and the level, and J' is the slope of the jump in the level. Within
+the step, each level is taken for a Brownian bridge.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
-from emsde._geometry.jumps import START_TIME, Piecewise, start_state
+from emsde._geometry.jump_sizes import finite_or
+from emsde._geometry.jumps import START_TIME, Jump, Piecewise, start_state
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import TIME, ZERO, Node, Vector
-from emsde._graph.traversal import substitute
-from emsde._schemes.bridge_laws import share_above, share_at_rest
+from emsde._graph.traversal import depends, substitute
+from emsde._schemes.bridge_laws import share_above, share_at_rest, side_covariance
 
-# A level, and the share of the step that is spent above it. The share is NaN where the path rests on the surface.
-Shares = Mapping[Node, Node]
+
+class Share(NamedTuple):
+    """The share of a step that is spent above a level, and c. Both are NaN where the path rests on the surface."""
+
+    above: Node
+    covariance: Node = ZERO
+
+
+Shares = Mapping[Node, Share]
 
 # The drift's jump blurs a level by at most this many times the way that the drift itself moves it.
 _MOST_BLUR = 10
@@ -44,22 +55,39 @@ class Averaging:
         moved = iter(self.at([*function.values, *chain(*parts)], t, y))
         values = [next(moved) for _ in function.values]
         for jump in function.jumps:
-            share = shares[jump.level]
+            share, covariance = shares[jump.level]
             weight = select(share >= 0, share - next(moved), 0)
             for i in jump.sizes:
                 values[i] += weight * next(moved)
+            for i, slope in self._jump_slopes(jump).items() if not covariance.is_zero else ():
+                values[i] += finite_or(covariance * slope, 0)
         return values
+
+    def _jump_slopes(self, jump: Jump) -> dict[int, Node]:
+        """J' at the start, by central differences over the way that one deviation of the level moves the state."""
+        equation, sizes = self._equation, list(jump.sizes.values())
+        rate = equation.variance_rate(jump.level)
+        if rate.is_zero or not depends(sizes, equation.x):
+            return {}
+        *way, rate = self.at([*equation.way_of_noise(jump.level), rate], self._t, self._x)
+        deviation = sqrt(self._h * rate)
+        shift = [entry * (self._h / deviation) for entry in way]
+        high, low = (
+            self.at(sizes, self._t, [u + side * v for u, v in zip(self._x, shift, strict=True)]) for side in (1, -1)
+        )
+        return {i: (a - b) * (0.5 / deviation) for i, a, b in zip(jump.sizes, high, low, strict=True) if a is not b}
 
     def rough_shares(self, levels: Vector, deviations: Vector, end: Vector) -> Shares:
         """The shares of bridges that begin and end at the mean of each level's two values."""
         starts = self.at(levels, self._t, self._x)
         ends = starts if end is self._x else self.at(levels, self._t + self._h, end)
         means = [a if a is b else (a + b) / 2 for a, b in zip(starts, ends, strict=True)]
-        return dict(zip(levels, map(share_at_rest, means, deviations), strict=True))
+        return dict(zip(levels, map(Share, map(share_at_rest, means, deviations)), strict=True))
 
     def shares(self, levels: Vector, deviations: Vector, end: Vector) -> Shares:
         starts, ends = self.at(levels, self._t, self._x), self.at(levels, self._t + self._h, end)
-        return dict(zip(levels, map(share_above, starts, ends, deviations), strict=True))
+        bridges = zip(levels, zip(starts, ends, deviations, strict=True), strict=True)
+        return {level: Share(share_above(*bridge), side_covariance(*bridge)) for level, bridge in bridges}
 
     def deviations(self, levels: Vector, end: Vector) -> list[Node]:
         """The standard deviation of each level's bridge.
@@ -68,7 +96,7 @@ class Averaging:
         Where noise is too weak to carry a path across against the drift's jump, the path slides along the surface. The
         level is then blurred by that jump's own reach, so that the shares settle on Filippov's solution.
         """
-        rates = [total(entry**2 for entry in self._equation.noise_of(level).values()) for level in levels]
+        rates = [self._equation.variance_rate(level) for level in levels]
         starts, ends = self.at(rates, self._t, self._x), self.at(rates, self._t + self._h, end)
         blurs = self.at([self._squared_blur_rate(level) for level in levels], self._t, self._x)
         variances = [self._h * (a if a is b else (a + b) / 2) for a, b in zip(starts, ends, strict=True)]

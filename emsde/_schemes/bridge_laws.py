@@ -46,14 +46,22 @@ def chance_of_touching(a: Node, b: Node, s: Node) -> Node:
     return select(is_felt, apply("exp", select(is_felt, exponent, 0)), 0)
 
 
+def _touches(a: Node, b: Node, s: Node) -> Node:
+    return select(select(a >= 0, b >= 0, ~(b >= 0)), chance_of_touching(a, b, s), 1)
+
+
 def share_above(a: Node, b: Node, s: Node) -> Node:
     """The expected share of the step that the bridge spends above 0. It is NaN if a, b and s are all 0."""
-    starts_above, ends_above, is_mostly_above = a >= 0, b >= 0, a + b >= 0
-    stays = select(starts_above, ends_above, ~ends_above)
-    touches = select(stays, chance_of_touching(a, b, s), 1)
-    side = select(is_mostly_above, 0.5, -0.5)
+    side = select(a + b >= 0, 0.5, -0.5)
     # The share on the side opposite to a + b is touches (1 - |a + b| R(|a| + |b|)) / 2, with a and b in units of s.
-    return approximately((0.5 + side) - touches * (side - (a + b) * 0.5 * _scaled_mills_ratio(abs(a) + abs(b), s)))
+    stray = _touches(a, b, s) * (side - (a + b) * 0.5 * _scaled_mills_ratio(abs(a) + abs(b), s))
+    return approximately((0.5 + side) - stray)
+
+
+def side_covariance(a: Node, b: Node, s: Node) -> Node:
+    """The covariance, over the step and the noise, of the bridge's height and of whether it is above 0."""
+    distance = abs(a) + abs(b)
+    return approximately(_touches(a, b, s) / 8 * (distance + (s**2 - (a + b) ** 2) * _scaled_mills_ratio(distance, s)))
 
 
 def share_at_rest(a: Node, s: Node) -> Node:

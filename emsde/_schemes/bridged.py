@@ -11,6 +11,7 @@ leaves a bias of order h wherever the noise varies.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 
 from emsde._geometry.jump_sizes import may_be_undefined
 from emsde._geometry.jumps import START_TIME, Piecewise, piecewise, start_state
@@ -21,7 +22,7 @@ from emsde._graph.functions import approximately, select, sqrt, total
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
 from emsde._messages import show
 from emsde._program.procedure import Procedure, Stream
-from emsde._schemes.averaging import Averaging
+from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import EULER
 from emsde._schemes.platen import noise_terms
@@ -85,6 +86,10 @@ class _Averaged(Scheme):
     def _averaged_drift(self) -> Piecewise:
         return self.drift
 
+    @property
+    def _has_areas(self) -> bool:
+        return self.has_areas
+
     def _streams(self, equation: Equation) -> Sequence[Stream]:
         return [Stream("bridge", _FIRST_STREAM + j) for j in equation.columns if self.diffusion.jumps]
 
@@ -100,7 +105,7 @@ class _Averaged(Scheme):
         first_drift = averaging.blend(self.drift, first, t, x)
         noise = self._noise(code, equation, move, first_drift)
         second = averaging.rough_shares(levels, at_start, moved(first_drift, noise))
-        damped = {level: (first[level] + second[level]) / 2 for level in levels}
+        damped = {level: Share((first[level].above + second[level].above) / 2) for level in levels}
         guess = moved(averaging.blend(self.drift, damped, t, x), noise)
         shares = averaging.shares(levels, averaging.deviations(levels, guess), guess)
         drift = averaging.blend(self.drift, shares, t, x)
@@ -113,8 +118,8 @@ class _Averaged(Scheme):
             end = [select(is_defined, u, v) for u, v in zip(end, eulers, strict=True)]
         if move.shares is None:
             return end
-        known = code.let([*end, *shares.values()])
-        move.shares.update(zip(shares, known[len(x) :], strict=True))
+        known = code.let([*end, *chain(*shares.values())])
+        move.shares.update(zip(shares, map(Share, known[len(x) :: 2], known[len(x) + 1 :: 2]), strict=True))
         return known[: len(x)]
 
     def _noise(self, code: Procedure, equation: Equation, move: Move, drift: Vector) -> list[Node]:

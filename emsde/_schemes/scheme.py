@@ -12,6 +12,7 @@ from emsde._graph.nodes import Node, Vector
 from emsde._messages import brief
 from emsde._model.model import Model
 from emsde._program.procedure import Procedure, Stream
+from emsde._schemes.averaging import Share
 from emsde._types import Array, Params
 
 # The Brownian increment for each column of the diffusion that is not zero.
@@ -26,7 +27,7 @@ class Move(NamedTuple):
     h: Node
     dw: Increments
     # If this is given, a scheme that averages jumps notes here the share of the step that it spent above each level.
-    shares: dict[Node, Node] | None = None
+    shares: dict[Node, Share] | None = None
 
 
 class Setting(NamedTuple):
@@ -75,6 +76,11 @@ class Scheme(ABC):
     def _averaged_drift(self) -> Piecewise | None:
         """The drift with its jumps, if the scheme averages them over each step. Integrals then do the same."""
         return None
+
+    @property
+    def _has_areas(self) -> bool:
+        """Whether a step uses Levy areas."""
+        return False
 
     @property
     def _params(self) -> Params:

@@ -10,6 +10,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import select
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, variables
 from emsde._program.procedure import Procedure, Stream
+from emsde._schemes.averaging import Share
 from emsde._schemes.scheme import Increments
 from emsde._stages.control import HALT
 from emsde._types import Params
@@ -103,7 +104,7 @@ class Step:
     whole: Step | None = None
     passage: Passage = _NO_STOP
     # The share of the step that was spent above each level, as far as the scheme has found that.
-    shares: dict[Node, Node] = field(default_factory=dict)
+    shares: dict[Node, Share] = field(default_factory=dict)
 
     @property
     def x(self) -> Vector:

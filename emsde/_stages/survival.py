@@ -100,18 +100,12 @@ class Survival(Stage):
         return Slot(PAID_AT_STOPS, len(self.payoff))
 
 
-def _way_of_the_noise(equation: Equation, distance: Node) -> list[Node]:
-    """The direction in which the state moves, on average, when noise moves the distance."""
-    noise = equation.noise_of(distance)
-    return [total(entry * noise.get(j, ZERO) for j, entry in equation.row(i).items()) for i in range(len(equation.x))]
-
-
 def _deviation(step: Step, distance: Node, later: Node) -> Node:
     """That of the distance over the step. Taking the noise halfway to the barrier leaves no bias of order h."""
     equation = step.equation
-    rate = total(entry**2 for entry in equation.noise_of(distance).values())
+    rate = equation.variance_rate(distance)
     shift = ((distance + maximum(later, 0)) / 4 - distance) / rate if not rate.is_zero else ZERO
-    halfway = [u + shift * way for u, way in zip(step.x, _way_of_the_noise(equation, distance), strict=True)]
+    halfway = [u + shift * way for u, way in zip(step.x, equation.way_of_noise(distance), strict=True)]
     (nearer,) = equation.moved([rate], step.t + step.h / 2, halfway)
     return sqrt(step.h * (rate if nearer is rate else finite_or(nearer, rate)))
 
@@ -122,7 +116,7 @@ def _touching_point(step: Step, distance: Node, moment: Node) -> tuple[Node, lis
     ends = [step.next, *step.end]
     place = [a + moment * (b - a) for a, b in zip(names, ends, strict=True)]
     slopes = gradient(distance, names)
-    noisy = [ZERO, *_way_of_the_noise(equation, distance)]
+    noisy = [ZERO, *equation.way_of_noise(distance)]
     # With no noise across the barrier the way is its normal, and for a barrier in time alone it is the time.
     quiet = [ZERO, *slopes[1:]] if equation.slopes_of(distance) else slopes
     way = [select(dot(slopes, noisy) > 0, a, b) for a, b in zip(noisy, quiet, strict=True)]

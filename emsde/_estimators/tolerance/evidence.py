@@ -64,6 +64,7 @@ class Evidence:
             spread = np.maximum(samples.spread, spread / math.sqrt(2))
             self.corrections.append(Summand(samples, spread, True, 2 * overhead))
         self._rounding = _RELATIVE_ROUNDING * math.sqrt(levels.grids[-1]) * np.abs(values[-1].mean) + 1e-150
+        self._correction_over_value = levels.correction_over_value
         self._skipped, self._order = skipped, levels.order
         self.bias = self._estimate_bias()
 
@@ -74,7 +75,7 @@ class Evidence:
     @property
     def price_of_next_correction(self) -> float:
         finest = self.values[-1]
-        return 3 * finest.samples.cost_per_path + 2 * finest.overhead
+        return 2 * self._correction_over_value * finest.samples.cost_per_path + 2 * finest.overhead
 
     @property
     def weak_rate(self) -> float:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from emsde import _core
 from emsde._estimators.moments import Moments
 from emsde._estimators.sampling import Sampling, gather
 from emsde._estimators.valuation import Combination, Terms, running_stages, valuation_of
@@ -81,6 +82,19 @@ class Levels:
         is_averaged = self.problem.scheme._averaged_drift is not None
         return 1.5 if is_averaged and not (self.tosses_coins or self.problem.after_step) else 1.0
 
+    @property
+    def _has_twins(self) -> bool:
+        """Whether a correction averages two fine paths, whose half steps are in opposite orders (Giles and Szpruch).
+
+        That would undo the likeness of the two grids' Levy areas, so a scheme that has those does without.
+        """
+        return self.order > 1 and not self.problem.scheme._has_areas
+
+    @property
+    def correction_over_value(self) -> float:
+        """The ratio of their costs for a path on one grid."""
+        return 2.5 if self._has_twins else 1.5
+
     def values(self, level: int) -> Samples:
         """The finer values of a grid's corrections count too, since no estimate uses both kinds from one grid."""
         return Samples.of(self._values[self.grids[level]])
@@ -90,7 +104,7 @@ class Levels:
 
     def most_cost_per_path(self, steps: int, is_correction: bool) -> float:
         """A bound on an even grid. On an adaptive one it is four times what is expected, if that is known and less."""
-        counts = len(self.terms) * (1.5 * steps if is_correction else steps)
+        counts = len(self.terms) * steps * (self.correction_over_value if is_correction else 1)
         halvings = self.problem.scheme._halvings
         if not (halvings and self.grids):
             return counts * 2**halvings
@@ -102,21 +116,26 @@ class Levels:
         """Runs as many of the paths as the budget is sure to cover. It returns whether there were any."""
         most_cost = self.most_cost_per_path(steps, is_correction)
         if self.is_quasi and paths > 2:
-            # Sobol points are most even when there is a power of two of them.
-            so_far = self._paths_run[steps, is_correction]
-            paths = 2 ** math.ceil(math.log2(so_far + paths) - 0.1) - so_far
-            paths = max(paths, so_far)
+            paths = (
+                _in_whole_nets(self._paths_run[steps, is_correction] + paths) - self._paths_run[steps, is_correction]
+            )
         paths = math.ceil(min(max(paths, 2), self.budget // most_cost))
         if paths < 2:
             return False
         first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + self._paths_run[steps, is_correction]
         self._paths_run[steps, is_correction] += paths
-        counts, signs = ([steps, steps // 2], [[1, 0], [1, -1]]) if is_correction else ([steps], [[1]])
-        jobs = tuple(_job(term, count, paths, first, count < steps) for count in counts for term, _ in self.terms)
+        fine = [_job(term, steps, paths, first, is_coarser=False) for term, _ in self.terms]
+        jobs, signs = fine, [[1.0]]
+        if is_correction:
+            jobs = [*fine, *[_job(term, steps // 2, paths, first, is_coarser=True) for term, _ in self.terms]]
+            signs = [[1, 0], [1, -1]]
+        if is_correction and self._has_twins:
+            jobs += [replace(job, swaps_halves=True) for job in fine]
+            signs = [[1, 0, 0], [0.5, -1, 0.5]]
         weights = [[sign * weight for sign in row for _, weight in self.terms] for row in signs]
         # If a path fails, what the run cost is not known, so the most that it could have is charged.
         self.cost += int(paths * most_cost)
-        moments = gather(Sampling(jobs, Combination(self._valuations * len(counts), weights)), self._scheduler)
+        moments = gather(Sampling(tuple(jobs), Combination(self._valuations * len(signs[0]), weights)), self._scheduler)
         self.cost += int(moments.steps_taken.sum()) - int(paths * most_cost)
         size = len(moments.mean) // len(weights)
         _add(self._values, steps, moments.rows(slice(size), jobs=slice(len(self.terms))))
@@ -128,6 +147,12 @@ class Levels:
 
     def forget_up_to(self, steps: int) -> None:
         self.grids = [grid for grid in self.grids if grid > steps]
+
+
+def _in_whole_nets(paths: float) -> int:
+    """Rounds up to at most eight equal blocks of a power of two, since Sobol points are most even in those."""
+    block = max(2 ** (math.ceil(math.log2(paths)) - 3), _core.REPLICATES)
+    return block * math.ceil(paths / block)
 
 
 def _job(problem: Problem, steps: int, paths: int, first_path: int, is_coarser: bool) -> Job:

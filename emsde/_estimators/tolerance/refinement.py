@@ -205,10 +205,10 @@ class Refinement:
             # The small surplus saves a further turn if a variance comes out a little larger.
             surplus = 0.02 * (missing + term.samples.paths) if plan.reaches_tol else 0
             if missing > (0 if plan.reaches_tol else 0.02 * term.samples.paths):
-                # The variance of Sobol points keeps falling as they grow, so the plan asks for too many of them.
-                paths = min(missing + surplus, (3 if self._levels.is_quasi else 32) * term.samples.paths)
-                if self._levels.is_quasi and plan.reaches_tol:
-                    paths = min(paths, max(term.samples.paths, missing / 4))
+                paths = min(missing + surplus, 32 * term.samples.paths)
+                if self._levels.is_quasi:
+                    # The variance of Sobol points keeps falling as they grow, so a large plan asks for too many.
+                    paths = min(paths, max(term.samples.paths, missing / 4), 3 * term.samples.paths)
                 has_sampled |= self._sample(steps, paths, term.is_correction)
         return has_sampled
 
