@@ -8,7 +8,7 @@ from emsde._version import __version__
 
 class _Info(dict[str, str | int]):
     def __repr__(self) -> str:
-        return "emsde {version}, instruction set {simd}, back end {backend}, threads {threads}".format_map(self)
+        return "emsde {version}, instruction set {simd}, threads {threads}, back end {backend}".format_map(self)
 
 
 def info() -> dict[str, str | int]:

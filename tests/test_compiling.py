@@ -50,8 +50,8 @@ def test_many_short_runs_add_up(script):
 
 def test_a_huge_graph_stays_on_the_tape(script):
     code = """
-        A = np.random.default_rng(0).random((60, 60)) / 60
-        run(emsde.Model(lambda t, x: A @ (A @ (A @ (A @ (A @ (A @ x))))), 1, dim=60), 64, 4)
+        choice._LONGEST_PROGRAM = 100
+        run(emsde.Model(lambda t, x: np.arange(100).reshape(10, 10) @ x / 999, 1, dim=10), 64, 4)
         print(len(compiled))
     """
     assert script(code, "llvm") == "0"

@@ -13,7 +13,7 @@ import emsde
 
 pytestmark = pytest.mark.once
 SETS = ["baseline", "avx2", "avx512"]
-OF_VECTOR_CODE = ["test_tape.py", "test_noise.py", "test_machine_code.py", "test_simulate.py", "release"]
+OF_VECTOR_CODE = ["test_tape.py", "test_noise.py", "test_machine_code.py", "test_sobol.py", "release"]
 each_lower_set = pytest.mark.parametrize("name", SETS[: SETS.index(emsde.info()["simd"])])
 
 

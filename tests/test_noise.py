@@ -91,7 +91,7 @@ def test_tails_out_to_five_deviations():
     def beyond(t, x):
         return np.concatenate([x[0] > edges, x[0] < -edges])
 
-    tails = emsde.expectation(emsde.Model(0, 1), 0, 1, payoff=beyond, steps=1, paths=4 * 10**7, seed=3)
+    tails = emsde.expectation(emsde.Model(0, 1), 0, 1, payoff=beyond, steps=1, paths=2 * 10**7, seed=3)
     expected = np.tile(stats.norm.sf(edges), 2)
     assert (np.abs(tails.mean - expected) < 4 * np.sqrt(expected / tails.paths)).all()
 

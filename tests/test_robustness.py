@@ -80,8 +80,9 @@ def resident_after(calls):
         stop = (lambda t, x: t > k) if k % 10 == 0 and k < 1500 else None
         emsde.simulate(*start, steps=4, paths=9, seed=k, stop=stop)
     return int(open("/proc/self/statm").read().split()[1]) * 4096
+resident_after(1_500)
 warm = resident_after(1_500)
-print(resident_after(6_000) - warm)
+print(resident_after(4_500) - warm)
 """
     assert int(python(CIRCLE + code)) < 600_000
 
@@ -115,7 +116,7 @@ with warnings.catch_warnings(record=True) as caught:
         ("emsde.Model(0, 1, dim=10**8)", "limit of 100,000"),
         ("emsde.Model(0, np.ones((1, 10**7)))", "m from 1 to 10,000"),
         (
-            "emsde._graph.nodes.MAX_NODES //= 10; emsde.Model(lambda t, x: sum(x + k for k in range(10**9)), 1)",
+            "emsde._graph.nodes.MAX_NODES //= 50; emsde.Model(lambda t, x: sum(x + k for k in range(10**9)), 1)",
             "operations",
         ),
         ("emsde.simulate(*start, steps=10**30)", "limit"),

@@ -8,6 +8,7 @@ from scipy import stats
 from emsde import _core
 
 
+@pytest.mark.once
 def test_the_sequence_is_scipys():
     """SciPy goes through the same points in the order of the Gray code."""
     indices = [1, 2, 3, 100, 4095, 21845]
@@ -46,6 +47,7 @@ def test_paths_have_the_brownian_law(steps, m):
     assert m == 1 or assert_mean(w[:, :, None, 0] * w[:, None, :, 1], 0) is None
 
 
+@pytest.mark.once
 def test_each_scramble_is_a_fair_sample():
     """Paths that are 2^32 apart are the same point of different scrambles."""
     points = np.array([brownian(2, 1, noise="sobol", first_path=5 + 2**32 * k)[0, 1:, 0] for k in range(1500)])

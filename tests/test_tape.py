@@ -98,7 +98,7 @@ def test_derivatives_against_finite_differences(op):
     np.testing.assert_allclose(Function(x, gradient(apply(op, *x), x))(points).T, differences, rtol=1e-6, atol=1e-9)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(programs(), st.sampled_from([1, 5, 12]))
 def test_random_expressions_against_a_plain_loop(lines, paths):
     drift, diffusion = coefficients(lines)

@@ -50,7 +50,7 @@ def expectation(
     max_cost: float = 1e11,
     antithetic: bool = False,
     relative_to: Mapping[str, ArrayLike] | None = None,
-    scheme: Scheme | None = None,
+    scheme: Scheme = EULER,
     seed: SeedLike = None,
     noise: str | None = None,
     params: object = None,
@@ -103,7 +103,7 @@ def expectation(
 
     def read(seed: SeedLike, params: object) -> Problem:
         return read_problem(
-            model, x0, t_span, paths=paths, scheme=EULER if scheme is None else scheme, seed=seed, params=params,
+            model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params,
             stop=stop, after_step=after_step, first_path=first_path, noise=noise,
             outputs=payoff_functions(payoff, running), steps=None if executor else steps,
         )  # fmt: skip
@@ -121,7 +121,8 @@ def expectation(
 
     tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
     max_steps = as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS)
-    if scheme is None:
+    # A scheme that the caller gives is never this very object.
+    if scheme is EULER:
         levels, scheme = levels_of_best_scheme(terms, scheduler, tol, max_cost)
     else:
         levels = Levels([(with_weighted_stops(term), weight) for term, weight in terms], scheduler, max_cost)
