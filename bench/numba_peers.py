@@ -173,3 +173,25 @@ def firm_value(random, steps, paths):
                 kept += surplus[k] > 0
             alive = kept
     return total / paths
+
+
+@tuned
+def dividend_slopes(random, steps, paths, shift):
+    """Each path's central difference in the threshold at 1, with the same normals and uniforms on both sides."""
+    h, slopes = 20 / steps, np.zeros(paths)
+    decay = np.exp(-0.5 * h)
+    for path in range(paths):
+        high = low = discount = 1.0
+        for _ in range(steps):
+            dw = h**0.5 * random.standard_normal()
+            paid_high, paid_low = 0.9 * (high >= 1 + shift), 0.9 * (low >= 1 - shift)
+            slopes[path] += (paid_high - paid_low) * discount * h / (2 * shift)
+            new_high, new_low = high + (1 - paid_high) * h + dw, low + (1 - paid_low) * h + dw
+            if min(high * new_high, low * new_low) < 18.05 * h:
+                reach = random.standard_exponential() * h / 2
+                new_high = -1e9 if high * new_high < reach else new_high
+                new_low = -1e9 if low * new_low < reach else new_low
+            high, low, discount = new_high, new_low, discount * decay
+            if high < 0 and low < 0:
+                break
+    return slopes

@@ -1,4 +1,4 @@
-"""Values a threshold dividend strategy under incomplete information, and searches for the best threshold.
+"""The value of a threshold dividend strategy and its slope in the threshold, beside the closed form.
 
 Usage: python dividends.py [figure.png]
 """
@@ -9,50 +9,54 @@ import numpy as np
 
 import emsde
 
-DISCOUNT = 0.5
-SHIFTS = np.linspace(-1, 1, 11)
+RATE, DISCOUNT, START = 0.9, 0.5, 1.0
 
-firm = emsde.examples.dividends()
-
-
-def discounted_dividends(t, x, u_bar, shift):
-    threshold = 1 + x[1:] @ [0.1, 0.2, 0.3, 0.4] + shift
-    return u_bar * np.exp(-DISCOUNT * t) if x[0] >= threshold else 0
+model = emsde.Model(lambda t, x, b: 1 - RATE * (x >= b), 1.0, params={"b": 1.0})
 
 
-def value(shift, **options):
-    # One seed for all shifts: each then meets the same markets, and the curve is smooth.
+def value(b):
     return emsde.expectation(
-        firm.model,
-        firm.x0,
+        model,
+        START,
         20,
-        running=discounted_dividends,
-        stop=lambda t, x: x[0] <= 0,
-        params={"shift": shift},
-        steps=2048,
-        paths=2**15,
+        running=lambda t, x, b: RATE * np.exp(-DISCOUNT * t) * (x >= b),
+        stop=lambda t, x: x <= 0,
+        params={"b": b},
+        wrt=["b"],
+        steps=512,
+        paths=2**13,
+        noise="sobol",
         seed=1,
-        **options,
     )
 
 
-values = [value(shift) for shift in SHIFTS]
-means, errors = np.array([(estimate.mean, estimate.stderr) for estimate in values]).T
-around_best = np.argsort(means)[-4:]
-curve = np.polynomial.Polynomial.fit(SHIFTS[around_best], means[around_best], 2)
-(best,) = curve.deriv().roots()
-gain = value(best, relative_to={"shift": 0})
+def exact(b):
+    """On each side of b the value is a sum of exponentials, and it has a continuous slope."""
+    up, down = -1 + np.array([1, -1]) * np.sqrt(1 + 2 * DISCOUNT)
+    beyond = RATE - 1 - np.sqrt((1 - RATE) ** 2 + 2 * DISCOUNT)
+    slope = up * np.exp(up * b) - down * np.exp(down * b)
+    scale = RATE / DISCOUNT / (np.exp(up * b) - np.exp(down * b) - slope / beyond)
+    below = scale * (np.exp(up * START) - np.exp(down * START))
+    return np.where(b > START, below, RATE / DISCOUNT + scale * slope / beyond * np.exp(beyond * (START - b)))
 
-for shift, mean, error in zip(SHIFTS, means, errors, strict=True):
-    print(f"shift {shift:5.2f}: {mean:.4f} +- {error:.4f}")
-print(f"The best shift is about {best:.2f}. It gains {gain.mean:.4f} +- {gain.stderr:.4f} over no shift.")
+
+thresholds = np.linspace(0.2, 1.4, 7)
+estimates = [value(b) for b in thresholds]
+for b, estimate in zip(thresholds, estimates, strict=True):
+    slope, error, true = estimate.gradient["b"], estimate.gradient_stderr["b"], (exact(b + 1e-6) - exact(b)) / 1e-6
+    print(f"threshold {b:.1f}: slope {slope:.4f} +- {error:.4f}, exact {true:.4f}")
 
 if len(sys.argv) > 1:
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
-    ax.errorbar(SHIFTS, means, 1.96 * errors, marker="o", markersize=4, capsize=2, label="value, with 95% interval")
-    ax.axvline(best, color="grey", linestyle=":", label=f"best shift, {best:.2f}")
-    ax.set(xlabel="shift of the threshold", ylabel="discounted dividends until ruin")
+    fine, reach = np.linspace(0.1, 1.5, 200), np.array([-0.07, 0.07])
+    ax.plot(fine, exact(fine), color="grey", linewidth=1, label="closed form")
+    ax.plot(
+        thresholds, [estimate.mean for estimate in estimates], "o", markersize=4, label="estimates, with their slopes"
+    )
+    for b, estimate in zip(thresholds, estimates, strict=True):
+        ax.plot(b + reach, estimate.mean + reach * estimate.gradient["b"], color="C0", linewidth=2)
+    ax.set(xlabel="threshold", ylabel="discounted dividends until ruin")
     ax.legend()
     figure.savefig(sys.argv[1], dpi=100)

@@ -121,19 +121,20 @@ def plain_loop(drift, x0, t_span, steps, **params):
     return x
 
 
-def kolmogorov(drift, noise, payoff, x0, span, end=1.0, running=None, at_edges=None):
-    """E[payoff(X_end) + the integral of running(X)] in one dimension, by finite differences. It is good to about 1e-5.
+def kolmogorov(drift, noise, payoff, x0, span, end=1.0, running=None, cells=800):
+    """E[payoff(X_end) + the integral of running(X)] in one dimension, by finite differences.
 
-    The functions take (t, x). Paths stop at the edges of the span, and are paid `at_edges` there if that is given.
+    The functions take (t, x). Paths stop at the edges of the span. The error is about 1e-4 with the default
+    cells, and falls as their square.
     """
-    x, dx = np.linspace(*span, 2001, retstep=True)
-    cells = x + dx * np.linspace(-15 / 32, 15 / 32, 16)[:, None]
+    x, dx = np.linspace(*span, cells + 1, retstep=True)
+    points = x + dx * np.linspace(-15 / 32, 15 / 32, 16)[:, None]
 
     def averaged(function, t):
         with np.errstate(all="ignore"):
-            return (function(t, cells) + 0 * cells).mean(axis=0)
+            return (function(t, points) + 0 * points).mean(axis=0)
 
-    value, times = averaged(payoff, end), end * (1 - np.linspace(0, 1, 401) ** 2)
+    value, times = averaged(payoff, end), end * (1 - np.linspace(0, 1, cells // 8 + 1) ** 2)
     for turn, (later, now) in enumerate(pairwise(times)):
         t, h, implicit = (later + now) / 2, later - now, 1 if turn < 8 else 0.5
         spread, pull = averaged(noise, t) ** 2 / (2 * dx**2), averaged(drift, t) / (2 * dx)
@@ -144,6 +145,6 @@ def kolmogorov(drift, noise, payoff, x0, span, end=1.0, running=None, at_edges=N
             [-implicit * h * np.roll(up, 1), 1 + 2 * implicit * h * spread, -implicit * h * np.roll(down, -1)]
         )
         bands[0, 1] = bands[2, -2] = 0
-        bands[1, [0, -1]], known[[0, -1]] = 1, (at_edges or payoff)(now, x[[0, -1]])
+        bands[1, [0, -1]], known[[0, -1]] = 1, payoff(now, x[[0, -1]])
         value = solve_banded((1, 1), bands, known)
     return float(CubicSpline(x, value)(x0))

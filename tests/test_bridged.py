@@ -77,7 +77,7 @@ def test_the_levy_area_has_its_variance():
 
 def test_weak_order_two_with_time_dependence():
     functions = lambda t, x: np.cos(3 * t) - x, lambda t, x: (1 + t) / np.sqrt(1 + x * x), lambda t, x: np.cos(x)
-    answer = kolmogorov(*functions, 0.3, (-8, 8))
+    answer = kolmogorov(*functions, 0.3, (-8, 8), cells=2000)
     runs = [mean(Model(*functions[:2]), 0.3, steps, 2**18, payoff=functions[2]) for steps in (4, 8, 16, 64)]
     assert slope([4, 8, 16], [abs(run.mean - answer) for run in runs[:3]]) > 1.7
     assert_near(runs[3], answer, 1e-4)
@@ -97,7 +97,9 @@ def test_the_limit_on_the_examples(name, answer, bias):
 def test_no_bias_of_order_h_is_left_where_the_noise_varies_across_the_jump():
     functions = lambda t, x: np.where(x > 0, -1, 1), lambda t, x: 1 + 0.7 * np.tanh(x), lambda t, x: x
     assert_near(
-        mean(Model(*functions[:2]), 0.1, 32, 2**19, payoff=functions[2]), kolmogorov(*functions, 0.1, (-9, 9)), 3e-4
+        mean(Model(*functions[:2]), 0.1, 32, 2**19, payoff=functions[2]),
+        kolmogorov(*functions, 0.1, (-9, 9), cells=1800),
+        3e-4,
     )
 
 

@@ -26,7 +26,11 @@ def run(*arguments, folder):
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 def test_a_pages_code_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    if page.name == "dividends.md":
+        # bench/ runs this page at its full size.
+        code = re.sub(r"paths=2\*\*\d+", "paths=2**10", code)
+    (tmp_path / "page.py").write_text(code)
     done = run("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
     assert done.returncode == 0, done.stderr
 

@@ -1,5 +1,6 @@
 """A Monte Carlo mean with its standard error, as the estimators return it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,6 +22,8 @@ class Estimate(Printable):
         paths: The number of paths.
         seed: The seed, which repeats the run.
         degrees_of_freedom: With Sobol noise, those of Student's t for the interval. Otherwise None.
+        gradient: For each name in `wrt`, the derivative. Its shape is that of the mean, followed by the parameter's.
+        gradient_stderr: Their standard errors. With `tol`, these allow for the bias of the steps too.
 
     Example:
         >>> print(emsde.Estimate(mean=1.5, stderr=0.01, paths=1000, seed=1))
@@ -34,6 +37,8 @@ class Estimate(Printable):
     paths: int
     seed: SeedLike
     degrees_of_freedom: int | None = field(default=None, kw_only=True)
+    gradient: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)
+    gradient_stderr: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Gives the confidence interval. It allows for the bias of the steps only if that was estimated.
@@ -65,8 +70,27 @@ class Estimate(Printable):
             for mean, stderr, low, high in zip(*columns, strict=True)
         ]
 
+    def _notes(self) -> list[str]:
+        notes = []
+        for name, derivatives in self.gradient.items():
+            pairs = zip(np.ravel(derivatives), np.ravel(self.gradient_stderr[name]), strict=True)
+            notes.append(f"derivative in {name}: {', '.join(f'{mean:.5g} +- {stderr:.2g}' for mean, stderr in pairs)}")
+        return notes
+
     def _table(self) -> Table:
-        return Table(f"Estimate from {self.paths:,} paths", ["mean", "stderr", "95% interval"], self._rows())
+        return Table(
+            f"Estimate from {self.paths:,} paths", ["mean", "stderr", "95% interval"], self._rows(), self._notes()
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FixedEstimate(Estimate):
+    """An estimate from given steps and paths, with the warnings that the call gave about its answer."""
+
+    cautions: tuple[str, ...] = ()
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + [f"caution: {text}" for text in self.cautions]
 
 
 def shaped(values: Array, shape: tuple[int, ...]) -> Floats:

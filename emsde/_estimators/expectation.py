@@ -1,29 +1,27 @@
 """`expectation`: E[payoff(T, X_T) + the integral of running(t, X_t) dt], up to any stop."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from emsde import _core
-from emsde._estimators.estimate import Estimate, shaped
-from emsde._estimators.sampling import Sampling, gather
+from emsde._estimators.estimate import Estimate, FixedEstimate, shaped
+from emsde._estimators.gradients.differences import Pilot
+from emsde._estimators.gradients.directions import read_wrt
+from emsde._estimators.gradients.findings import Measured, over_levels
+from emsde._estimators.gradients.gradient import WithCautions, with_gradient
+from emsde._estimators.mixture import Mixture
+from emsde._estimators.question import Question
+from emsde._estimators.sampling import gather
 from emsde._estimators.tolerance.levels import Levels
-from emsde._estimators.tolerance.method import levels_of_best_scheme
+from emsde._estimators.tolerance.method import bridged_if_sound, soonest_scheme
 from emsde._estimators.tolerance.result import estimate_to
-from emsde._estimators.valuation import (
-    Combination,
-    Terms,
-    payoff_functions,
-    running_stages,
-    valuation_of,
-    with_usual_stops,
-    with_weighted_stops,
-)
+from emsde._estimators.valuation import payoff_functions, weighted, with_usual_stops
 from emsde._model.model import Model
 from emsde._model.parameters import by_name
-from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_span, read_steps
-from emsde._problem.jobs import path_job
+from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_seed, read_span, read_steps
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
 from emsde._problem.stability import warn_if_unstable
@@ -32,6 +30,9 @@ from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._validation import as_count, as_number
+
+# With a tolerance, the steps are not known when the pilots for differences run.
+_PILOT_STEPS = 64
 
 
 def expectation(
@@ -48,6 +49,7 @@ def expectation(
     tol: float | None = None,
     max_steps: int = 2**20,
     max_cost: float = 1e11,
+    wrt: Collection[str] | None = None,
     antithetic: bool = False,
     relative_to: Mapping[str, ArrayLike] | None = None,
     scheme: Scheme = EULER,
@@ -70,7 +72,9 @@ def expectation(
         tol: The root-mean-square error to reach, bias included. For an array it holds for each entry. The call then
             chooses the steps and the paths, and the scheme and the noise unless they are given.
         max_steps, max_cost: With `tol`, the limits that `multilevel` has.
-        scheme, noise: Without `tol`, the defaults are `Euler()` and "philox".
+        wrt: The parameters in which to differentiate too, by name. "x0" is the start. `tol` bounds only the value.
+        scheme: With `tol` or `wrt`, the default is `Bridged()` where that suits the problem. Otherwise it is `Euler()`.
+        noise: With `tol` the default is "sobol", and otherwise "philox".
         antithetic: Whether to run the paths in pairs, on W and -W. `paths` counts both, and must be even.
         relative_to: Other values of some parameters. The result is then the gain over those, on the same noise.
 
@@ -92,41 +96,54 @@ def expectation(
         >>> estimate = emsde.expectation(bang_bang, 0, 1, payoff=square, tol=1e-3, seed=1)
         >>> print(estimate.converged, estimate.scheme, round(estimate.mean, 2))
         True Bridged() 0.33
+        >>> estimate = emsde.expectation(bang_bang, 0.3, 1, payoff=lambda t, x: x + x**2, tol=1e-3, wrt=["x0"], seed=1)
+        >>> round(estimate.gradient["x0"], 2)
+        0.37
     """
     scheduler = Scheduler(threads, executor, progress)
     if tol is None:
         paths, steps = _read_paths(paths, antithetic), read_steps(steps, dt, *read_span(t_span))
     elif not (steps is None and dt is None and paths is None):
         raise ValueError("tol chooses the steps and the paths; give either tol, or paths with steps or dt")
-    if noise is None:
-        noise = DEFAULT_NOISE if tol is None else "sobol"
+    else:
+        tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
+        max_steps = as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS)
+    kind = noise if noise is not None else DEFAULT_NOISE if tol is None else "sobol"
+    seed, is_plain = read_seed(seed).reported, tol is None and wrt is None
 
-    def read(seed: SeedLike, params: object) -> Problem:
+    def read(params: Mapping[str, object], scheme: Scheme) -> Problem:
         return read_problem(
-            model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params,
-            stop=stop, after_step=after_step, first_path=first_path, noise=noise,
-            outputs=payoff_functions(payoff, running), steps=None if executor else steps,
+            model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+            first_path=first_path, noise=kind, outputs=payoff_functions(payoff, running),
+            steps=steps if is_plain and not executor else None,
         )  # fmt: skip
 
-    terms = [(read(seed, params), 1.0)]
-    if relative_to is not None:
-        other = {**by_name(params), **by_name(relative_to, "relative_to")}
-        terms.append((read(terms[0][0].seed.reported, other), -1.0))
-    if antithetic:
-        terms = [(half, weight / 2) for problem, weight in terms for half in problem.antithetic_halves()]
-    if tol is None:
-        return _sample(
-            [(with_usual_stops(term), weight) for term, weight in terms], cast(int, steps), cast(int, paths), scheduler
-        )
+    baseline = None if relative_to is None else by_name(relative_to, "relative_to")
+    question = Question(read, by_name(params), baseline, antithetic)
+    terms, spent = question.terms(scheme), 0
+    wanted = None if wrt is None else read_wrt(wrt, terms[0][0], x0)
+    # A scheme that the caller gives is never the very object EULER.
+    if scheme is EULER and wanted:
+        scheme, terms = bridged_if_sound(terms)
+    elif scheme is EULER and tol is not None:
+        scheme, terms, spent = soonest_scheme(terms, scheduler, tol, max_cost)
+    terms = [(with_usual_stops(problem), weight) for problem, weight in terms] if is_plain else weighted(terms)
 
-    tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
-    max_steps = as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS)
-    # A scheme that the caller gives is never this very object.
-    if scheme is EULER:
-        levels, scheme = levels_of_best_scheme(terms, scheduler, tol, max_cost)
+    def run(mixture: Mixture, pilots_cost: int) -> tuple[WithCautions, Measured | None]:
+        if tol is None:
+            return _sample(mixture, cast(int, steps), cast(int, paths), scheduler)
+        levels = Levels(mixture, scheduler, max_cost, spent + pilots_cost)
+        estimate = estimate_to(tol, levels, max_steps, None, scheme, kind, "expectation")
+        used = [level.steps for level in estimate.levels]
+        return estimate, over_levels(levels, used) if wanted and used else None
+
+    if wanted is None or not wanted.directions:
+        estimate, _ = run(Mixture.of([terms]), 0)
     else:
-        levels = Levels([(with_weighted_stops(term), weight) for term, weight in terms], scheduler, max_cost)
-    return estimate_to(tol, levels, max_steps, None, scheme, noise, "expectation")
+        pilot = Pilot(scheduler, steps) if steps else Pilot(scheduler, _PILOT_STEPS, max_cost)
+        estimate = with_gradient(run, question, terms, scheme, wanted, pilot)
+    terms[-1][0].warn_of_idle_parameters()
+    return estimate
 
 
 def _read_paths(paths: int | None, antithetic: bool) -> int:
@@ -138,13 +155,16 @@ def _read_paths(paths: int | None, antithetic: bool) -> int:
     return paths
 
 
-def _sample(terms: Terms, steps: int, paths: int, scheduler: Scheduler) -> Estimate:
-    jobs = [path_job(problem, steps, running_stages(problem)) for problem, _ in terms]
-    for (problem, _), job in zip(terms, jobs, strict=True):
+def _sample(mixture: Mixture, steps: int, paths: int, scheduler: Scheduler) -> tuple[WithCautions, Measured]:
+    sampling = mixture.sampling(steps)
+    for (problem, _), job in zip(mixture.terms, sampling.jobs, strict=False):
         if not problem.mirrored:
             warn_if_unstable(problem, job)
-    valuations = [valuation_of(problem) for problem, _ in terms]
-    moments = gather(Sampling(tuple(jobs), Combination(valuations, [[weight for _, weight in terms]])), scheduler)
-    terms[-1][0].warn_of_idle_parameters()
-    mean, stderr = (shaped(values, valuations[0].shape) for values in (moments.mean, moments.stderr))
-    return Estimate(mean, stderr, paths, terms[0][0].seed.reported, degrees_of_freedom=moments.degrees_of_freedom)
+    moments = gather(sampling, scheduler)
+    mean, stderr = (
+        shaped(values[: math.prod(mixture.shape)], mixture.shape) for values in (moments.mean, moments.stderr)
+    )
+    seed, degrees = mixture.problems[0].seed.reported, moments.degrees_of_freedom
+    return FixedEstimate(mean, stderr, paths, seed, degrees_of_freedom=degrees), Measured(
+        moments.mean, moments.stderr, moments
+    )

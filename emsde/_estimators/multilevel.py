@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from emsde import _core
+from emsde._estimators.mixture import Mixture
 from emsde._estimators.tolerance.levels import Levels
 from emsde._estimators.tolerance.result import MultilevelEstimate, estimate_to
 from emsde._estimators.valuation import payoff_functions, with_usual_stops
@@ -76,5 +77,7 @@ def multilevel(
         model, x0, t_span, paths=None, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
         first_path=first_path, noise=noise, outputs=payoff_functions(payoff, running),
     )  # fmt: skip
-    levels = Levels([(with_usual_stops(problem), 1)], scheduler, max_cost)
-    return estimate_to(tol, levels, max_steps, first, scheme, noise, "multilevel")
+    levels = Levels(Mixture.of([[(with_usual_stops(problem), 1)]]), scheduler, max_cost)
+    estimate = estimate_to(tol, levels, max_steps, first, scheme, noise, "multilevel")
+    problem.warn_of_idle_parameters()
+    return estimate

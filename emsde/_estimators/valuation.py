@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from emsde._graph.traversal import bind, is_opaque
 from emsde._problem.arguments import REPLICATED_SOBOL
 from emsde._problem.jobs import integral_stages
 from emsde._problem.problem import Problem
+from emsde._program.differentiation import tangent_name
 from emsde._run.job import Job, Outcome
+from emsde._stages.final_payoff import PAID_AT_END, SMOOTHING, FinalPayoff
 from emsde._stages.stage import STATE, Stage
 from emsde._stages.survival import PAID_AT_STOPS, WEIGHT, half_spaces
 from emsde._tape.function import Function
@@ -55,6 +58,22 @@ class Valuation(NamedTuple):
         return values.T
 
 
+class TangentValuation(NamedTuple):
+    """The same for a run with tangents, which has paid everything into slots. The derivatives follow the value."""
+
+    directions: int
+    shape: tuple[int, ...]
+    payoff: None = None
+
+    def __call__(self, job: Job, outcome: Outcome) -> Array:
+        paid = [
+            name for name in (RUNNING, PAID_AT_STOPS, PAID_AT_END) if name in outcome.slots and outcome.slot(name).size
+        ]
+        moving = [*paid, SMOOTHING] if SMOOTHING in outcome.slots else paid
+        sums = [paid, *[[tangent_name(name, k) for name in moving] for k in range(self.directions)]]
+        return np.vstack([reduce(np.add, map(outcome.slot, names)).T for names in sums])
+
+
 def payoff_functions(payoff: object, running: object) -> dict[str, object]:
     """The outputs that a problem must trace in order to be valued."""
     if payoff is None and running is None:
@@ -71,6 +90,10 @@ def with_weighted_stops(problem: Problem) -> Problem:
     return replace(problem, weighted_payoff=payoff) if can_weigh else problem
 
 
+def weighted(terms: Terms) -> Terms:
+    return [(with_weighted_stops(problem), weight) for problem, weight in terms]
+
+
 def with_usual_stops(problem: Problem) -> Problem:
     """A coin would spoil what Sobol points and `Bridged` gain. Otherwise paths stop exactly as in `simulate`."""
     is_refined = problem.noise == REPLICATED_SOBOL or problem.scheme._averaged_drift is not None
@@ -78,10 +101,15 @@ def with_usual_stops(problem: Problem) -> Problem:
 
 
 def running_stages(problem: Problem) -> tuple[Stage, ...]:
-    return integral_stages(problem, {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
+    """The stages that value a path as it goes."""
+    stages = integral_stages(problem, {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
+    if problem.directions and PAYOFF in problem.outputs:
+        payoff = tuple(problem.outputs[PAYOFF].flat)
+        return (*stages, FinalPayoff(payoff, problem.smoothed_levels, problem.scheme, problem.end))
+    return stages
 
 
-def valuation_of(problem: Problem) -> Valuation:
+def valuation_of(problem: Problem) -> Valuation | TangentValuation:
     given = problem.outputs
     array_shapes = [nodes.shape for nodes in given.values() if nodes.ndim]
     if len(set(array_shapes)) > 1:
@@ -89,16 +117,17 @@ def valuation_of(problem: Problem) -> Valuation:
             f"payoff has shape {given[PAYOFF].shape} and running has {given[RUNNING].shape}; "
             "give them one shape, or make one a number"
         )
+    shape = array_shapes[0] if array_shapes else ()
+    if problem.directions:
+        return TangentValuation(len(problem.directions), shape)
     payoff = end_function(problem, given[PAYOFF].flat, state(problem.model.dim)) if PAYOFF in given else None
-    return Valuation(
-        payoff, RUNNING in given, array_shapes[0] if array_shapes else (), problem.weighted_payoff is not None
-    )
+    return Valuation(payoff, RUNNING in given, shape, problem.weighted_payoff is not None)
 
 
 class Combination(NamedTuple):
     """Weighted sums of the jobs' values: one block of rows for each list of weights."""
 
-    valuations: Sequence[Valuation]
+    valuations: Sequence[Valuation | TangentValuation]
     weights: Sequence[Sequence[float]]
 
     @property
@@ -107,5 +136,7 @@ class Combination(NamedTuple):
 
     def __call__(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> Array:
         values = [value(job, outcome) for value, job, outcome in zip(self.valuations, jobs, outcomes, strict=True)]
-        sums = [sum(weight * value for weight, value in zip(row, values, strict=True)) for row in self.weights]
+        sums = [
+            sum(weight * value for weight, value in zip(row, values, strict=True) if weight) for row in self.weights
+        ]
         return np.vstack(sums)

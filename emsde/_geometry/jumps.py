@@ -29,6 +29,11 @@ def start_state(dim: int) -> tuple[Node, ...]:
     return variables("state at the start of the step", dim)
 
 
+def start_as_present(dim: int) -> dict[Node, Node]:
+    """The substitution for a step that starts at the very time and state in question."""
+    return dict(zip((START_TIME, *start_state(dim)), (TIME, *state(dim)), strict=True))
+
+
 class Jump(NamedTuple):
     """Graphs of the time and the state, which may also use those of the step's start."""
 
@@ -83,7 +88,7 @@ def piecewise(roots: Vector, dim: int, in_time_only: bool = False) -> Piecewise:
     nodes = [node for node in walk(roots) if node in moving and is_step(node)]
     if not nodes:
         return Piecewise(roots, [])
-    start = dict(zip(place, (START_TIME, *start_state(dim)), strict=True))
+    start = {present: at_start for at_start, present in start_as_present(dim).items()}
     held = dict(zip(nodes, substitute(nodes, start), strict=True))
     operands = iter(substitute([arg for node in nodes for arg in node.args], held))
     switches: list[_Switch] = []

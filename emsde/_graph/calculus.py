@@ -1,6 +1,6 @@
 """Exact derivatives of graphs, by forward mode. Each switch stays on the side that it is on."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from emsde._graph.functions import equal, select, total
 from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_local, variables
@@ -13,6 +13,21 @@ _STEEP_AT_ZERO = ("sqrt", "cbrt", "power")
 def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
     """The rate of change of each root as each variable in `direction` moves at the given rate."""
     return _push_forward(roots, _chain_rule_order(roots, direction), direction)
+
+
+def derivatives(roots: Vector, directions: Sequence[Mapping[Node, Node]]) -> list[list[Node]]:
+    """The same for several directions, in which any variable that is left out is a constant."""
+    order = walk(roots, _differentiable_args)
+    return [_push_forward(roots, order, direction) for direction in directions]
+
+
+def differentiable_leaves(roots: Vector) -> list[frozenset[Node]]:
+    """For each root, the variables in which its derivative may not be zero."""
+    leaves: dict[Node, frozenset[Node]] = {}
+    for node in walk(roots, _differentiable_args):
+        own = [node] if node.op == "variable" else []
+        leaves[node] = frozenset(own).union(*[leaves[arg] for arg in _differentiable_args(node)])
+    return [leaves[root] for root in roots]
 
 
 def along(roots: Vector, x: Vector, direction: Vector) -> list[Node]:

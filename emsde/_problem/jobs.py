@@ -20,6 +20,7 @@ from emsde._stages.step_integrals import StepIntegrals
 from emsde._stages.stepper import Stepper, array_stepper, compile_stepper
 from emsde._stages.stop import Stop, StopAtEnd
 from emsde._stages.survival import Survival
+from emsde._stages.tangents import Tangents
 from emsde._types import Array
 
 NO_SAVES: Array = np.empty(0)
@@ -60,8 +61,12 @@ def path_job(
     increments: Array | None = None,
 ) -> Job:
     """A job for the problem's paths. `observers` are further stages, which measure paths and do not change them."""
-    last = (RetireFailed(),) if problem.scheme._halvings else ()
-    return build_job(problem, steps, (*path_stages(problem), *observers, *last), positions, increments)
+    stages = (*path_stages(problem), *observers)
+    if problem.scheme._halvings:
+        stages += (RetireFailed(),)
+    if problem.directions:
+        stages += (Tangents(stages, problem.directions),)
+    return build_job(problem, steps, stages, positions, increments)
 
 
 def build_job(

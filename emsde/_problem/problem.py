@@ -14,6 +14,7 @@ from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, Seed
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
+from emsde._tracing.arguments import Arguments
 from emsde._types import Array, Params
 
 
@@ -47,6 +48,12 @@ class Problem:
     stops_as_on_finer_grid: bool = False
     # If the stop acts as a weight, these are the graphs of what is paid where it happens.
     weighted_payoff: tuple[Node, ...] | None = None
+    # The directions of a run's tangents, and the levels of the payoff's jumps that must be smoothed for them.
+    directions: tuple[Node | None, ...] = ()
+    smoothed_levels: frozenset[Node] = frozenset()
+    # The values of all the parameters, and the names of those that some function got as they are, and not as symbols.
+    arguments: Arguments = field(default_factory=lambda: Arguments({}))
+    settings: frozenset[str] = frozenset()
 
     def warn_of_idle_parameters(self) -> None:
         """This comes last in a call, so that it never stands in the way of an error."""

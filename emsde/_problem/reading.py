@@ -79,6 +79,7 @@ def read_problem(
     problem = Problem(
         model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
         tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken), read_noise(noise, has_error_bar),
+        arguments=arguments, settings=frozenset(tracer.settings),
     )  # fmt: skip
     warn_of_time_equalities(problem)
     return with_scheme(problem, scheme)
@@ -116,11 +117,13 @@ class _CallTracer:
     def __init__(self, model: Model, arguments: Arguments, where: Whereabouts) -> None:
         self._dim, self._arguments, self._where = model.dim, arguments, where
         self.taken = set(model._taken)
+        self.settings = set() if model._runs_on_arrays else set(model._traced.settings)
         self.stop_guards: tuple[Guard, ...] = ()
 
     def trace(self, source: object, role: Role, where: Whereabouts | None = None) -> Nodes:
         traced = to_graph(source, role, self._arguments, where or self._where)
         self.taken |= traced.taken
+        self.settings |= traced.settings
         if role.is_condition:
             self.stop_guards += traced.guards
         elif traced.guards:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
@@ -69,6 +69,9 @@ class Stage:
     def after(self, step: Step) -> None:
         """Runs once the state is that of the step's end."""
 
+    def rewrite(self, start: Step, step: Step) -> None:
+        """Runs once the code of a path's start and of a step is whole, and may change it."""
+
     def on_stop(self, step: Step) -> None:
         """Runs where a path may just have stopped. HALT says whether it has."""
 
@@ -103,6 +106,8 @@ class Step:
     # If this is the part of a step up to a save, this is that step.
     whole: Step | None = None
     passage: Passage = _NO_STOP
+    # The weight that a path would have after the step, if that ended in the given state.
+    weight_if_ending_at: Callable[[Vector], Node] = lambda end: ONE
     # The share of the step that was spent above each level, as far as the scheme has found that.
     shares: dict[Node, Share] = field(default_factory=dict)
 

@@ -100,6 +100,8 @@ def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> 
     step.code.assign(step.x, step.end)
     for stage in stages:
         stage.after(step)
+    for stage in stages:
+        stage.rewrite(start, step)
     sections = {"begin": start.code, "step": step.code}
     if densities := [density for stage in stages if (density := stage.density()) is not None]:
         sections["choose"] = Procedure()

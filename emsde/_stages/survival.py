@@ -75,13 +75,10 @@ class Survival(Stage):
         code, (weight,) = step.code, WEIGHT.variables
         step.end = code.let(step.end)
         barriers = half_spaces(step.equation, self.conditions) or []
-        chances, moments = [], []
-        for barrier in barriers:
-            has_crossed, later = step.at_next(barrier, step.end)
-            deviation = _deviation(step, barrier.distance, later)
-            chances.append(select(has_crossed, 1, chance_of_touching(barrier.distance, later, deviation)))
-            moments.append(finite_or(share_before_touching(barrier.distance, later, deviation), 0))
-        lasts = reduce(operator.mul, [1 - chance for chance in chances], ONE)
+        (before,) = code.let([weight])
+        chances, moments = _touching(step, barriers, step.end)
+        lasts = _none_of(chances)
+        step.weight_if_ending_at = lambda end: before * _none_of(_touching(step, barriers, end)[0])
         # What is lost is divided among the barriers in proportion to their chances.
         scale = weight if len(barriers) == 1 else weight * (1 - lasts) / maximum(total(chances), 1e-300)
         left, *values = code.let([weight * lasts, *[scale * chance for chance in chances], *moments])
@@ -98,6 +95,21 @@ class Survival(Stage):
     @property
     def _paid(self) -> Slot:
         return Slot(PAID_AT_STOPS, len(self.payoff))
+
+
+def _touching(step: Step, barriers: Sequence[HalfSpace], end: Vector) -> tuple[list[Node], list[Node]]:
+    """For each barrier, the chance that a step to `end` touches it, and the share of the step that passes before."""
+    chances, moments = [], []
+    for barrier in barriers:
+        has_crossed, later = step.at_next(barrier, end)
+        deviation = _deviation(step, barrier.distance, later)
+        chances.append(select(has_crossed, 1, chance_of_touching(barrier.distance, later, deviation)))
+        moments.append(finite_or(share_before_touching(barrier.distance, later, deviation), 0))
+    return chances, moments
+
+
+def _none_of(chances: Vector) -> Node:
+    return reduce(operator.mul, [1 - chance for chance in chances], ONE)
 
 
 def _deviation(step: Step, distance: Node, later: Node) -> Node:

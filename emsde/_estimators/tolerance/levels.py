@@ -13,9 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emsde import _core
+from emsde._estimators.mixture import Mixture
 from emsde._estimators.moments import Moments
 from emsde._estimators.sampling import Sampling, gather
-from emsde._estimators.valuation import Combination, Terms, running_stages, valuation_of
+from emsde._estimators.valuation import Combination, running_stages
 from emsde._problem.arguments import REPLICATED_SOBOL
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
@@ -55,15 +56,14 @@ class Samples:
 class Levels:
     """`grids` holds the step counts that have samples. Each is twice the one before.
 
-    A path's value is the weighted sum of its values in the `terms`, of which `problem` is the first.
+    `problem` is the first of the mixture's, and `cost` what was spent before.
     """
 
-    def __init__(self, terms: Terms, scheduler: Scheduler, max_cost: float) -> None:
-        self.terms, self.problem, self._scheduler = terms, terms[0][0], scheduler
-        self._valuations = [valuation_of(problem) for problem, _ in terms]
-        self.shape, self.is_quasi = self._valuations[0].shape, self.problem.noise == REPLICATED_SOBOL
+    def __init__(self, mixture: Mixture, scheduler: Scheduler, max_cost: float, cost: int = 0) -> None:
+        self.mixture, self.problem, self._scheduler = mixture, mixture.problems[0], scheduler
+        self.is_quasi = self.problem.noise == REPLICATED_SOBOL
         self.grids: list[int] = []
-        self.cost, self.max_cost = 0, max_cost
+        self.cost, self.max_cost = cost, max_cost
         self._values: dict[int, Moments] = {}
         self._corrections: dict[int, Moments] = {}
         self._paths_run: Counter[tuple[int, bool]] = Counter()
@@ -97,48 +97,58 @@ class Levels:
 
     def values(self, level: int) -> Samples:
         """The finer values of a grid's corrections count too, since no estimate uses both kinds from one grid."""
-        return Samples.of(self._values[self.grids[level]])
+        return self._of_value(self.all_values(level))
 
     def corrections(self, level: int) -> Samples:
-        return Samples.of(self._corrections[self.grids[level]])
+        return self._of_value(self.all_corrections(level))
+
+    def all_values(self, level: int) -> Moments:
+        """These have any derivatives after the value."""
+        return self._values[self.grids[level]]
+
+    def all_corrections(self, level: int) -> Moments:
+        return self._corrections[self.grids[level]]
+
+    def _of_value(self, moments: Moments) -> Samples:
+        return Samples.of(moments.rows(slice(math.prod(self.mixture.shape)), jobs=slice(None)))
 
     def most_cost_per_path(self, steps: int, is_correction: bool) -> float:
         """A bound on an even grid. On an adaptive one it is four times what is expected, if that is known and less."""
-        counts = len(self.terms) * steps * (self.correction_over_value if is_correction else 1)
+        counts = len(self.mixture.problems) * steps * (self.correction_over_value if is_correction else 1)
         halvings = self.problem.scheme._halvings
         if not (halvings and self.grids):
             return counts * 2**halvings
         nearest = min(self.grids, key=lambda grid: abs(math.log(grid / steps)))
-        known = Samples.of(self._values[nearest]).cost_per_path / (nearest * len(self.terms))
+        known = Samples.of(self._values[nearest]).cost_per_path / (nearest * len(self.mixture.problems))
         return counts * min(4 * max(known, 1), 2**halvings)
 
     def sample(self, steps: int, paths: float, is_correction: bool) -> bool:
         """Runs as many of the paths as the budget is sure to cover. It returns whether there were any."""
-        most_cost = self.most_cost_per_path(steps, is_correction)
+        most_cost, so_far = self.most_cost_per_path(steps, is_correction), self._paths_run[steps, is_correction]
         if self.is_quasi and paths > 2:
-            paths = (
-                _in_whole_nets(self._paths_run[steps, is_correction] + paths) - self._paths_run[steps, is_correction]
-            )
+            paths = _in_whole_nets(so_far + paths) - so_far
         paths = math.ceil(min(max(paths, 2), self.budget // most_cost))
         if paths < 2:
             return False
-        first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + self._paths_run[steps, is_correction]
+        first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + so_far
         self._paths_run[steps, is_correction] += paths
-        fine = [_job(term, steps, paths, first, is_coarser=False) for term, _ in self.terms]
+        fine = [_job(term, steps, paths, first, is_coarser=False) for term in self.mixture.problems]
         jobs, signs = fine, [[1.0]]
         if is_correction:
-            jobs = [*fine, *[_job(term, steps // 2, paths, first, is_coarser=True) for term, _ in self.terms]]
+            jobs = [*fine, *[_job(term, steps // 2, paths, first, is_coarser=True) for term in self.mixture.problems]]
             signs = [[1, 0], [1, -1]]
         if is_correction and self._has_twins:
             jobs += [replace(job, swaps_halves=True) for job in fine]
             signs = [[1, 0, 0], [0.5, -1, 0.5]]
-        weights = [[sign * weight for sign in row for _, weight in self.terms] for row in signs]
+        weights = np.kron(signs, self.mixture.weights).tolist()
         # If a path fails, what the run cost is not known, so the most that it could have is charged.
         self.cost += int(paths * most_cost)
-        moments = gather(Sampling(tuple(jobs), Combination(self._valuations * len(signs[0]), weights)), self._scheduler)
+        moments = gather(
+            Sampling(tuple(jobs), Combination(self.mixture.valuations * len(signs[0]), weights)), self._scheduler
+        )
         self.cost += int(moments.steps_taken.sum()) - int(paths * most_cost)
-        size = len(moments.mean) // len(weights)
-        _add(self._values, steps, moments.rows(slice(size), jobs=slice(len(self.terms))))
+        size = len(moments.mean) // len(signs)
+        _add(self._values, steps, moments.rows(slice(size), jobs=slice(len(self.mixture.problems))))
         if is_correction:
             _add(self._corrections, steps, moments.rows(slice(size, None), jobs=slice(None)))
         if steps not in self.grids:

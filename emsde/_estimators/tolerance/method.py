@@ -8,11 +8,12 @@ import math
 from contextlib import suppress
 
 from emsde import _core
+from emsde._estimators.mixture import Mixture
 from emsde._estimators.tolerance.bias import GRIDS_AHEAD
 from emsde._estimators.tolerance.levels import Levels
 from emsde._estimators.tolerance.planning import Planner
 from emsde._estimators.tolerance.refinement import Refinement
-from emsde._estimators.valuation import Terms, running_stages, with_weighted_stops
+from emsde._estimators.valuation import Terms, running_stages, weighted
 from emsde._geometry.jumps import is_step
 from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._problem.fitting import with_scheme
@@ -34,27 +35,30 @@ _NORMAL, _SHARES = 20, 150
 _PILOT_WORK = 1e9
 
 
-def levels_of_best_scheme(terms: Terms, scheduler: Scheduler, tol: float, max_cost: float) -> tuple[Levels, Scheme]:
-    """The terms come on Euler's scheme. The levels have no samples yet, but are charged for any pilot runs."""
-    options: dict[Scheme, Terms] = {EULER: _fitted(terms, EULER)}
+def bridged_if_sound(terms: Terms) -> tuple[Scheme, Terms]:
+    """The terms come on Euler's scheme, and stay on it if `Bridged` does not suit them."""
     if all(_may_suit_bridged(problem) for problem, _ in terms):
         # It refuses a diffusion that jumps, and a step that grows too long to write.
         with suppress(ValueError):
-            bridged = _fitted(terms, Bridged())
-            options = {Bridged(): bridged} if _instructions(bridged) <= _SHORT_STEP else options | {Bridged(): bridged}
-    times, cost = dict.fromkeys(options, 0.0), 0
-    for scheme, fitted in options.items() if len(options) > 1 else ():
-        pilot = Levels(fitted, scheduler, min(_PILOT_WORK / _instructions(fitted), max_cost / 16))
+            bridged = weighted([(with_scheme(problem, Bridged()), weight) for problem, weight in terms])
+            _instructions(bridged)
+            return Bridged(), bridged
+    return EULER, terms
+
+
+def soonest_scheme(terms: Terms, scheduler: Scheduler, tol: float, max_cost: float) -> tuple[Scheme, Terms, int]:
+    """The same, but on whichever reaches the tolerance sooner. The last number is the pilot runs' cost."""
+    scheme, fitted = bridged_if_sound(terms)
+    if scheme is EULER or _instructions(fitted) <= _SHORT_STEP:
+        return scheme, fitted, 0
+    options: dict[Scheme, Terms] = {EULER: weighted(terms), scheme: fitted}
+    times, cost = {}, 0
+    for scheme, fitted in options.items():
+        pilot = Levels(Mixture.of([fitted]), scheduler, min(_PILOT_WORK / _instructions(fitted), max_cost / 16))
         times[scheme] = _forecast(pilot, tol) * _instructions(fitted)
         cost += pilot.cost
     best = min(times, key=times.__getitem__)
-    levels = Levels(options[best], scheduler, max_cost)
-    levels.cost = cost
-    return levels, best
-
-
-def _fitted(terms: Terms, scheme: Scheme) -> Terms:
-    return [(with_weighted_stops(with_scheme(problem, scheme)), weight) for problem, weight in terms]
+    return best, options[best], cost
 
 
 def _may_suit_bridged(problem: Problem) -> bool:

@@ -5,6 +5,7 @@ evidence has, the evidence is improved first, since a tighter bound on the bias 
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,10 @@ class Refinement:
     def __init__(self, levels: Levels, tol: float, max_steps: int, first_steps: int | None) -> None:
         self._levels, self._max_steps, self._first_steps = levels, max_steps, first_steps
         self._tol = _AIM * tol
-        problems = [problem for problem, _ in levels.terms]
-        self._unseen_spread = np.sum([abs(weight) * possible_spread(term) for term, weight in levels.terms], axis=0)
+        problems = [replace(problem, directions=()) for problem, _ in levels.mixture.terms]
+        self._unseen_spread = np.sum(
+            [abs(weight) * possible_spread(term) for term, weight in levels.mixture.terms], axis=0
+        )
         self._is_random = bool(self._unseen_spread.any())
         self._stable_steps: int | None = first_steps or _FIRST_GRID
         for problem in problems:

@@ -81,7 +81,7 @@ class MultilevelEstimate(Estimate):
             f"weak rate {self.weak_rate:.2f}, variance rate {self.variance_rate:.2f}"
         )
         notes.append(f"scheme {self.scheme}, noise {self.noise!r}")
-        notes += [f"caution: {text}" for text in self.cautions]
+        notes += self._notes() + [f"caution: {text}" for text in self.cautions]
         title = ("Multilevel estimate" if len(self.levels) != 1 else "Estimate on one level") + (
             ", levels of the first entry" if np.ndim(self.mean) else ""
         )
@@ -99,7 +99,7 @@ def estimate_to(
     """`scheme` and `noise` are as the user would write them, and `caller` names the public function."""
     terms, bias, evidence, obstacle = Refinement(levels, tol, max_steps, first_steps).run()
 
-    shape = levels.shape
+    shape = levels.mixture.shape
     mean, stderr = np.full(math.prod(shape), np.nan), np.full(math.prod(shape), np.inf)
     if terms:
         mean = np.sum([term.samples.mean for term in terms.values()], axis=0)
@@ -113,7 +113,6 @@ def estimate_to(
         cautions.append("the payoff was the same on every path, so the estimate only bounds any rarer event")
     for caution in cautions:
         warn(caution)
-    levels.terms[-1][0].warn_of_idle_parameters()
     return MultilevelEstimate(
         mean=shaped(mean, shape),
         stderr=shaped(stderr, shape),

@@ -1,0 +1,83 @@
+"""The stage that pays the payoff at the end within the last step, so that tangents can follow it there.
+
+Where the payoff jumps, its derivative along a path misses the jump's own part. So a second slot gets
+
+    J (Phi(m / s) - [g > 0])
+
+for each jump J at a level g, whose mean and deviation after the last step are m and s. The mean of this term is 0, up
+to order h^2. Added to the payoff it gives a continuous function, so the two derivatives add up to the true one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from emsde._geometry.jumps import Piecewise, piecewise
+from emsde._graph.calculus import second_along
+from emsde._graph.equation import Equation
+from emsde._graph.functions import select, sqrt, total
+from emsde._graph.nodes import INFINITY, ZERO, Node, apply, parameter
+from emsde._schemes.averaging import Averaging
+from emsde._schemes.scheme import Scheme
+from emsde._stages.stage import Slot, Stage, Step
+from emsde._types import Params
+
+PAID_AT_END, SMOOTHING = "paid at the end", "smoothing of the payoff"
+
+_END = parameter("end of the run")
+
+
+@dataclass(frozen=True)
+class FinalPayoff(Stage):
+    """`smoothed` holds the levels of the payoff's jumps that are to be smoothed."""
+
+    payoff: tuple[Node, ...]
+    smoothed: frozenset[Node]
+    scheme: Scheme
+    end: float = field(compare=False)
+
+    def params(self) -> Params:
+        return {_END.value[1]: self.end}
+
+    def slots(self, equation: Equation) -> Sequence[Slot]:
+        return [Slot(PAID_AT_END, len(self.payoff)), Slot(SMOOTHING, len(self.payoff))]
+
+    def begin(self, step: Step) -> None:
+        paid, _ = self.slots(step.equation)
+        step.code.assign(paid.variables, step.unless_stopped(paid.variables, self.payoff))
+
+    def during(self, step: Step) -> None:
+        step.end = step.code.let(step.end)
+        paid, smoothing = self.slots(step.equation)
+        with step.code.when_shared(step.next >= _END):
+            payoffs = [_weighted(step.passage.whole, payoff) for payoff in step.at_next(self.payoff, step.end)]
+            step.code.assign([*paid.variables, *smoothing.variables], [*payoffs, *self._smoothing(step)])
+
+    def _smoothing(self, step: Step) -> list[Node]:
+        equation, h, terms = step.equation, step.h, [ZERO] * len(self.payoff)
+        drift = self.scheme._averaged_drift or Piecewise(equation.drift, [])
+        averaging = Averaging(equation, drift, step.t, step.x, h)
+        shares = averaging.rough_shares(drift.levels, averaging.deviations(drift.levels, step.x), step.x)
+        drifted = [u + rate * h for u, rate in zip(step.x, averaging.blend(drift, shares, step.t, step.x), strict=True)]
+        for jump in piecewise(self.payoff, len(step.x)).jumps if self.smoothed else ():
+            if jump.level not in self.smoothed:
+                continue
+            bend = total(
+                second_along([jump.level], equation.x, equation.full(column))[0] for column in equation.columns.values()
+            )
+            bend, rate, *way = averaging.at(
+                [bend, equation.variance_rate(jump.level), *equation.way_of_noise(jump.level)], step.t, step.x
+            )
+            mean = averaging.at([jump.level], step.next, drifted)[0] + bend * (h / 2)
+            height, is_above = averaging.at([jump.level, jump.is_above], step.next, step.end)
+            excess = select(rate > 0, apply("erfc", -mean / sqrt(2 * h * rate)) / 2 - is_above, 0)
+            # The jump and the weight are taken on the surface, where they do not depend on the noise across it.
+            foot = [u - height / rate * entry for u, entry in zip(step.end, way, strict=True)]
+            weight = step.weight_if_ending_at(foot) * excess
+            for i, size in zip(jump.sizes, averaging.at(list(jump.sizes.values()), step.next, foot), strict=True):
+                terms[i] += select(abs(weight * size) < INFINITY, weight * size, 0)
+        return terms
+
+
+def _weighted(weight: Node, value: Node) -> Node:
+    """A payoff may be undefined where no weight is left."""
+    return select(weight > 0, weight * value, 0)
