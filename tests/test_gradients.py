@@ -119,6 +119,23 @@ def test_a_switch_in_time_and_one_with_no_noise_across():
     assert_slopes(estimate, {"s": 3, "b": -3}, 1e-9)
 
 
+def test_the_time_of_a_stop():
+    horizon = {"stop": lambda t, x, s: t >= s, "params": {"s": 0.33}}
+    assert_slopes(gradient(BROWNIAN, 0, 1, payoff=lambda t, x: x * x, wrt=["s"], steps=16, **horizon), {"s": 1})
+
+
+@pytest.mark.parametrize(
+    "is_last",
+    [lambda x: x == x.min(), lambda x: x - x.min() <= 0, lambda x: np.arange(2) == np.argmin(x)],
+    ids=["equal", "difference", "argmin"],
+)
+def test_each_spelling_of_a_rank_is_a_switch(is_last):
+    """The gap between the two, over sqrt(2), is the bang-bang process."""
+    model = Model(lambda t, x: 2**0.5 * is_last(x), 1, dim=2)
+    estimate = gradient(model, [0.3 * 2**0.5, 0], 1, payoff=lambda t, x: moments(t, (x[0] - x[1]) / 2**0.5), wrt=["x0"])
+    assert_slopes(estimate, {"x0": np.array([0.3723, -0.3723]) / 2**0.5}, 1e-3)
+
+
 def random_problem(random):
     a, b, c = random.uniform(-1, 1, 3)
     edge = random.uniform(-0.2, 0.2)

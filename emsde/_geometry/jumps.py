@@ -121,7 +121,7 @@ def is_step(node: Node) -> bool:
 def _with_plain_switches(roots: Vector) -> list[Node]:
     """Writes remainders with floor, and x / abs(x) with a comparison. Comparisons are made simple too."""
     roots = list(roots)
-    for rewrite in (_plain_remainder, _plain_fmod):
+    for rewrite in (_plain_remainder, _plain_fmod, _plain_test_of_extreme):
         while changes := {node: new for node in walk(roots) if (new := rewrite(node)) is not None}:
             roots = substitute(roots, changes)
     divisors = [node.args[1] for node in walk(roots) if node.op == "divide"]
@@ -143,6 +143,21 @@ def _plain_fmod(node: Node) -> Node | None:
         return None
     a, b = node.args
     return a - b * select(a / b < 0, -floor(-a / b), floor(a / b))
+
+
+def _plain_test_of_extreme(node: Node) -> Node | None:
+    """A test such as x[0] == x.min() holds on a whole region. As inequalities, it splits into plain comparisons."""
+    if node.op not in COMPARISONS:
+        return None
+    for side, operand in enumerate(node.args):
+        if operand.op == "subtract" and node.args[1 - side].is_zero and _has_extreme(operand):
+            return apply(node.op, *(operand.args[::-1] if side else operand.args))
+    a, b = node.args
+    return (a <= b) & (b <= a) if node.op == "equal" and _has_extreme(node) else None
+
+
+def _has_extreme(node: Node) -> bool:
+    return any(arg.op in ("minimum", "maximum") for arg in node.args)
 
 
 def _nearest_edges(node: Node, quantity: Node, at_start: Node) -> list[_Switch]:

@@ -20,7 +20,7 @@ from emsde._graph.functions import dot, maximum, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import dependents, depends
-from emsde._program.procedure import ALIVE
+from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true
@@ -86,7 +86,9 @@ class Survival(Stage):
 
         for barrier, loss, moment in zip(barriers, losses, moments, strict=True) if self.payoff else ():
             with code.when(loss > 0):
-                payoffs = step.equation.moved(self.payoff, *_touching_point(step, barrier.distance, moment))
+                payoffs = step.equation.moved(
+                    self.payoff, *_touching_point(step, barrier.distance, moment, self.payoff)
+                )
                 paid = self._paid.variables
                 code.assign(paid, [so_far + loss * payoff for so_far, payoff in zip(paid, payoffs, strict=True)])
         step.passage = Passage(left, step.h * dot(losses, moments))
@@ -122,11 +124,18 @@ def _deviation(step: Step, distance: Node, later: Node) -> Node:
     return sqrt(step.h * (rate if nearer is rate else finite_or(nearer, rate)))
 
 
-def _touching_point(step: Step, distance: Node, moment: Node) -> tuple[Node, list[Node]]:
+def _touching_point(step: Step, distance: Node, moment: Node, payoff: Vector) -> tuple[Node, list[Node]]:
     """The time and the state. They lie just beyond the barrier, so that a payoff sees that the path has stopped."""
     equation, names = step.equation, [TIME, *step.x]
     ends = [step.next, *step.end]
     place = [a + moment * (b - a) for a, b in zip(names, ends, strict=True)]
+    if not equation.noise_of(distance) and depends(payoff, step.x):
+        # All paths may touch such a barrier at one moment, so the bridge's spread there does not average out.
+        spread = sqrt(step.h * moment * maximum(1 - moment, 0))
+        for j, column in equation.columns.items():
+            normal = step.code.draw(Stream("midpoint", j))
+            for i, entry in column.items():
+                place[1 + i] += entry * spread * normal
     slopes = gradient(distance, names)
     noisy = [ZERO, *equation.way_of_noise(distance)]
     # With no noise across the barrier the way is its normal, and for a barrier in time alone it is the time.
