@@ -131,7 +131,7 @@ def bench_saving_every_step(race, report):
 @pytest.mark.usefixtures("all_cores")
 @pytest.mark.parametrize("name", TARGETS)
 def bench_two_threads(name, race, report):
-    best = race(rounds=40, one=example_runner(name), two=example_runner(name, threads=2))
+    best = race(one=example_runner(name, paths=2**17), two=example_runner(name, paths=2**17, threads=2))
     report(f"{name}: speed of two threads over one", f"{best['one'] / best['two']:.2f}", 1.85)
 
 

@@ -195,3 +195,49 @@ def dividend_slopes(random, steps, paths, shift):
             if high < 0 and low < 0:
                 break
     return slopes
+
+
+@tuned
+def merton(random, steps, paths):
+    """Each path keeps the time of its next jump, so that a step draws no Poisson number."""
+    h, xs, dw, coming = 1 / steps, np.ones(paths), np.empty(paths), random.standard_exponential(paths)
+    for n in range(steps):
+        draw(random, dw, h**0.5)
+        for k in range(paths):
+            xs[k] *= 1 + 0.135 * h + 0.2 * dw[k]
+        for k in range(paths):
+            while coming[k] <= (n + 1) * h:
+                xs[k] *= np.exp(-0.1 + 0.15 * random.standard_normal())
+                coming[k] += random.standard_exponential()
+    return xs
+
+
+@tuned
+def neuron(random, steps, paths):
+    """It tests the bridge near the threshold, as it must for the same accuracy, but resets only at grid times."""
+    h, vs, spikes = 1 / steps, np.zeros(paths), np.zeros(paths)
+    for path in range(paths):
+        v = 0.0
+        for _ in range(steps):
+            free = v + (6 - 4 * v) * h + h**0.5 * random.standard_normal()
+            gaps = 2 * (1 - v) * (1 - free) / h
+            if gaps < 20 and gaps < random.standard_exponential():
+                free, spikes[path] = 0.0, spikes[path] + 1
+            v = free
+        vs[path] = v
+    return vs
+
+
+@tuned
+def reflected(random, steps, paths):
+    """It pushes by the bridge's overshoot near the wall, as it must for the same accuracy."""
+    h, xs = 1 / steps, np.zeros(paths)
+    for path in range(paths):
+        x = 0.0
+        for _ in range(steps):
+            free = x - x * h + h**0.5 * random.standard_normal()
+            if x * free < 10 * h:
+                free += max((np.sqrt((free - x) ** 2 + 2 * h * random.standard_exponential()) - x - free) / 2, 0)
+            x = free
+        xs[path] = x
+    return xs

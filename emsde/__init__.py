@@ -23,12 +23,15 @@ from emsde._geometry.graph_surface import Graph
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._info import info
 from emsde._model.model import Model
+from emsde._problem.events import Event, Reflection
 from emsde._run.tasks import PathError
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
 from emsde._schemes.milstein import Milstein
 from emsde._schemes.scheme import Scheme
+from emsde._schemes.semi_implicit import SemiImplicit
+from emsde._schemes.tamed import Tamed
 from emsde._schemes.transform import Transform
 from emsde._schemes.transformed import Transformed
 from emsde._simulate.result import Result
@@ -42,6 +45,7 @@ __all__ = [
     "Bridged",
     "Estimate",
     "Euler",
+    "Event",
     "Graph",
     "Hyperplane",
     "Milstein",
@@ -49,12 +53,15 @@ __all__ = [
     "MultilevelEstimate",
     "OccupationTime",
     "PathError",
+    "Reflection",
     "Report",
     "Result",
     "Scheme",
+    "SemiImplicit",
     "Sphere",
     "StrongError",
     "Surface",
+    "Tamed",
     "Transform",
     "Transformed",
     "__version__",

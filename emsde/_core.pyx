@@ -5,9 +5,9 @@ from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_FromStringAndSi
 from cpython.exc cimport PyErr_CheckSignals, PyErr_Occurred
 from cpython.pycapsule cimport PyCapsule_New
 from cpython.ref cimport Py_DECREF, Py_INCREF, PyObject
-from libc.math cimport NAN, fabs, fmin, isfinite, ldexp, sqrt
+from libc.math cimport NAN, fabs, fmin, isfinite, ldexp, rint, sqrt
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint64_t, uintptr_t
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memset
 
 from emsde cimport (
@@ -27,6 +27,7 @@ include "_native/brownian.pxi"
 include "_native/tree_top.pxi"
 include "_native/tape.pxi"
 include "_native/machine_code.pxi"
+include "_native/records.pxi"
 include "_native/machine.pxi"
 include "_native/callbacks.pxi"
 include "_native/functions.pxi"

@@ -18,7 +18,9 @@ def documented():
     found |= {f"examples.{name}": getattr(emsde.examples, name) for name in emsde.examples.__all__}
     for name, owner in list(found.items()):
         if inspect.isclass(owner):
-            found |= {f"{name}.{member}": value for member, value in vars(owner).items() if not member.startswith("_")}
+            # A method that overrides another is documented there.
+            own = [member for member in vars(owner) if not hasattr(owner.__base__, member)]
+            found |= {f"{name}.{member}": vars(owner)[member] for member in own if not member.startswith("_")}
     return {name: value for name, value in found.items() if inspect.isfunction(value) or inspect.isclass(value)}
 
 

@@ -49,10 +49,10 @@ def build_program(source, folder, include=None):
 @pytest.fixture(scope="module")
 def extensions(tmp_path_factory):
     folder = shutil.copytree(EXAMPLES, tmp_path_factory.mktemp("build") / "embedding")
+    # Optimising takes most of the time of this build.
+    flags = f"CFLAGS={os.environ.get('CFLAGS', '')} -O0"
+    succeed(["env", flags, sys.executable, "setup.py", "build_ext", "--inplace"], folder)
     with pytest.MonkeyPatch.context() as patch:
-        # Optimising takes most of the time of this build.
-        patch.setenv("CFLAGS", f"{os.environ.get('CFLAGS', '')} -O0")
-        succeed([sys.executable, "setup.py", "build_ext", "--inplace"], folder)
         patch.syspath_prepend(folder)
         return importlib.import_module("cython_module"), importlib.import_module("c_extension")
 

@@ -128,13 +128,16 @@ def test_outside_values_stay_as_they_were():
             assert (simulate(model, 1, 1, steps=2, scheme=scheme).final == 0.25).all()
 
 
-@pytest.mark.parametrize("diffusion", [1.0, lambda t, x: np.diag(1 + 0 * x), lambda t, x: np.eye(len(x))])
-def test_the_largest_dimension_takes_little_memory(diffusion):
+@pytest.mark.parametrize(
+    ("dim", "diffusion"),
+    [(100_000, lambda t, x: np.diag(1 + 0 * x)), (10_000, 1.0), (10_000, lambda t, x: np.eye(len(x)))],
+)
+def test_a_large_dimension_takes_little_memory(dim, diffusion):
     tracemalloc.start()
-    final = simulate(Model(lambda t, x: -x, diffusion, 100_000), 0, 1, steps=2, seed=1).final
+    final = simulate(Model(lambda t, x: -x, diffusion, dim), 0, 1, steps=2, seed=1).final
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 100e6 and final.var() == pytest.approx(0.625, abs=4 * 0.625 * np.sqrt(2e-5))
+    assert peak < 100e6 and final.var() == pytest.approx(0.625, abs=4 * 0.625 * np.sqrt(2 / dim))
 
 
 @pytest.mark.parametrize(

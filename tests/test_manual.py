@@ -15,7 +15,7 @@ import emsde
 
 pytestmark = pytest.mark.once
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def run(*arguments, folder):

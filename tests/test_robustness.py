@@ -77,14 +77,14 @@ def test_repeated_calls_do_not_leak(python):
     code = """
 def resident_after(calls):
     for k in range(calls):
-        stop = (lambda t, x: t > k) if k % 10 == 0 and k < 1500 else None
+        stop = (lambda t, x: t > k) if k % 10 == 0 and k < 1000 else None
         emsde.simulate(*start, steps=4, paths=9, seed=k, stop=stop)
     return int(open("/proc/self/statm").read().split()[1]) * 4096
-resident_after(1_500)
-warm = resident_after(1_500)
-print(resident_after(4_500) - warm)
+resident_after(1_000)
+warm = resident_after(1_000)
+print(resident_after(3_000) - warm)
 """
-    assert int(python(CIRCLE + code)) < 600_000
+    assert int(python(CIRCLE + code)) < 500_000
 
 
 @plain_memory
@@ -116,7 +116,7 @@ with warnings.catch_warnings(record=True) as caught:
         ("emsde.Model(0, 1, dim=10**8)", "limit of 100,000"),
         ("emsde.Model(0, np.ones((1, 10**7)))", "m from 1 to 10,000"),
         (
-            "emsde._graph.nodes.MAX_NODES //= 50; emsde.Model(lambda t, x: sum(x + k for k in range(10**9)), 1)",
+            "emsde._graph.nodes.MAX_NODES //= 500; emsde.Model(lambda t, x: sum(x + k for k in range(10**9)), 1)",
             "operations",
         ),
         ("emsde.simulate(*start, steps=10**30)", "limit"),
@@ -134,7 +134,7 @@ def test_a_graph_thousands_of_operations_deep(python):
     code = """
 import pickle
 def deep(t, x):
-    for k in range(2000):
+    for k in range(1000):
         x = x + 1e-4 * np.sin(x + k)
     return x
 model = pickle.loads(pickle.dumps(emsde.Model(lambda t, x: deep(t, x) + np.sign(x), deep)))

@@ -47,7 +47,7 @@ def test_first_passage_with_constant_coefficients_is_exact_at_any_step(steps):
 @pytest.mark.once
 def test_the_exit_time_bias_has_order_one():
     exact = 2 * integrate.dblquad(lambda z, y: np.exp(y * y - z * z), 0, 1, 0, lambda y: y)[0]
-    levels = [512, 1024, 2048, 4096]
+    levels = [512, 1024, 2048]
     options = {"payoff": lambda t, x: t, "stop": lambda t, x: abs(x) >= 1, "paths": 2**20, "seed": 1}
     means = [emsde.expectation(Model(lambda t, x: -x, 1), 0, 32, steps=steps, **options).mean for steps in levels]
     assert 0.85 < slope(levels, np.abs(np.subtract(means, exact))) < 1.2

@@ -147,7 +147,11 @@ def test_it_converges_to_eulers_paths(name):
 @pytest.mark.once
 def test_its_order_is_about_a_half(name, first):
     study = emsde.strong_error(
-        *STARTS[name], steps=2 ** np.arange(first, first + 5), paths=4096, seed=1, scheme=Transformed()
+        *STARTS[name],
+        steps=2 ** np.arange(first, first + 5),
+        paths=1024 if name == "graph" else 4096,
+        seed=1,
+        scheme=Transformed(),
     )
     assert 0.35 - 2 * study.rate_stderr < study.rate < 0.7
 

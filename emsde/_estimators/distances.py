@@ -69,7 +69,7 @@ def plan_study(study: Study, norm: str) -> Plan:
 
 def _fits_one_stepper(study: Study) -> bool:
     problem, schemes = study.problem, [run.problem.scheme for run in study.runs]
-    if len(path_stages(problem)) > 1 or any(scheme._halvings for scheme in schemes):
+    if problem.triggers or len(path_stages(problem)) > 1 or any(scheme._halvings for scheme in schemes):
         return False
     if len({tuple(scheme._params.values()) for scheme in schemes if scheme._params}) > 1:
         return False

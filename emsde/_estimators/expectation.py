@@ -22,6 +22,7 @@ from emsde._estimators.valuation import payoff_functions, weighted, with_usual_s
 from emsde._model.model import Model
 from emsde._model.parameters import by_name
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_seed, read_span, read_steps
+from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
 from emsde._problem.stability import warn_if_unstable
@@ -57,6 +58,8 @@ def expectation(
     noise: str | None = None,
     params: object = None,
     after_step: StateFunction | None = None,
+    events: NamedEvents = None,
+    reflect: Walls = None,
     first_path: int = 0,
     threads: int | None = None,
     executor: Executor = None,
@@ -114,6 +117,7 @@ def expectation(
     def read(params: Mapping[str, object], scheme: Scheme) -> Problem:
         return read_problem(
             model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+            events=events, reflect=reflect,
             first_path=first_path, noise=kind, outputs=payoff_functions(payoff, running),
             steps=steps if is_plain and not executor else None,
         )  # fmt: skip

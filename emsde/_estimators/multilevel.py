@@ -15,6 +15,7 @@ from emsde._estimators.tolerance.result import MultilevelEstimate, estimate_to
 from emsde._estimators.valuation import payoff_functions, with_usual_stops
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
+from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.reading import Conditions, StateFunction, read_problem
 from emsde._run.executors import Executor
 from emsde._run.scheduler import Scheduler
@@ -40,6 +41,8 @@ def multilevel(
     noise: str = DEFAULT_NOISE,
     params: object = None,
     after_step: StateFunction | None = None,
+    events: NamedEvents = None,
+    reflect: Walls = None,
     first_path: int = 0,
     threads: int | None = None,
     executor: Executor = None,
@@ -75,6 +78,7 @@ def multilevel(
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=None, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        events=events, reflect=reflect,
         first_path=first_path, noise=noise, outputs=payoff_functions(payoff, running),
     )  # fmt: skip
     levels = Levels(Mixture.of([[(with_usual_stops(problem), 1)]]), scheduler, max_cost)

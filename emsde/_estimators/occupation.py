@@ -20,6 +20,7 @@ from emsde._graph.nodes import INFINITY, Node, Vector, constant
 from emsde._messages import brief
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_steps
+from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, read_problem
@@ -128,6 +129,8 @@ def occupation_time(
     params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
+    events: NamedEvents = None,
+    reflect: Walls = None,
     first_path: int = 0,
     threads: int | None = None,
     executor: Executor = None,
@@ -156,6 +159,7 @@ def occupation_time(
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        events=events, reflect=reflect,
         first_path=first_path, noise=noise,
     )  # fmt: skip
     steps = read_steps(steps, dt, problem.start, problem.end)

@@ -16,6 +16,7 @@ from emsde._estimators.sampling import gather
 from emsde._messages import brief, warn
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike
+from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.fitting import with_scheme
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT, Conditions, StateFunction, read_problem
@@ -23,6 +24,7 @@ from emsde._run.executors import Executor
 from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
+from emsde._stages.triggers import TimedTrigger
 from emsde._tracing.callbacks import BlackBox
 from emsde._validation import as_count
 
@@ -45,6 +47,8 @@ def strong_error(
     params: object = None,
     stop: Conditions = None,
     after_step: StateFunction | None = None,
+    events: NamedEvents = None,
+    reflect: Walls = None,
     first_path: int = 0,
     threads: int | None = None,
     executor: Executor = None,
@@ -83,6 +87,7 @@ def strong_error(
     scheduler = Scheduler(threads, executor, progress)
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        events=events, reflect=reflect,
         first_path=first_path, noise=noise, exact_solution=exact,
     )  # fmt: skip
     references = _read_references(problem, counts, reference)
@@ -127,8 +132,11 @@ def _read_levels(steps: object) -> list[int]:
 def _read_references(problem: Problem, counts: list[int], reference: object) -> Sequence[Run | None]:
     """The run to compare each level with. None stands for the exact solution."""
     if EXACT in problem.outputs:
-        if problem.conditions:
-            raise ValueError("an exact solution f(t, w) cannot know of a stop; use a step count as the reference")
+        if problem.conditions or problem.walls or any(not isinstance(one, TimedTrigger) for one in problem.triggers):
+            raise ValueError(
+                "an exact solution f(t, w) cannot know of a stop, a wall or a random event; "
+                "use a step count as the reference"
+            )
         return [None] * len(counts)
     if reference is None:
         if odd := [n for n in counts if n % 2]:

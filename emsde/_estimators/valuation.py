@@ -84,7 +84,9 @@ def payoff_functions(payoff: object, running: object) -> dict[str, object]:
 def with_weighted_stops(problem: Problem) -> Problem:
     """The same problem with its stop as a survival weight, if it can be one."""
     payoff = tuple(problem.outputs[PAYOFF].flat) if PAYOFF in problem.outputs else ()
-    if not problem.conditions or problem.after_step or is_opaque([*payoff, *problem.model._equation.noise_entries]):
+    if not problem.conditions or problem.after_step or problem.triggers:
+        return problem
+    if is_opaque([*payoff, *problem.model._equation.noise_entries]):
         return problem
     can_weigh = half_spaces(problem.model._equation, problem.conditions) is not None
     return replace(problem, weighted_payoff=payoff) if can_weigh else problem

@@ -128,3 +128,26 @@ def simplified(conditions: Vector, takes_roots: bool = True) -> list[Node]:
     while changes := {atom: parts for atom in atoms(conditions) if (parts := _rewrite(atom, takes_roots)) is not atom}:
         conditions = substitute(conditions, changes)
     return conditions
+
+
+class HalfSpace(NamedTuple):
+    """The set where a comparison holds. Its distance is positive outside it."""
+
+    holds: Node
+    distance: Node
+
+
+def union_of(conditions: Vector) -> list[HalfSpace] | None:
+    """The sets whose union the conditions describe. None if they are not such a union."""
+    found, pending = [], [(condition, True) for condition in simplified(conditions)]
+    while pending:
+        node, is_true = pending.pop(0)
+        if node.op == "logical_not":
+            pending.append((node.args[0], not is_true))
+        elif node.op == ("logical_or" if is_true else "logical_and"):
+            pending += [(arg, is_true) for arg in node.args]
+        elif node.op in COMPARISONS and (height := level(node)) is not None:
+            found.append(HalfSpace(node, -height) if is_true else HalfSpace(~node, height))
+        elif not node.is_constant:
+            return None
+    return list(dict.fromkeys(found))

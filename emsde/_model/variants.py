@@ -1,7 +1,7 @@
 """Picks the form of a model that suits a call. Other settings, or another region, may need a trace of their own."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 
 from emsde._graph.nodes import MAX_NODES
@@ -17,6 +17,7 @@ _COORDINATES_PER_NODE = 2000
 _SHARE_FOR_TRACING, _FEWEST_NODES = 0.25, 8
 # With this many coordinates, arrays are as fast as a tape whose lanes are not all filled.
 _WIDE, _FULL_BLOCK = 1024, 64
+_MOST_VERIFIED_TRACES = 64
 
 
 def model_for(
@@ -97,3 +98,11 @@ def _differs(model: Model, arguments: Arguments, name: str) -> bool:
     if name in arguments.per_path or name in model._origin.arguments.per_path:
         return (name in arguments.per_path) != (name in model._origin.arguments.per_path)
     return value is not default and (fingerprint(value) is None or fingerprint(value) != fingerprint(default))
+
+
+def verified_traces(model: Model) -> set[Hashable]:
+    """The traces of calls' own functions that need not be verified again."""
+    verified = model._cache.get("verified traces", set[Hashable])
+    if len(verified) > _MOST_VERIFIED_TRACES:
+        verified.clear()
+    return verified

@@ -10,8 +10,10 @@ cdef enum:
     RANKS = 64
     WINDOW = 256
     WINDOW_PAIRS = WINDOW // 2 + 3 * RANKS
+    SAVE_BITS = 42  # A time off the grid is rounded to about this many binary digits of the span.
     INDEX_BITS = 52  # A double can then hold any index.
 
+SAVE_RESOLUTION_BITS = SAVE_BITS
 MAX_STEPS = 1 << <object>INDEX_BITS
 
 ctypedef struct Grid:
@@ -55,20 +57,22 @@ cdef inline double time_at(const Grid *grid, double position) noexcept nogil:
 ctypedef struct Bridge:
     double fraction
     int count
-    uint64_t nodes[<int>RANKS]
+    uint64_t nodes[<int>RANKS + <int>VECTOR_LANES]
     double weights[<int>RANKS]
 
 
 cdef void plan_bridge(Bridge *bridge, const Grid *grid, uint64_t node, double fraction) noexcept nogil:
     """Lists the nodes and their weights for a fraction of the interval that `node` splits."""
-    bridge.fraction, bridge.count = fraction, 0
-    while fraction > 0 and rank_of(node) < RANKS - 1 and index_of(node) < 1LL << RANK_SHIFT - 1:
-        bridge.nodes[bridge.count] = node
-        bridge.weights[bridge.count] = grid.scale[rank_of(node)] * 2 * fmin(fraction, 1 - fraction)
-        bridge.count += 1
-        node = node_name(rank_of(node) + 1, 2 * index_of(node) + (fraction >= 0.5))
-        fraction = 2 * fraction - (fraction >= 0.5)
-    memset(&bridge.nodes[0] + bridge.count, 0, (RANKS - bridge.count) * sizeof(uint64_t))
+    cdef int64_t is_right, count = 0, index = index_of(node), rank = rank_of(node)
+    bridge.fraction = fraction
+    while fraction > 0 and rank < RANKS - 1 and index < 1LL << RANK_SHIFT - 1:
+        # The digits are as good as random, so no branch may depend on them.
+        is_right = <int64_t>(2 * fraction)
+        bridge.nodes[count] = node_name(rank, index)
+        bridge.weights[count] = grid.scale[rank] * 2 * fabs(fraction - is_right)
+        count, rank, index, fraction = count + 1, rank + 1, 2 * index + is_right, 2 * fraction - is_right
+    bridge.count = count
+    memset(&bridge.nodes[0] + count, 0, VECTOR_LANES * sizeof(uint64_t))
 
 
 cdef double bridge_increment(
@@ -100,6 +104,22 @@ cdef double standard_bridge(
     plan_bridge(&bridge, &unit_grid, node, fraction)
     # The weights are for the length of the node's interval on the unit grid, which is 2^(1 - rank).
     return bridge_increment(&bridge, noise, stream, path, 0) * sqrt(ldexp(1, rank_of(node) - 1))
+
+
+cdef double own_bridge(
+    const Grid *grid, const Noise *noise, uint64_t component, uint64_t path, uint64_t node, double fraction
+) noexcept nogil:
+    """How far W lies from its chord, at a fraction of the node's interval. The time is rounded as a save's is."""
+    cdef Bridge bridge
+    cdef int64_t intervals = grid.steps >> grid.depth << rank_of(node) - 1
+    cdef double parts = 1LL << SAVE_BITS
+    while intervals > 0 and parts > 1 << 16:
+        intervals, parts = intervals >> 1, parts / 2
+    fraction = rint(fraction * parts) / parts
+    if not 0 < fraction < 1:
+        return 0
+    plan_bridge(&bridge, grid, node, fraction)
+    return bridge_increment(&bridge, noise, component, path, 0)
 
 
 cdef void window_increments(

@@ -52,6 +52,7 @@ ctypedef struct Job:
     double *stop_time
     int64_t *steps_taken
     double *last_finite  # If given, the one path ends when it fails, and this gets its last time and state.
+    Records *records  # This may be NULL.
     void *on_progress  # A Python callable that may end the run by raising, or NULL.
 
 ctypedef struct Run:
@@ -104,6 +105,7 @@ cdef Status start_run(Run *run, const Job *job, Arena *arena) noexcept nogil:
     if start_machine(machine, layout.code, job.compiled, min(layout.lanes, job.paths), arena) != OK:
         return OUT_OF_MEMORY
     machine.noise, machine.shares_node = noise_for(job.noise, job.seed, job.grid.steps), job.halvings == 0
+    machine.grid, machine.records = &job.grid, job.records
     for k in range(layout.shared):
         machine.memory[SHARED + k] = job.shared[k]
     machine.memory[SCALAR_LENGTH], machine.memory[SCALAR_START] = job.grid.step, job.grid.start

@@ -14,6 +14,8 @@ ctypedef struct Machine:
     int64_t capacity
     int64_t lanes  # How many of the `capacity` lanes are in use.
     Noise noise
+    const Grid *grid
+    Records *records
     uint64_t *paths
     uint64_t *nodes  # Each lane's step as a node of the tree, at which the stages' streams are drawn.
     bint shares_node  # Whether all lanes are at nodes[0].
@@ -90,7 +92,19 @@ cdef void draw(
     if opcode == OP_first_half_exponential or opcode == OP_second_half_exponential:
         for i in range(count):
             nodes[i] = node_name(rank_of(nodes[i]) + 1, 2 * index_of(nodes[i]) + (opcode == OP_second_half_exponential))
-    if opcode == OP_normal:
+    if opcode == OP_indexed_normal or opcode == OP_indexed_exponential:
+        # No node of the tree has this rank.
+        for i in range(count):
+            nodes[i] = node_name(RANKS - 1, index_of(<uint64_t>out[lanes[i]]))
+    if opcode == OP_record:
+        for i in range(count if machine.status == OK else 0):
+            if record(machine.records, paths[i], number, out[lanes[i]]) != OK:
+                machine.status = TOO_MANY_EVENTS
+        return
+    if opcode == OP_path:
+        for i in range(count):
+            values[i] = own_bridge(machine.grid, &machine.noise, number, paths[i], nodes[i], out[lanes[i]])
+    elif opcode == OP_normal or opcode == OP_indexed_normal:
         draw_normals(&machine.noise, stream, paths, nodes, count, values)
     elif opcode == OP_midpoint:
         draw_normals(&machine.noise, number, paths, nodes, count, values)

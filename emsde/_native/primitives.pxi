@@ -8,6 +8,7 @@ cdef extern from "primitives.h" nogil:
         OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
         OP_call, OP_exponential, OP_normal, OP_bridge
         OP_midpoint, OP_first_half_exponential, OP_second_half_exponential
+        OP_indexed_normal, OP_indexed_exponential, OP_path, OP_record
 
     ctypedef struct Instruction:
         int32_t opcode

@@ -123,8 +123,9 @@ cdef class Stepper:
         const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
         double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
-        bint swaps_halves=False,
+        bint swaps_halves=False, int64_t most_records=0,
     ):
+        """Returns the bytes of the events' records."""
         cdef const Layout *layout = &self.layout
         cdef int64_t paths = state.shape[0], saves = positions.shape[0]
         require(grid_fits(start, end, steps, halvings), "an impossible grid")
@@ -159,9 +160,15 @@ cdef class Stepper:
         job.stop_index, job.stop_time, job.steps_taken = &stop_index[0], &stop_time[0], &steps_taken[0]
         job.last_finite = NULL if last_finite is None else &last_finite[0]
         job.on_progress = NULL if on_progress is None else <void *>on_progress
+        cdef Records records = Records(NULL, 0, 0, max(most_records, 0), first_path)
+        job.records = &records
         with nogil:
             status = run_job(&job)
-        raise_for(status)
+        try:
+            raise_for(status)
+            return PyByteArray_FromStringAndSize(<char *>records.rows, 3 * records.count * sizeof(double))
+        finally:
+            free(records.rows)
 
 
 def fill_increments(

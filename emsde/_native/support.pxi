@@ -1,7 +1,14 @@
 # Status codes, scratch memory and argument checks, shared by all routines.
 
 cdef enum Status:
-    OK, OUT_OF_MEMORY, CALLBACK_FAILED, PYTHON_RAISED
+    OK, OUT_OF_MEMORY, CALLBACK_FAILED, PYTHON_RAISED, TOO_MANY_EVENTS
+
+
+def too_many_events():
+    return MemoryError(
+        "the times of the events would take more memory than there is. Run fewer paths at a time with first_path, "
+        "or use expectation, which stores none"
+    )
 
 
 cdef int raise_for(Status status) except -1:
@@ -9,6 +16,8 @@ cdef int raise_for(Status status) except -1:
         return -1
     if status == OUT_OF_MEMORY:
         raise MemoryError("there is not enough memory for the core's workspace; use a smaller model or fewer threads")
+    if status == TOO_MANY_EVENTS:
+        raise too_many_events()
     if status != OK:
         raise RuntimeError("a compiled coefficient returned a non-zero status, which stops the run")
     return 0

@@ -15,9 +15,6 @@ MAX_PATHS = 2**63 - 1
 _NOISES = ("philox", "aes", "sobol")
 DEFAULT_NOISE, REPLICATED_SOBOL = "philox", "replicated sobol"
 
-# A save between grid times is rounded to about this many binary digits of the span.
-_SAVE_RESOLUTION_BITS = 42
-
 # An integer, a `SeedSequence`, a `Generator` or None. Naming those classes would import `numpy.random`, which is slow.
 SeedLike = Any
 
@@ -154,5 +151,5 @@ def read_saves(save_at: object, start: float, end: float, steps: int) -> tuple[A
     positions = np.clip((times - start) / (end - start) * steps, 0, steps)
     on_grid = np.abs(positions - np.rint(positions)) <= min(slack / (end - start) * steps, 0.25)
     # Rounding gives each time a finite depth in the Brownian tree, and the same place there for any doubling of steps.
-    resolution = 2.0 ** min(steps.bit_length() - _SAVE_RESOLUTION_BITS, max(-10, steps.bit_length() - 53))
+    resolution = 2.0 ** min(steps.bit_length() - _core.SAVE_RESOLUTION_BITS, max(-10, steps.bit_length() - 53))
     return times, np.where(on_grid, np.rint(positions), np.rint(positions / resolution) * resolution)

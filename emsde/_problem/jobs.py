@@ -7,12 +7,15 @@ import numpy as np
 from emsde import _core
 from emsde._graph.nodes import Nodes, bounded_growth, most_nodes
 from emsde._problem.arguments import MAX_PATHS
+from emsde._problem.event_reading import time_tolerance
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._schemes.euler import EULER
 from emsde._stages.advance import Advance
+from emsde._stages.events import Events
 from emsde._stages.guards import Guards
 from emsde._stages.integrals import TracedIntegrals
+from emsde._stages.reflection import Reflect
 from emsde._stages.retirement import RetireFailed
 from emsde._stages.stage import Slot, Stage
 from emsde._stages.state_map import StateMap
@@ -21,25 +24,31 @@ from emsde._stages.stepper import Stepper, array_stepper, compile_stepper
 from emsde._stages.stop import Stop, StopAtEnd
 from emsde._stages.survival import Survival
 from emsde._stages.tangents import Tangents
+from emsde._stages.triggers import WhenTrigger
 from emsde._types import Array
 
 NO_SAVES: Array = np.empty(0)
 
 
-def path_stages(problem: Problem) -> tuple[Stage, ...]:
-    """The stages that decide where paths go."""
-    stages: list[Stage] = [Advance(problem.scheme)]
+def path_stages(problem: Problem, observers: tuple[Stage, ...] = ()) -> tuple[Stage, ...]:
+    """The stages that decide where paths go, with the `observers`, which only measure them."""
+    moving: list[Stage] = [Advance(problem.scheme)]
     if guards := problem.guards + (() if problem.model._runs_on_arrays else problem.model._equation.guards):
-        stages.append(Guards(guards))
+        moving.append(Guards(guards))
+    if problem.walls:
+        moving.append(Reflect(problem.walls))
+    crossings = (*problem.conditions, *[one.is_due for one in problem.triggers if isinstance(one, WhenTrigger)])
     if problem.weighted_payoff is not None:
-        stages.append(Survival(problem.conditions, problem.weighted_payoff))
-    elif problem.conditions:
-        stages.append(Stop(problem.conditions, problem.stops_as_on_finer_grid))
-    if problem.after_step:
-        stages.append(StateMap(problem.after_step))
+        moving.append(Survival(problem.conditions, problem.weighted_payoff))
+    elif crossings:
+        moving.append(Stop(crossings, problem.stops_as_on_finer_grid))
+    mapping: list[Stage] = [StateMap(problem.after_step)] if problem.after_step else []
     if problem.after_step and problem.conditions:
-        stages.append(StopAtEnd(problem.conditions))
-    return tuple(stages)
+        mapping.append(StopAtEnd(problem.conditions))
+    if not problem.triggers:
+        return (*moving, *mapping, *observers)
+    tolerance = time_tolerance(problem.start, problem.end)
+    return (Events((*moving, *observers), problem.triggers, problem.conditions, bool(mapping), tolerance), *mapping)
 
 
 def integral_stages(problem: Problem, integrands: Mapping[str, Nodes]) -> tuple[Stage, ...]:
@@ -61,7 +70,7 @@ def path_job(
     increments: Array | None = None,
 ) -> Job:
     """A job for the problem's paths. `observers` are further stages, which measure paths and do not change them."""
-    stages = (*path_stages(problem), *observers)
+    stages = path_stages(problem, observers)
     if problem.scheme._halvings:
         stages += (RetireFailed(),)
     if problem.directions:

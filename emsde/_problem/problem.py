@@ -14,6 +14,8 @@ from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, Seed
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
+from emsde._stages.reflection import Wall
+from emsde._stages.triggers import Trigger
 from emsde._tracing.arguments import Arguments
 from emsde._types import Array, Params
 
@@ -54,6 +56,8 @@ class Problem:
     # The values of all the parameters, and the names of those that some function got as they are, and not as symbols.
     arguments: Arguments = field(default_factory=lambda: Arguments({}))
     settings: frozenset[str] = frozenset()
+    triggers: tuple[Trigger, ...] = ()
+    walls: tuple[Wall, ...] = ()
 
     def warn_of_idle_parameters(self) -> None:
         """This comes last in a call, so that it never stands in the way of an error."""

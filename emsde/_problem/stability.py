@@ -31,7 +31,7 @@ _FEWEST_STEPS = 4
 
 
 def warn_if_unstable(problem: Problem, job: Job) -> None:
-    if job.steps >= _FEWEST_STEPS and _can_be_examined(problem):
+    if job.steps >= _FEWEST_STEPS and problem.scheme._warns_if_unstable and _can_be_examined(problem):
         is_alike = len(job.x0) == 1 and job.varying is None
         x0, varying = (
             None if rows is None else rows.tobytes() for rows in ((job.x0, None) if is_alike else _chosen_rows(job))
@@ -42,7 +42,8 @@ def warn_if_unstable(problem: Problem, job: Job) -> None:
         if longest := problem.model._cache.get(key, lambda: longest_stable_step(problem, job, steps) or 0.0):
             warn(
                 f"the step {(job.end - job.start) / job.steps:.3g} is beyond Euler's stability along the paths, so "
-                f"errors grow where they should die out; take dt well below {longest:.3g}"
+                "errors grow where they should die out; use scheme=SemiImplicit() for a stiff drift or Tamed() for one "
+                f"that grows faster than linearly, or take dt well below {longest:.3g}"
             )
 
 

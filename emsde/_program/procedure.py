@@ -4,12 +4,13 @@ Many paths run together, one in each lane. A condition skips its body only when 
 runs, and a mask keeps the old values in the other lanes. So no lane's result depends on its neighbours.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from emsde._graph.functions import select
 from emsde._graph.nodes import ONE, Node, Term, Vector, constant, local, variable
+from emsde._graph.traversal import substitute
 
 # Every procedure has this variable. It says whether the lane holds real work.
 ALIVE = variable("alive")
@@ -24,6 +25,10 @@ class Stream(NamedTuple):
         midpoint                    the normal that would split the step, for the component `number` of W
         first_half_exponential      the exponential that the step's first half would get on a grid twice as fine
         second_half_exponential     the same for its second half
+        path                        how far the component `number` of W is from its chord, at a fraction of the step
+        indexed_normal, indexed_exponential     one for each path and each index, whatever the step
+
+    The law "record" draws nothing. It notes a time at which the event `number` fired.
     """
 
     law: str
@@ -61,10 +66,10 @@ Statement = Assign | Sample | When | While
 class Procedure:
     """A list of statements, which its methods append to."""
 
-    def __init__(self) -> None:
+    def __init__(self, first_local: int = 0) -> None:
         self.statements: list[Statement] = []
         self._mask = ONE
-        self._locals = 0
+        self._locals = first_local
         self._is_packed = False
 
     def scratch(self) -> Node:
@@ -86,7 +91,7 @@ class Procedure:
         return [names.get(value, value) for value in values]
 
     def draw(self, stream: Stream, at: Node | None = None) -> Node:
-        """A new variable that holds the stream's number for this path and step. A bridge is taken `at` a time."""
+        """A new variable with the stream's number for this path and step. Some are taken `at` a time or an index."""
         (target,) = [self.scratch()] if at is None else self.declare([at])
         self.statements.append(Sample(target, stream, ALIVE if self._mask is ONE else self._mask))
         return target
@@ -98,6 +103,9 @@ class Procedure:
     @contextmanager
     def when(self, condition: Node, rarely: bool = False) -> Iterator[None]:
         """An `if`. With `rarely`, the lanes that need the body are packed together, and the body may not call back."""
+        if condition is ONE and not rarely:
+            yield
+            return
         (mask,) = self.let([self._mask & condition])
         first_local, was_packed = self._locals, self._is_packed
         self._is_packed = was_packed or rarely
@@ -129,6 +137,16 @@ class Procedure:
             self._append({mask: mask & running})
         self.statements.append(While(mask, body, limit))
 
+    @contextmanager
+    def renamed(self, names: Mapping[Node, Node], index: Node | None = None, records: bool = True) -> Iterator[None]:
+        """The body is written in terms of some variables, but uses others.
+
+        With an `index`, its draws depend on that variable and not on the step, so that it can run many times in one.
+        """
+        with self._nested(self._mask) as body:
+            yield
+        self.statements += _renamed(body, names, index, records)
+
     def _append(self, values: dict[Node, Node]) -> None:
         changes = {target: value for target, value in values.items() if value is not target}
         if changes:
@@ -140,3 +158,29 @@ class Procedure:
         self.statements, self._mask = [], mask
         yield self.statements
         self.statements, self._mask = outer
+
+
+_INDEXED = ("normal", "exponential", "first_half_exponential", "second_half_exponential", "midpoint")
+
+
+def _renamed(
+    statements: Iterable[Statement], names: Mapping[Node, Node], index: Node | None, records: bool
+) -> Iterator[Statement]:
+    for statement in statements:
+        if isinstance(statement, Assign):
+            values = substitute(list(statement.values.values()), names)
+            yield Assign(
+                {names.get(target, target): value for target, value in zip(statement.values, values, strict=True)}
+            )
+        elif isinstance(statement, When):
+            (condition,) = substitute([statement.condition], names)
+            yield statement._replace(condition=condition, body=list(_renamed(statement.body, names, index, records)))
+        elif isinstance(statement, While):
+            yield statement._replace(body=list(_renamed(statement.body, names, index, records)))
+        elif index is not None and (law := statement.stream.law) in _INDEXED:
+            # Two laws may share a stream's number, so each has indices of its own.
+            yield Assign({statement.target: index * len(_INDEXED) + _INDEXED.index(law)})
+            indexed = "indexed_exponential" if law.endswith("exponential") else "indexed_normal"
+            yield statement._replace(stream=Stream(indexed, statement.stream.number))
+        elif records or statement.stream.law != "record":
+            yield statement

@@ -123,21 +123,26 @@ class Job:
             steps_taken=np.empty(self.paths, np.int64),
         )
 
-    def run(
-        self, on_progress: OnProgress = _ignore, out: Outcome | None = None, last_finite: Array | None = None
-    ) -> Outcome:
-        out = out or self.allocate()
+    def run(self, on_progress: OnProgress = _ignore, last_finite: Array | None = None) -> Outcome:
+        out = self.allocate()
+        self.run_into(out, on_progress, last_finite)
+        return out
+
+    def run_into(
+        self, out: Outcome, on_progress: OnProgress, last_finite: Array | None = None, most_records: int = 0
+    ) -> Array:
+        """Returns a row for each firing of an event, if there is room for any: the path, the event and the time."""
         with callback_errors_raised(self.stepper.compiled.tape.calls_compiled):
-            self.stepper.compiled.run(
+            records = self.stepper.compiled.run(
                 start=self.start, end=self.end, steps=self.steps, halvings=self.halvings, seed=self.seed,
                 first_path=self.first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,
                 varying=np.empty((self.paths, 0)) if self.varying is None else self.varying,
                 increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
                 last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
-                swaps_halves=self.swaps_halves,
+                swaps_halves=self.swaps_halves, most_records=most_records,
             )  # fmt: skip
-        return out
+        return np.frombuffer(records).reshape(-1, 3)
 
     def describe_failure(self, path: int, on_progress: OnProgress = _ignore) -> str:
         """Runs a failed path again, and watches each of its steps. That way the other paths pay nothing for it."""
@@ -151,5 +156,8 @@ class Job:
             cause = "the state was finite, so check the integrands there"
         else:
             cause = "check the coefficients there (the root or logarithm of a negative number?), or take shorter steps"
+            cause += (
+                ". If it blew up, use scheme=Tamed() for a drift that grows fast, or SemiImplicit() for a stiff one"
+            )
         place = f"in the step after t = {last[0]:.9g}, from the last finite state {show(last[1:])}"
         return f"path {alone.first_path}, {place}: {cause}"

@@ -16,9 +16,9 @@ from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._messages import brief
 from emsde._model.model import Model
 from emsde._program.procedure import Procedure
+from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Move, Scheme, Setting, TaylorScheme
-from emsde._schemes.transformed import Transformed
+from emsde._schemes.scheme import Move, Scheme, Setting
 from emsde._types import Params
 from emsde._validation import as_count
 
@@ -35,7 +35,7 @@ class Adaptive(Scheme):
     """Halves the steps of `base` near the coefficients' discontinuities, on the same Brownian path.
 
     Args:
-        base: `Euler()`, `Milstein()` or a `Transformed` scheme.
+        base: Any scheme but `Bridged`.
         depth: How often a step may be halved. The default is 8, or 4 if the noise varies with the state
             between its discontinuities.
 
@@ -50,14 +50,22 @@ class Adaptive(Scheme):
         True 8
     """
 
-    base: TaylorScheme | Transformed = field(default_factory=Euler)
+    base: Scheme = field(default_factory=Euler)
     depth: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.base, TaylorScheme | Transformed):
-            raise TypeError(f"base must be Euler(), Milstein() or Transformed(), but is {brief(self.base)}")
+        if not isinstance(self.base, Scheme) or isinstance(self.base, Adaptive | Bridged):
+            raise TypeError(f"base must be a scheme other than Adaptive and Bridged, but is {brief(self.base)}")
         if self.depth is not None:
             object.__setattr__(self, "depth", as_count("depth", self.depth, least=0, most=MAX_DEPTH))
+
+    @property
+    def strong_order(self) -> float:
+        return self.base.strong_order
+
+    @property
+    def weak_order(self) -> float:
+        return self.base.weak_order
 
     def _needs_pilot(self, model: Model) -> bool:
         return self.base._needs_pilot(model)
@@ -103,6 +111,14 @@ class _Halving(Scheme):
     @property
     def _faults(self) -> Mapping[int, str]:
         return self.base._faults
+
+    @property
+    def _warns_if_unstable(self) -> bool:
+        return self.base._warns_if_unstable
+
+    @property
+    def _is_implicit(self) -> bool:
+        return self.base._is_implicit
 
     @property
     def _density(self) -> Node:

@@ -46,6 +46,8 @@ class Bridged(Scheme):
         array([[2.]])
     """
 
+    weak_order = 2.0
+
     def _fit(self, setting: Setting) -> Scheme:
         model, equation = setting.model, setting.model._equation
         require_derivatives("Bridged", "drift", equation.drift)

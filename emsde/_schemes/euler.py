@@ -11,6 +11,8 @@ from emsde._graph.equation import Column, Equation
 from emsde._graph.functions import total
 from emsde._graph.nodes import Node, Vector
 from emsde._schemes.scheme import Increments, TaylorScheme
+from emsde._schemes.sde import Sde
+from emsde._types import Floats
 
 
 def ito_drift(equation: Equation, f: Vector) -> list[Node]:
@@ -38,6 +40,10 @@ class Euler(TaylorScheme):
         >>> emsde.simulate(decay, 1, 1, steps=2, scheme=emsde.Euler()).final
         array([[0.25]])
     """
+
+    def step(self, sde: Sde, t: Floats, x: Floats, h: Floats, dw: Floats) -> Floats:
+        """Euler's step, for a scheme of your own to build on. See `Scheme.step`."""
+        return x + sde.drift(t, x) * h + sde.diffusion(t, x) @ dw
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = [value + rate * h for value, rate in zip(f, ito_drift(equation, f), strict=True)]

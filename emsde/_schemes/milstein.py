@@ -15,6 +15,8 @@ from emsde._graph.traversal import walk
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import Euler, ito_columns
 from emsde._schemes.scheme import Increments, Scheme, Setting, TaylorScheme
+from emsde._schemes.sde import Sde
+from emsde._types import Floats
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,15 @@ class Milstein(TaylorScheme):
         array([[4.5]])
     """
 
+    strong_order = 1.0
+
+    def step(self, sde: Sde, t: Floats, x: Floats, h: Floats, dw: Floats) -> Floats:
+        """Milstein's step, for a scheme of your own to build on. See `Scheme.step`."""
+        sigma = sde.diffusion(t, x)
+        along_itself = [sde.derivative(sde.diffusion, t, x, sigma[:, j])[:, j] for j in range(sde.noise_dim)]
+        correction = sde.derivative(sde.diffusion, t, x, sigma @ dw) @ dw - h * sum(along_itself)
+        return Euler().step(sde, t, x, h, dw) + correction / 2
+
     def _fit(self, setting: Setting) -> Scheme:
         model = setting.model
         require_derivatives("Milstein", "diffusion", model._equation.noise_entries)
@@ -37,7 +48,7 @@ class Milstein(TaylorScheme):
                 raise ValueError(
                     f"Milstein needs commutative noise, but {where}, so a step would need Levy areas; use Euler()"
                 )
-        return self
+        return super()._fit(setting)
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = Euler()._expand(equation, f, h, dw)

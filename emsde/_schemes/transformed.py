@@ -41,12 +41,20 @@ class Transformed(Scheme):
     c: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.base, TaylorScheme):
+        if not isinstance(self.base, TaylorScheme) or self.base._is_overridden:
             raise TypeError(
                 f"base must be Euler() or Milstein(), but is {brief(self.base)}; to adapt, use Adaptive(Transformed())"
             )
         if self.c is not None:
             object.__setattr__(self, "c", as_number("c", self.c, positive=True))
+
+    @property
+    def strong_order(self) -> float:
+        return self.base.strong_order
+
+    @property
+    def weak_order(self) -> float:
+        return self.base.weak_order
 
     def _needs_pilot(self, model: Model) -> bool:
         # A black box is refused, so a pilot run on it would only waste time.

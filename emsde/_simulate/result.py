@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +34,9 @@ class Result:
         stop_time: `(paths,)`, T where the path never stopped.
         stop_index: `(paths,)`, which condition stopped it, or -1.
         integrals: By name, `(paths,)` followed by the shape of the integrand.
+        event_counts: By name, `(paths,)`, how often the event fired.
+        event_times: By name, one array of times for each path.
+        pushed: `(paths, walls)`, the multiple of each wall's direction that was applied in all.
 
     Example:
         >>> run = emsde.simulate(emsde.Model(1, 0), 0, 1, steps=4, paths=2, seed=1, stop=lambda t, x: x >= 0.6)
@@ -55,6 +59,10 @@ class Result:
     integrals: dict[str, Array]
     # The number of earlier runs that this one went on from.
     _leg: int = 0
+    _: KW_ONLY
+    event_counts: Mapping[str, Integers] = field(default_factory=dict)
+    event_times: Mapping[str, Sequence[Array]] = field(default_factory=dict)
+    pushed: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def __repr__(self) -> str:
         paths, saves, dim = self.x.shape
@@ -95,7 +103,8 @@ class Result:
         """Labels the arrays with their dimensions.
 
         Returns:
-            An `xarray.Dataset` over path, t and coordinate. Each integral is named `integral_<name>`. The
+            An `xarray.Dataset` over path, t and coordinate. Each integral is named `integral_<name>`. Each
+            event has `count_<name>`, and `times_<name>`, which holds the times of path after path. The
             attribute "seed" repeats the run. A large seed is a string of digits there, which `seed=` accepts.
 
         Raises:
@@ -114,6 +123,11 @@ class Result:
             data[name] = ("path", getattr(self, name))
         for name, values in self.integrals.items():
             data[f"integral_{name}"] = (("path", *[f"{name}_axis_{k}" for k in range(values.ndim - 1)]), values)
+        for name, counts in self.event_counts.items():
+            data[f"count_{name}"] = ("path", counts)
+            data[f"times_{name}"] = (f"{name}_firing", np.concatenate(self.event_times[name][:]))
+        if self.pushed.size:
+            data["pushed"] = (("path", "wall"), self.pushed)
         paths = np.uint64(self.first_path) + np.arange(len(self.x), dtype=np.uint64)
         coordinates = {"path": paths, "t": self.t, "coordinate": np.arange(self.x.shape[2])}
         number = self.seed if isinstance(self.seed, int) else read_seed(self.seed).bits

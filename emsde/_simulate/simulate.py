@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,19 +19,22 @@ from emsde._problem.arguments import (
     read_span,
     read_steps,
 )
+from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.jobs import NO_SAVES, integral_stages, path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, StateFunction, next_leg, read_problem
 from emsde._problem.stability import warn_if_unstable
 from emsde._run.executors import Executor
-from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.memory import room_for
 from emsde._run.scheduler import Scheduler
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._simulate.continuation import depends_on_time, paths_of, restore_ended, running_part
+from emsde._simulate.event_times import EventLog
+from emsde._simulate.filling import fill
 from emsde._simulate.result import Result
+from emsde._stages.reflection import PUSHED
 from emsde._stages.stage import STATE
 from emsde._validation import as_count, as_named
 
@@ -53,6 +56,8 @@ def simulate(
     stop: Conditions = None,
     integrals: Mapping[str, StateFunction] | None = None,
     after_step: StateFunction | None = None,
+    events: NamedEvents = None,
+    reflect: Walls = None,
     first_path: int = 0,
     threads: int | None = None,
     executor: Executor = None,
@@ -76,6 +81,8 @@ def simulate(
         stop: A condition `f(t, x, ...)` or a list of them. A path freezes where one first holds.
         integrals: `{name: f}`, to integrate along each path up to its stop.
         after_step: A map `f(t, x, ...)` applied to the state after each step.
+        events: `{name: Event(...)}`, for spikes, doses, jumps and changes of regime.
+        reflect: A condition that marks a forbidden side, a `Reflection`, or a list of those.
         first_path: The index of the first path, to split or extend a run.
         threads: The default is every core this process may use, or 1 for each task of an executor.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run on.
@@ -105,6 +112,7 @@ def simulate(
     steps = read_steps(steps, dt, *read_span(t_span))
     problem = read_problem(
         model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
+        events=events, reflect=reflect,
         first_path=first_path, noise=noise, outputs=integrands, steps=None if executor else steps, has_error_bar=False,
     )  # fmt: skip
     if earlier and not np.ndim(t_span) and depends_on_time(problem.model):
@@ -113,13 +121,15 @@ def simulate(
         )
     given = None if increments is None else read_increments(increments, paths, steps, problem.model.noise_dim)
 
-    with room_for(_output_bytes(problem, paths, steps, save_at)):
+    size = _output_bytes(problem, paths, steps, save_at)
+    with room_for(size):
         times, positions = np.array([problem.end]), NO_SAVES
         if save_at is not None:
             times, positions = read_saves(save_at, problem.start, problem.end, steps)
         job = path_job(problem, steps, integral_stages(problem, problem.outputs), positions, given)
         out = job.allocate()
-    _fill(out, job, scheduler)
+    log = EventLog(size, bool(problem.triggers))
+    fill(out, log, job, scheduler)
 
     problem.warn_of_idle_parameters()
     warn_if_unstable(problem, job)
@@ -132,6 +142,7 @@ def simulate(
         )
     final = np.ascontiguousarray(out.slot(STATE))
     sums = {slot: out.slot(slot).reshape(paths, *nodes.shape).copy() for slot, nodes in problem.outputs.items()}
+    counts = {one.name: np.nan_to_num(out.slot(one.count.name)[:, 0]).astype(np.int64) for one in problem.triggers}
     return Result(
         final=final,
         t=times,
@@ -145,6 +156,9 @@ def simulate(
         stop_index=out.stop_index,
         integrals={name: sums[_slot_for(name)] for name in integrals or ()},
         _leg=next_leg(x0),
+        event_counts=counts,
+        event_times={name: log.times(number, counts[name]) for number, name in enumerate(counts)},
+        pushed=out.slot(PUSHED).copy() if problem.walls else np.empty((paths, 0)),
     )
 
 
@@ -157,43 +171,5 @@ def _output_bytes(problem: Problem, paths: int, steps: int, save_at: ArrayLike |
     if save_at is not None:
         saves = steps + 1 if isinstance(save_at, str) else np.size(save_at)
     integrals = sum(nodes.size for nodes in problem.outputs.values())
-    return 8 * (paths * ((saves + 1) * problem.model.dim + 2 * integrals + 4) + 3 * saves)
-
-
-class _InPlace(NamedTuple):
-    """A job that writes straight into its share of the output, as threads can."""
-
-    job: Job
-    out: Outcome
-
-    @property
-    def paths(self) -> int:
-        return self.job.paths
-
-    @property
-    def cost(self) -> int:
-        return self.job.cost
-
-    @property
-    def calls_python(self) -> bool:
-        return self.job.calls_python
-
-    def part(self, first: int, last: int) -> _InPlace:
-        return _InPlace(self.job.part(first, last), self.out.part(first, last))
-
-    def run(self, on_progress: OnProgress) -> None:
-        self.job.run(on_progress, self.out)
-
-
-def _fill(out: Outcome, job: Job, scheduler: Scheduler) -> None:
-    if scheduler.executor is None:
-        with scheduler.results(_InPlace(job, out)) as chunks:
-            list(chunks)
-        return
-    first = 0
-    with scheduler.results(job) as outcomes:
-        for outcome in outcomes:
-            last = first + len(outcome.carried)
-            for whole, part in zip(out.arrays, outcome.arrays, strict=True):
-                whole[first:last] = part
-            first = last
+    own = 2 * integrals + 4 * (len(problem.triggers) + len(problem.walls) + 1)
+    return 8 * (paths * ((saves + 1) * problem.model.dim + own) + 3 * saves)

@@ -67,7 +67,8 @@ class ArrayStepper:
     def __len__(self) -> int:
         return self._dim
 
-    def run(self, **given: object) -> None:
+    def run(self, **given: object) -> bytearray:
+        """It has no events, so it returns no records."""
         job = SimpleNamespace(**given)
         job.stop_index[:], job.stop_time[:], job.steps_taken[:] = -1, job.end, job.steps
         job.state[:] = job.saved[:] = np.nan
@@ -75,6 +76,7 @@ class ArrayStepper:
         with np.errstate(all="ignore"):
             for first in range(0, paths, size):
                 self._run_block(job, np.arange(first, min(first + size, paths)))
+        return bytearray()
 
     def _run_block(self, job: SimpleNamespace, paths: Integers) -> None:
         """A path that fails leaves the block, so the functions see only finite states."""

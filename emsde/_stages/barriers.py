@@ -25,7 +25,7 @@ from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._stages.control import LENGTH, NEXT
 
 # The core draws no exponential larger than this.
-_LARGEST_EXPONENTIAL = 36.1
+LARGEST_EXPONENTIAL = 36.1
 # Barriers on one quantity draw their three numbers straight from these.
 _OWN_STREAMS = Stream("exponential", 0), Stream("normal", 1), Stream("exponential", 2)
 _FIRST_PROJECTED_STREAM = 3
@@ -120,7 +120,7 @@ class Barriers:
     @contextmanager
     def where_touched(self, code: Procedure, end: Vector) -> Iterator[list[Draws]]:
         """The body runs for the few lanes whose step to `end` may touch a barrier. It gets each barrier's numbers."""
-        with code.when(ALIVE & self._may_touch(end, [_LARGEST_EXPONENTIAL] * len(self.each))):
+        with code.when(ALIVE & self._may_touch(end, [LARGEST_EXPONENTIAL] * len(self.each))):
             first = self._draw_first(code, end)
             # -log Phi(-z) is costly, but it is never above this.
             bounds = [0.7 + maximum(z, 0) * (1 + z / 2) for z in first] if self._is_projected else first

@@ -29,15 +29,16 @@ def first_true(conditions: Vector) -> Node:
 
 
 @contextmanager
-def stopping(code: Procedure, barriers: Barriers, end: Vector) -> Iterator[None]:
+def stopping(code: Procedure, barriers: Barriers, end: Vector, dw: Vector = (), used: Vector = ()) -> Iterator[None]:
     """Where the step to the variables `end` stops, moves them to the crossing, and sets HALT and STOP_TIME.
 
-    The body runs wherever that may have happened.
+    If the step's increments `dw` are given, the variables `used` get those up to the crossing. The body runs wherever
+    that may have happened.
     """
     equation, conditions = barriers.equation, barriers.conditions
     with barriers.where_touched(code, end) as draws:
         *point, t, is_first, searching = code.declare([*end, NEXT, 1, 1])
-        search = _Search(code, barriers, draws, point, t, is_first)
+        search = _Search(code, barriers, draws, point, t, is_first, code.declare(dw))
         # A crossing that lies beyond another barrier is not the first, so the search is repeated up to it.
         with code.loop(searching, len(barriers.each)):
             crossed = search.move_to_earliest()
@@ -45,9 +46,11 @@ def stopping(code: Procedure, barriers: Barriers, end: Vector) -> Iterator[None]
             code.assign([searching, is_first], [(crossed >= 0) & others, 0])
         # If no crossing was found, the path still stops where a condition holds at the end of the step.
         found = first_true(equation.moved(conditions, t, point))
-        at_crossing = [found, t, *point]
-        at_end = [first_true(equation.moved(conditions, NEXT, end)), NEXT, *end]
-        code.assign([HALT, STOP_TIME, *end], [select(found, a, b) for a, b in zip(at_crossing, at_end, strict=True)])
+        at_crossing = [found, t, *point, *search.dw]
+        at_end = [first_true(equation.moved(conditions, NEXT, end)), NEXT, *end, *dw]
+        code.assign(
+            [HALT, STOP_TIME, *end, *used], [select(found, a, b) for a, b in zip(at_crossing, at_end, strict=True)]
+        )
         yield
 
 
@@ -60,6 +63,7 @@ class _Search(NamedTuple):
     point: Vector
     t: Node
     is_first: Node
+    dw: Vector
 
     def flips(self) -> list[Node]:
         """For each barrier, whether the point is on the other side of it from the start."""
@@ -95,7 +99,7 @@ class _Search(NamedTuple):
         return select(is_touched, passage_fraction(abs(a), abs(b), variance, draws), INFINITY)
 
     def _land(self, fraction: Node, crossed: Node) -> None:
-        code, barriers, _, point, t, is_first = self
+        code, barriers, _, point, t, is_first, dw = self
         # The height is the crossed barrier's level, with the sign that makes it negative at the start.
         (side,) = code.let([_picked(crossed, [select(barrier.holds, -1, 1) for barrier in barriers.each])])
         levels = [ZERO if barrier.level is None else barrier.level for barrier in barriers.each]
@@ -107,6 +111,7 @@ class _Search(NamedTuple):
         chord = [_between(a, b, fraction) for a, b in zip(barriers.equation.x, point, strict=True)]
         landed = [u - pull * entry for u, entry in zip(chord, barriers.noise_direction(noise), strict=True)]
         (scale,) = code.let([abs(start) + abs(end)])
+        code.assign(dw, [fraction * whole - pull * entry for whole, entry in zip(dw, noise, strict=False)])
         keeps_end = equal(fraction, 1) & ~is_pulled
         moved = [minimum(_between(TIME, t, fraction), t), *landed]
         code.assign([t, *point], [select(keeps_end, old, new) for old, new in zip([t, *point], moved, strict=True)])
@@ -114,7 +119,7 @@ class _Search(NamedTuple):
 
     def _polish(self, height: Node, scale: Node, crossed: Node) -> None:
         """Newton's method onto a curved barrier. It ends on the side where the path stops."""
-        code, barriers, _, point, t, _ = self
+        code, barriers, _, point, t, *_ = self
         *slope, time_slope = gradient(height, [*point, t])
         # The time moves only for a barrier that does not depend on the state.
         slope.append(select(dot(slope, slope) > 0, 0, time_slope))

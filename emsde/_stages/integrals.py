@@ -30,6 +30,9 @@ class Integrals(Stage):
     def begin(self, step: Step) -> None:
         step.code.assign(self._heights.variables, self._present_values(step, step.t))
 
+    def resume(self, step: Step) -> None:
+        self.begin(step)
+
     def after(self, step: Step) -> None:
         sums, old, new = self._sum_variables, self._heights.variables, self._present_values(step, step.next)
         grown = [so_far + (a + b) * (step.h / 2) for so_far, a, b in zip(sums, old, new, strict=True)]

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, variables
+from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
 from emsde._schemes.scheme import Increments
@@ -38,8 +39,16 @@ class Stage:
     A stage is a frozen dataclass. Equal stages must write equal code, because steppers are cached by their stages.
     """
 
-    # Whether the stage may end a path, by setting HALT and STOP_TIME.
-    stops: ClassVar[bool] = False
+    @property
+    def stops(self) -> bool:
+        """Whether the stage may end a path, by setting HALT and STOP_TIME."""
+        return False
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether any of the stage's own graphs holds a black box."""
+        held = [node for value in vars(self).values() if isinstance(value, tuple) for node in value]
+        return is_opaque(node for node in held if isinstance(node, Node))
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return ()
@@ -68,6 +77,9 @@ class Stage:
 
     def after(self, step: Step) -> None:
         """Runs once the state is that of the step's end."""
+
+    def resume(self, step: Step) -> None:
+        """Runs once an event has changed the state."""
 
     def rewrite(self, start: Step, step: Step) -> None:
         """Runs once the code of a path's start and of a step is whole, and may change it."""
@@ -106,6 +118,8 @@ class Step:
     # If this is the part of a step up to a save, this is that step.
     whole: Step | None = None
     passage: Passage = _NO_STOP
+    # If there are variables here, a stop leaves in them the Brownian increments up to its moment.
+    used: Vector = ()
     # The weight that a path would have after the step, if that ended in the given state.
     weight_if_ending_at: Callable[[Vector], Node] = lambda end: ONE
     # The share of the step that was spent above each level, as far as the scheme has found that.
@@ -136,3 +150,13 @@ class Step:
     def announce_stop(self) -> None:
         for stage in self.stages:
             stage.on_stop(self)
+
+
+def write_hooks(step: Step) -> None:
+    """Writes the code that takes the step."""
+    for stage in step.stages:
+        stage.during(step)
+    # The move is a statement of its own, so that later stages cannot change how it rounds.
+    step.code.assign(step.x, step.end)
+    for stage in step.stages:
+        stage.after(step)

@@ -18,10 +18,11 @@ from emsde._program.procedure import Procedure
 from emsde._schemes.scheme import Increments
 from emsde._stages.array_stepper import ArrayStepper
 from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
-from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step
+from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, write_hooks
 from emsde._tape.emission import emit_tape
 
 _PYTHON_LANES = 8192
+_FIRST_LOCAL_OF_START = 2**40
 
 
 class Stepper(NamedTuple):
@@ -91,15 +92,12 @@ def _require_distinct(kind: str, names: Sequence[Hashable]) -> None:
 
 def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> dict[str, Procedure]:
     (fault,) = FAULT.variables
-    start, step = (Step(stages, equation, Procedure(), TIME, LENGTH, NEXT, dw, fault, equation.x) for _ in range(2))
+    step = Step(stages, equation, Procedure(), TIME, LENGTH, NEXT, dw, fault, equation.x)
+    # The two are differentiated together, so their local variables must differ.
+    start = replace(step, code=Procedure(_FIRST_LOCAL_OF_START), shares={})
     for stage in stages:
         stage.begin(start)
-    for stage in stages:
-        stage.during(step)
-    # The move is a statement of its own, so that later stages cannot change how it rounds.
-    step.code.assign(step.x, step.end)
-    for stage in stages:
-        stage.after(step)
+    write_hooks(step)
     for stage in stages:
         stage.rewrite(start, step)
     sections = {"begin": start.code, "step": step.code}

@@ -31,7 +31,8 @@ class Stop(Stage):
 
     def during(self, step: Step) -> None:
         step.end = step.code.declare(step.end)
-        with stopping(step.code, self._barriers(step.equation), step.end):
+        dw = list(step.dw.values()) if step.used else []
+        with stopping(step.code, self._barriers(step.equation), step.end, dw, step.used):
             step.announce_stop()
         step.passage = Passage(select(HALT, 0, 1), select(HALT, STOP_TIME - step.t, 0))
 

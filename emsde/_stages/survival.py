@@ -9,16 +9,14 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
-from emsde._geometry.conditions import level, simplified
+from emsde._geometry.conditions import HalfSpace, union_of
 from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.jumps import is_step
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
-from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import dependents, depends
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
@@ -31,27 +29,11 @@ WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
 _NEWTON_STEPS = 4
 
 
-class HalfSpace(NamedTuple):
-    """A set in which paths stop. Its distance is positive outside it."""
-
-    holds: Node
-    distance: Node
-
-
 def half_spaces(equation: Equation, conditions: Vector) -> list[HalfSpace] | None:
     """The sets whose union the conditions describe. None if they are not such a union, or if one may shield another."""
-    found, pending = [], [(condition, True) for condition in simplified(conditions)]
-    while pending:
-        node, is_true = pending.pop()
-        if node.op == "logical_not":
-            pending.append((node.args[0], not is_true))
-        elif node.op == ("logical_or" if is_true else "logical_and"):
-            pending += [(arg, is_true) for arg in node.args]
-        elif node.op in COMPARISONS and (height := level(node)) is not None:
-            found.append(HalfSpace(node, -height) if is_true else HalfSpace(~node, height))
-        elif not node.is_constant:
-            return None
-    found = list(dict.fromkeys(found))
+    found = union_of(conditions)
+    if found is None:
+        return None
     noises = [tuple(noise.items()) for one in found if (noise := equation.noise_of(one.distance))]
     has_inner_switch = any(is_step(node) for node in dependents([one.distance for one in found], equation.x))
     return None if len(set(noises)) < len(noises) or has_inner_switch else found

@@ -33,7 +33,8 @@ class Impure(ValueError):
     def __init__(self, role: str, habit: str) -> None:
         super().__init__(
             f"{role} {habit}, but must depend only on its arguments: tracing would freeze one call's values. "
-            "Put noise in the diffusion, memory in a further coordinate and per-path draws in params; "
+            "Put noise in the diffusion, memory in a further coordinate and per-path draws in params, and let an "
+            "event's map draw from an argument `rng`; "
             "or pass emsde.BlackBox(function, batched=False) to have it called for every path and step."
         )
 

@@ -11,13 +11,15 @@ import traceback
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from itertools import count
+from types import FunctionType, MethodType
 from typing import NamedTuple
 
 import numpy as np
 
 from emsde._graph.equation import Guard
-from emsde._graph.functions import maximum, minimum
+from emsde._graph.functions import any_of, maximum, minimum, select
 from emsde._graph.nodes import (
+    NAN,
     TIME,
     ZERO,
     GraphTooLarge,
@@ -212,7 +214,10 @@ class _Tracer:
         """What is the same when the same code gives the same graph in a like region."""
         code = getattr(self._function, "__code__", None)
         if found and code and self._where:
-            return code, *found.nodes.flat, *found.guards, self._where.roughly
+            passed = [
+                one.__code__ for one in self._arguments.values.values() if isinstance(one, FunctionType | MethodType)
+            ]
+            return code, *passed, *found.nodes.flat, *found.guards, self._where.roughly
         return None
 
     def _verify(self, found: Explored, takes_number: bool, where: Whereabouts, arguments: Arguments) -> None:
@@ -242,14 +247,23 @@ def _as_result(value: object, role: Role) -> Nodes | Failure:
     return role.conform(to_nodes(value))
 
 
-def trace_plainly(function: Callable[..., object], role: Role) -> Nodes:
+def trace_plainly(
+    function: Callable[..., object], role: Role, arguments: Arguments | None = None, where: Whereabouts | None = None
+) -> Nodes:
+    """The graphs alone, which are NaN where the function would raise."""
+    traced = trace_fully(function, role, arguments or Arguments({}), where)
+    fails = any_of(guard.condition for guard in traced.guards)
+    return np.reshape([select(fails, NAN, node) for node in traced.nodes.flat], traced.nodes.shape)
+
+
+def trace_fully(function: Callable[..., object], role: Role, arguments: Arguments, where: Whereabouts | None) -> Traced:
     """For a function that has to be traced, with no fall-back. It raises the obstacle if it cannot be."""
-    tracer = _Tracer(function, role, Arguments({}), None)
+    tracer = _Tracer(function, role, arguments, where)
     with bounded_growth():
         traced = tracer.first_that_holds()
     if traced is None:
         raise tracer.main_obstacle
-    return traced.nodes
+    return traced
 
 
 def describe_obstacle(error: Exception) -> str:

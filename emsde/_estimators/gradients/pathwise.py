@@ -11,18 +11,18 @@ import numpy as np
 
 from emsde._estimators.gradients.directions import Direction
 from emsde._estimators.valuation import PAYOFF, RUNNING, running_stages
-from emsde._geometry.jumps import Jump, piecewise, start_as_present
+from emsde._geometry.conditions import HalfSpace
+from emsde._geometry.jumps import Jump, is_step, piecewise, start_as_present
 from emsde._geometry.kinks import is_only_a_kink
 from emsde._geometry.probing import Probe, lengths, samples_of_all_scales
 from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import gradient
 from emsde._graph.nodes import TIME, GraphTooLarge, Node, Vector
-from emsde._graph.traversal import depends, is_opaque, substitute, walk
+from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem, params_of_path
 from emsde._program.differentiation import NotDifferentiable
-from emsde._schemes.scheme import TaylorScheme
-from emsde._stages.survival import HalfSpace, half_spaces
+from emsde._stages.survival import half_spaces
 from emsde._types import Array, Params
 
 
@@ -34,13 +34,13 @@ def with_tangents(problem: Problem, directions: Sequence[Direction], held: Colle
         not is_opaque([*equation.coefficients, *problem.conditions, *payoff, *running]), "a function is a black box"
     )
     _require(not problem.after_step, "after_step may make paths jump")
+    _require(not problem.triggers, "events make paths jump")
+    walls = [node for wall in problem.walls for node in (wall.distance, *wall.along)]
+    _require(not any(map(is_step, dependents(walls, equation.x))), "a wall or its push jumps")
     for direction in directions:
         _require(direction.name not in problem.settings, f"a function needs {direction.name!r} as a plain number")
     _require(not problem.conditions or problem.weighted_payoff is not None, "the stop cannot act as a weight")
-    _require(
-        isinstance(problem.scheme, TaylorScheme) or problem.scheme._averaged_drift is not None,
-        "they are had only through Euler(), Milstein() and Bridged()",
-    )
+    _require(not (problem.scheme._halvings or problem.scheme._params), "the scheme does not average a jump")
     _require(not _has_branch_cut([*equation.coefficients, *payoff, *running], problem), "arctan2 jumps")
 
     moving = [*equation.x, *seeds]
@@ -50,6 +50,7 @@ def with_tangents(problem: Problem, directions: Sequence[Direction], held: Colle
     jumps = [jump for jump in _jumps_of(payoff, problem) if depends([jump.level], moving)]
     for barrier in half_spaces(equation, problem.conditions) or ():
         _require(all(_is_fixed_on(jump, barrier, problem) for jump in jumps), "the payoff jumps along a barrier")
+    _require(not (jumps and problem.walls), "the payoff jumps, and there are walls")
     for jump in jumps:
         _require(_has_noise(jump.level, problem), "the payoff jumps where no noise crosses")
     moved = tuple(None if direction.name in held else direction.seed for direction in directions)

@@ -80,7 +80,8 @@ class Levels:
     def order(self) -> float:
         """The highest weak order to rely on. Across a jump, that of `Bridged` lies between 3/2 and 2."""
         is_averaged = self.problem.scheme._averaged_drift is not None
-        return 1.5 if is_averaged and not (self.tosses_coins or self.problem.after_step) else 1.0
+        is_interrupted = self.tosses_coins or self.problem.after_step or self.problem.triggers or self.problem.walls
+        return 1.5 if is_averaged and not is_interrupted else 1.0
 
     @property
     def _has_twins(self) -> bool:

@@ -10,7 +10,7 @@ from emsde._estimators.tolerance.levels import Levels
 from emsde._estimators.valuation import RUNNING, running_stages
 from emsde._geometry.probing import Probe, at_time
 from emsde._graph.intervals import enclose, interval
-from emsde._graph.nodes import TIME, Node
+from emsde._graph.nodes import TIME, Node, is_parameter, parameter
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import bind, dependents, depends, is_opaque, walk
 from emsde._problem.arguments import DEFAULT_NOISE, read_seed
@@ -36,7 +36,7 @@ def stable_steps(levels: Levels, problem: Problem, steps: int, most: int) -> int
     if problem.scheme._halvings:
         # The coarse steps are the ones at risk, and an even run of them has a known cost.
         problem = replace(problem, scheme=EULER)
-    while has_slope(problem):
+    while has_slope(problem) and not problem.scheme._is_implicit:
         if steps > most or _PILOT_PATHS * steps > levels.budget / 4:
             return None
         levels.cost += _PILOT_PATHS * steps
@@ -56,7 +56,8 @@ def steps_to_resolve(levels: Levels, problem: Problem, stable: int) -> tuple[int
     Coarser grids can all miss a short pulse or a narrow strip. They then agree with each other, and are all wrong.
     """
     running = np.ravel(problem.outputs.get(RUNNING, []))
-    nodes = list(dict.fromkeys([*problem.model._equation.coefficients, *problem.after_step, *running]))
+    rates = [trigger.rate for trigger in problem.triggers if trigger.rate is not None]
+    nodes = list(dict.fromkeys([*problem.model._equation.coefficients, *problem.after_step, *running, *rates]))
     return _steps_for_time(problem, [*nodes, *problem.conditions]), _steps_for_space(levels, problem, nodes, stable)
 
 
@@ -153,6 +154,11 @@ def _random_variables(problem: Problem) -> set[Node]:
     """The coordinates that noise reaches. If it reaches a stop, the time of the end is random, and so is all else."""
     equation = problem.model._equation
     random = {x for i, x in enumerate(equation.x) if equation.row(i)}
+    if problem.triggers or problem.walls:
+        own = {parameter(name) for name in problem.shared}
+        has_marks = any(is_parameter(node) and node not in own for one in problem.triggers for node in walk(one.values))
+        is_random = random or has_marks or any(trigger.rate is not None for trigger in problem.triggers)
+        return {*equation.x, *([TIME] if problem.conditions else [])} if is_random else set()
     updates = list(zip(equation.x, equation.drift, problem.after_step or equation.drift, strict=True))
     while True:
         reached = dependents([*equation.drift, *problem.after_step], random)

@@ -41,7 +41,8 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
     X(skip_if_none, "rj") X(skip_if_zero, "sj") X(repeat, "sjn") \
     X(pack, "rj") X(swap_in, "w") X(swap_back, "w") X(unpack, "") \
     X(call, "rwn") X(exponential, "wrn") X(normal, "wrn") X(bridge, "wrn") \
-    X(midpoint, "wrn") X(first_half_exponential, "wrn") X(second_half_exponential, "wrn")
+    X(midpoint, "wrn") X(first_half_exponential, "wrn") X(second_half_exponential, "wrn") \
+    X(indexed_normal, "wrn") X(indexed_exponential, "wrn") X(path, "wrn") X(record, "wrn")
 
 #define AS_OPCODE(name, operands) OP_##name,
 enum { INSTRUCTIONS(AS_OPCODE) OPCODE_COUNT };

@@ -1,0 +1,71 @@
+"""Traces a call's own functions, such as its stop and its payoff."""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+
+from emsde._geometry.conditions import atoms, simplified, tests_equality
+from emsde._graph.equation import Guard
+from emsde._graph.functions import as_condition
+from emsde._graph.nodes import Node, Nodes
+from emsde._graph.traversal import is_opaque
+from emsde._messages import brief, warn
+from emsde._model.model import Model
+from emsde._stages.guards import unless_guarded
+from emsde._tracing import shapes
+from emsde._tracing.arguments import Arguments
+from emsde._tracing.marks import takes_marks, trace_with_marks
+from emsde._tracing.shapes import Role
+from emsde._tracing.tracer import to_graph
+from emsde._tracing.verification import Whereabouts
+
+
+def listed(given: object) -> Sequence[object]:
+    if given is None:
+        return []
+    return given if isinstance(given, list | tuple) else [given]
+
+
+class CallTracer:
+    """The functions may take parameters that the model does not have."""
+
+    def __init__(self, model: Model, arguments: Arguments, where: Whereabouts) -> None:
+        self.dim, self._arguments, self._where = model.dim, arguments, where
+        self.taken = set(model._taken)
+        self.settings = set() if model._runs_on_arrays else set(model._traced.settings)
+        self.stop_guards: tuple[Guard, ...] = ()
+
+    def trace(self, source: object, role: Role, where: Whereabouts | None = None, may_draw: bool = False) -> Nodes:
+        if may_draw and takes_marks(source):
+            traced = trace_with_marks(cast(Callable[..., object], source), role, self._arguments, self._where)
+        else:
+            traced = to_graph(source, role, self._arguments, where or self._where)
+        self.taken |= traced.taken
+        self.settings |= traced.settings
+        if role.is_condition:
+            self.stop_guards += traced.guards
+        elif traced.guards:
+            return np.array(unless_guarded(traced.nodes.flat, traced.guards)).reshape(traced.nodes.shape)
+        return traced.nodes
+
+    def output(self, source: object, name: str) -> Nodes:
+        """A number or an array at each point. Where dim is 1, `x` counts as a number."""
+        nodes = self.trace(source, shapes.any_shape(name, self.dim))
+        return nodes.reshape(()) if self.dim == 1 and nodes.shape == (1,) else nodes
+
+    def condition(self, source: object, name: str, may_be_equality: bool) -> Node:
+        node: Node = self.trace(source, shapes.condition(name, self.dim)).item()
+        if is_opaque([node]):
+            warn(
+                f"{name} is a black box, so it is tested only at grid times, and the bias is of order sqrt(h)",
+                UserWarning,
+            )
+            return as_condition(node)
+        if not node.is_boolean:
+            raise TypeError(
+                f"{name} must give a condition, as in `lambda t, x: x[0] <= 0`, but {brief(source)} gives a number"
+            )
+        if not may_be_equality and any(map(tests_equality, atoms(simplified([node])))):
+            warn("stop tests for equality, which a path steps over; write <= or >= to catch the crossing", UserWarning)
+        return node

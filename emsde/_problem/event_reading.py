@@ -1,0 +1,75 @@
+"""Traces a call's events and walls."""
+
+import zlib
+from itertools import count
+
+import numpy as np
+
+from emsde._geometry.conditions import union_of
+from emsde._graph.calculus import gradient
+from emsde._graph.functions import dot, sqrt
+from emsde._graph.nodes import TIME, state, table
+from emsde._graph.traversal import depends, is_opaque
+from emsde._messages import brief
+from emsde._problem.call_tracer import CallTracer, listed
+from emsde._problem.events import Event, Reflection
+from emsde._stages.reflection import Wall
+from emsde._stages.triggers import NEVER, IntensityTrigger, PoissonTrigger, TimedTrigger, Trigger, WhenTrigger
+from emsde._tracing import shapes
+from emsde._validation import as_named
+
+# Each event has a block of streams, which its name picks. So its draws do not depend on what other events there are.
+_FIRST_STREAM, _BLOCKS, _BLOCK_SIZE = 2**29, 2**20, 256
+
+
+def time_tolerance(start: float, end: float) -> float:
+    """It is a little more than the rounding of a save's time."""
+    return 2**-40 * (end - start) + 1e-15 * max(abs(start), abs(end))
+
+
+def read_events(events: object, tracer: CallTracer, start: float, end: float, is_fresh: bool) -> tuple[Trigger, ...]:
+    """Unless the run is fresh, the one before it has fired whatever was due at the start."""
+    named, blocks = as_named("events", events), dict[str, int]()
+    for name in sorted(named):
+        block = zlib.crc32(name.encode(errors="replace")) % _BLOCKS
+        blocks[name] = next(free for free in count(block) if free not in blocks.values())
+    triggers: list[Trigger] = []
+    for name, event in named.items():
+        if not isinstance(event, Event):
+            raise TypeError(f"events[{name!r}] must be an emsde.Event, as in Event(do, rate=1), but is {brief(event)}")
+        role = shapes.vector(f"the map of the event {name!r}", tracer.dim)
+        values = state(tracer.dim) if event.do is None else tuple(tracer.trace(event.do, role, may_draw=True))
+        common = name, _FIRST_STREAM + _BLOCK_SIZE * blocks[name], values
+        if event.when is not None:
+            condition = tracer.condition(event.when, f"the condition of the event {name!r}", may_be_equality=True)
+            triggers.append(WhenTrigger(*common, condition, is_fresh))
+        elif event.at is not None:
+            times, slack = np.asarray(event.at), time_tolerance(start, end)
+            is_inside = (times > start + (-slack if is_fresh else slack)) & (times <= end + slack)
+            triggers.append(TimedTrigger(*common, table([*times[is_inside], NEVER])))
+        else:
+            rate = tracer.trace(event.rate, shapes.number(f"the rate of the event {name!r}", tracer.dim)).item()
+            kind = IntensityTrigger if depends([rate], [TIME, *state(tracer.dim)]) else PoissonTrigger
+            triggers.append(kind(*common, rate))
+    return tuple(triggers)
+
+
+def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
+    walls, x = [], state(tracer.dim)
+    for owner, given in enumerate(listed(reflect)):
+        reflection = given if isinstance(given, Reflection) else Reflection(given)
+        condition = tracer.trace(reflection.where, shapes.condition("reflect", tracer.dim)).item()
+        sides = union_of([condition]) if condition.is_boolean else None
+        if not sides or not all(depends([side.distance], x) for side in sides):
+            raise ValueError(
+                "reflect needs traceable inequalities in the state that mark the forbidden side, as in "
+                f"`lambda t, x: x[0] <= 0`. They may be joined by |, but not by &. This is {brief(reflection.where)}"
+            )
+        along = None if reflection.along is None else tracer.trace(reflection.along, shapes.vector("along", tracer.dim))
+        if along is not None and is_opaque(along):
+            raise ValueError("along is a black box, but has to be traced; write it with NumPy's functions")
+        for side in sides:
+            slopes = gradient(side.distance, x)
+            normal = [slope / sqrt(dot(slopes, slopes)) for slope in slopes]
+            walls.append(Wall(side.distance, tuple(normal if along is None else along), owner))
+    return tuple(walls)

@@ -1,0 +1,48 @@
+"""Runs a job's chunks, and puts what they give in its place in the output."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from emsde._run.job import Job, OnProgress, Outcome
+from emsde._run.scheduler import Scheduler
+from emsde._simulate.event_times import EventLog
+from emsde._types import Array
+
+
+class _Chunk(NamedTuple):
+    """A job that keeps its events' records. If it has a share of the output, as on threads, it writes there."""
+
+    job: Job
+    out: Outcome | None
+    most_records: int
+
+    @property
+    def paths(self) -> int:
+        return self.job.paths
+
+    @property
+    def cost(self) -> int:
+        return self.job.cost
+
+    @property
+    def calls_python(self) -> bool:
+        return self.job.calls_python
+
+    def part(self, first: int, last: int) -> _Chunk:
+        return _Chunk(self.job.part(first, last), self.out and self.out.part(first, last), self.most_records)
+
+    def run(self, on_progress: OnProgress) -> tuple[Outcome, Array]:
+        out = self.out or self.job.allocate()
+        return out, self.job.run_into(out, on_progress, most_records=self.most_records)
+
+
+def fill(out: Outcome, log: EventLog, job: Job, scheduler: Scheduler) -> None:
+    is_local, first = scheduler.executor is None, 0
+    with scheduler.results(_Chunk(job, out if is_local else None, log.room)) as chunks:
+        for outcome, records in chunks:
+            last = first + len(outcome.carried)
+            for whole, part in () if is_local else zip(out.arrays, outcome.arrays, strict=True):
+                whole[first:last] = part
+            log.add(records, first)
+            first = last

@@ -1,0 +1,266 @@
+"""The stage that cuts a step into pieces at its events, and runs the other stages on each piece.
+
+Most steps have no event, and are taken whole. The few lanes that have one are packed, and repeat two things until they
+reach the step's end: move to the next event, and fire it. A `when` is among the conditions of the inner `Stop`, so its
+piece ends at the crossing. The pieces share out the step's own Brownian increment.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from emsde._graph.equation import Equation
+from emsde._graph.functions import any_of, equal, maximum, minimum, select, total
+from emsde._graph.nodes import INFINITY, NAN, ONE, TIME, ZERO, Node, Term, Vector
+from emsde._graph.traversal import is_opaque, substitute
+from emsde._program.procedure import ALIVE, Procedure, Stream
+from emsde._schemes.scheme import Increments
+from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
+from emsde._stages.crossing import first_true
+from emsde._stages.stage import Slot, Stage, Step, write_hooks
+from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger, WhenTrigger
+from emsde._types import Params
+
+PIECES = Slot("pieces of steps", 1)
+
+_MOST_TURNS, _MOST_AT_ONE_TIME = 100_000, 1000
+_FIRST_FAULT = 10_000
+
+
+class _Save(NamedTuple):
+    """The time of a save between grid times, and the variables that get it."""
+
+    time: Node
+    state: Vector
+
+
+@dataclass(frozen=True)
+class Events(Stage):
+    """`conditions` are those that stop a path. `follows_map` says whether the state changes between steps."""
+
+    inner: tuple[Stage, ...]
+    triggers: tuple[Trigger, ...]
+    conditions: tuple[Node, ...]
+    follows_map: bool
+    tolerance: float = field(compare=False)
+
+    @property
+    def stops(self) -> bool:
+        return bool(self.conditions)
+
+    def slots(self, equation: Equation) -> Sequence[Slot]:
+        own = [slot for trigger in self.triggers for slot in trigger.slots]
+        return [*[slot for stage in self.inner for slot in stage.slots(equation)], *own, PIECES]
+
+    def streams(self, equation: Equation) -> Sequence[Stream]:
+        return [stream for stage in self.inner for stream in stage.streams(equation)]
+
+    def params(self) -> Params:
+        inner = {name: value for stage in self.inner for name, value in stage.params().items()}
+        return inner | {TOLERANCE.value[1]: self.tolerance}
+
+    def faults(self) -> Mapping[int, str]:
+        faults = {number: reason for stage in self.inner for number, reason in stage.faults().items()}
+        for k, trigger in enumerate(self.triggers):
+            faults[_FIRST_FAULT + 2 * k] = (
+                f"the event {trigger.name!r} fires without end, or over {_MOST_TURNS:,} times in one step; "
+                "see that its map leads away from its trigger, or take more steps"
+            )
+            faults[_FIRST_FAULT + 2 * k + 1] = (
+                f"the rate of the event {trigger.name!r} is negative or not finite; clip it, as in max(rate, 0)"
+            )
+        return faults
+
+    def density(self) -> Node | None:
+        return next((density for stage in self.inner if (density := stage.density()) is not None), None)
+
+    def begin(self, step: Step) -> None:
+        code, inner = step.code, replace(step, stages=self.inner)
+        for trigger in self.triggers:
+            trigger.begin(code)
+        for stage in self.inner:
+            stage.begin(inner)
+        self._keep_only_stops(code)
+        self._check_rates(step, self.triggers)
+        self._repeat(step, TIME, lambda: None, self._is_any_due)
+
+    def during(self, step: Step) -> None:
+        self._take_step(step, None)
+
+    def at_save(self, step: Step) -> None:
+        """Takes the whole step again on copies of all that it would change, and looks at it on the way."""
+        code, whole = step.code, step.whole or step
+        changed = [*step.x, HALT, STOP_TIME, *[name for slot in self.slots(step.equation) for name in slot.variables]]
+        (time,) = code.let([step.next])
+        step.end = code.declare(step.x)
+        with code.renamed(dict(zip(changed, code.declare(changed), strict=True)), records=False):
+            self._take_step(whole, _Save(time, step.end))
+
+    @property
+    def _is_any_due(self) -> Node:
+        return any_of(trigger.is_due for trigger in self.triggers)
+
+    @property
+    def _coming(self) -> Node:
+        return minimum(INFINITY, *[trigger.coming for trigger in self.triggers if trigger.coming is not INFINITY])
+
+    @property
+    def _has_crossings(self) -> bool:
+        return any(isinstance(trigger, WhenTrigger) for trigger in self.triggers)
+
+    @property
+    def _can_halt(self) -> bool:
+        return any(stage.stops for stage in self.inner)
+
+    @property
+    def _is_crossing(self) -> Node:
+        """Whether the inner `Stop` has halted at an event's condition, and not at one that ends the path."""
+        return len(self.conditions) < HALT
+
+    def _goes_on(self, step: Step) -> Node:
+        return ALIVE & ~HALT & (abs(total(2**-30 * coordinate for coordinate in step.x)) < INFINITY)
+
+    def _take_step(self, step: Step, save: _Save | None) -> None:
+        """All that is needed only after an event is left to the packed lanes."""
+        code = step.code
+        if self.follows_map:
+            self._resume(step)
+        (is_cut,) = code.let([ZERO if self._coming is INFINITY else self._coming < NEXT - TOLERANCE])
+        dw, used = list(step.dw.values()), [code.scratch() for _ in step.dw]
+        reached = self._reached(NEXT)
+        with code.when(~is_cut):
+            self._move(step, TIME, dw, None, used, save)
+            with code.renamed({TIME: reached}):
+                self._look(code)
+        has_crossed = self._is_crossing if self._has_crossings else ZERO
+        may_go_on = is_cut | has_crossed | substitute([self._is_any_due], {TIME: reached})[0]
+        with code.when(ALIVE & may_go_on, rarely=not self._calls_back(step)):
+            before, after = [TIME, *dw], [reached, *self._left(dw, dw, used)]
+            now, *rest = code.declare(select(is_cut, a, b) for a, b in zip(before, after, strict=True))
+            self._keep_only_stops(code)
+            has_more = (now < NEXT) | substitute([self._is_any_due], {TIME: now})[0]
+            self._repeat(step, now, lambda: self._move_on(step, now, rest, save), has_more)
+
+    def _move_on(self, step: Step, now: Node, rest: Vector, save: _Save | None) -> None:
+        """Goes to the next event or to the step's end. `rest` holds the increments from `now` to that end."""
+        code, (pieces,) = step.code, PIECES.variables
+        is_due, coming = substitute([self._is_any_due, self._coming], {TIME: now})
+        with code.when(~is_due & (now < NEXT)):
+            (until,) = code.declare([select(coming < NEXT - TOLERANCE, maximum(coming, now), NEXT)])
+            used = [code.scratch() for _ in rest]
+            dw = self._move(step, now, rest, until, used, save)
+            code.assign([now, *rest, pieces], [self._reached(until), *self._left(rest, dw, used), pieces + 1])
+            self._keep_only_stops(code)
+
+    def _reached(self, until: Node) -> Node:
+        return select(HALT, STOP_TIME, until) if self._can_halt else until
+
+    def _left(self, rest: Vector, dw: Vector, used: Vector) -> list[Node]:
+        """What remains of the increments after a piece."""
+        has_halted = HALT if self._can_halt else ZERO
+        return [
+            whole - select(has_halted, part, all_of_it) for whole, all_of_it, part in zip(rest, dw, used, strict=True)
+        ]
+
+    def _calls_back(self, step: Step) -> bool:
+        own = [node for one in self.triggers for node in (*one.values, one.is_due, one.coming)]
+        return is_opaque([*own, *step.equation.coefficients]) or any(stage.calls_back for stage in self.inner)
+
+    def _repeat(self, step: Step, now: Node, move_on: Callable[[], None], has_more: Node) -> None:
+        """Moves on and fires, one event in each turn."""
+        code = step.code
+        running, last_fired, at_one_time = code.declare([has_more & self._goes_on(step), 0, 0])
+        with code.loop(running, _MOST_TURNS):
+            (before,) = code.declare([now])
+            move_on()
+            with code.renamed({TIME: now}):
+                (choice,) = code.let(
+                    [select(self._goes_on(step), first_true([one.is_due for one in self.triggers]), 0)]
+                )
+                self._fire(step, choice)
+                self._look(code)
+            count = select(now > before, 0, at_one_time + 1)
+            code.assign([last_fired, at_one_time], [select(choice, choice - 1, last_fired), count])
+            code.assign([running], [has_more & self._goes_on(step) & (at_one_time < _MOST_AT_ONE_TIME)])
+        _fail(step, running | (at_one_time >= _MOST_AT_ONE_TIME), _FIRST_FAULT + 2 * last_fired)
+
+    def _fire(self, step: Step, choice: Node) -> None:
+        code = step.code
+        with code.when(choice > 0):
+            for k, trigger in enumerate(self.triggers):
+                with code.when(equal(choice, k + 1) if len(self.triggers) > 1 else ONE):
+                    trigger.fire(code, step.x, k)
+            if self.conditions:
+                code.assign([HALT, STOP_TIME], [first_true(self.conditions), TIME])
+            self._resume(step)
+
+    def _move(
+        self, step: Step, now: Node, rest: Vector, until: Node | None, used: Vector, save: _Save | None
+    ) -> Vector:
+        """Runs the inner stages up to the variable `until`, or over the whole step. Returns the piece's increments."""
+        code, clock, index, dw = step.code, {}, None, rest
+        if until is not None:
+            clock = {TIME: now, NEXT: until, LENGTH: code.declare([until - now])[0]}
+            index = PIECES.variables[0]
+            dw = rest if self._coming is INFINITY else _increments(step, now, rest, until)
+        increments = dict(zip(step.dw, dw, strict=True))
+        piece = replace(step, stages=self.inner, dw=increments, end=step.x, whole=None, used=used)
+        if save is not None:
+            with code.when((now <= save.time + TOLERANCE) & (save.time < (NEXT if until is None else until))):
+                (length,) = code.declare([maximum(save.time - now, 0)])
+                part_of_dw = dict(zip(step.dw, _increments(step, now, rest, now + length), strict=True))
+                with code.renamed({**clock, PART: length}, index):
+                    self._save(piece, part_of_dw, save.state)
+        varying = [trigger for trigger in self.triggers if isinstance(trigger, IntensityTrigger)]
+        with code.renamed(clock, index):
+            self._check_rates(step, varying)
+            rates, comings = code.let(one.rate for one in varying), code.let(one.coming for one in varying)
+            # An interval that rounding has left empty cannot be stepped over.
+            with code.when(ONE if until is None else LENGTH > 0):
+                write_hooks(piece)
+            for trigger, rate, coming in zip(varying, rates, comings, strict=True):
+                trigger.passed(code, rate, coming, TIME, self._reached(NEXT))
+        return dw
+
+    def _save(self, piece: Step, part_of_dw: Increments, saved: Vector) -> None:
+        part = replace(piece, h=PART, next=TIME + PART, dw=part_of_dw, whole=piece)
+        for stage in self.inner:
+            stage.at_save(part)
+        piece.code.assign(saved, [select(PART > 0, new, old) for new, old in zip(part.end, piece.x, strict=True)])
+
+    def _keep_only_stops(self, code: Procedure) -> None:
+        if self._has_crossings:
+            code.assign([HALT], [select(self._is_crossing, 0, HALT)])
+
+    def _look(self, code: Procedure) -> None:
+        for trigger in self.triggers:
+            trigger.look(code)
+
+    def _resume(self, step: Step) -> None:
+        for stage in self.inner:
+            stage.resume(replace(step, stages=self.inner))
+
+    def _check_rates(self, step: Step, triggers: Sequence[Trigger]) -> None:
+        for k, trigger in enumerate(self.triggers):
+            if trigger.rate is not None and trigger in triggers:
+                is_sound = (trigger.rate >= 0) & (trigger.rate < INFINITY)
+                _fail(step, ~is_sound & self._goes_on(step), _FIRST_FAULT + 2 * k + 1)
+
+
+def _increments(step: Step, now: Node, rest: Vector, until: Node) -> list[Node]:
+    """The Brownian increments from `now` to `until`, given the `rest` of them up to the step's end.
+
+    They are those of the tree, unless a crossing has fixed the path at `now`. The tree's bridge is then tilted to fit.
+    """
+    code = step.code
+    dw = code.declare(rest)
+    with code.when(until < NEXT):
+        share, start, end = code.let([(until - now) / (NEXT - now), (now - TIME) / LENGTH, (until - TIME) / LENGTH])
+        bridges = [[code.draw(Stream("path", j), at=moment) for moment in (start, end)] for j in step.dw]
+        code.assign(dw, [share * whole + b - (1 - share) * a for whole, (a, b) in zip(rest, bridges, strict=True)])
+    return dw
+
+
+def _fail(step: Step, fails: Node, fault: Term) -> None:
+    with step.code.when(fails):
+        step.code.assign([*step.x, step.fault], [*[NAN] * len(step.x), fault])

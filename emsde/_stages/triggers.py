@@ -1,0 +1,177 @@
+"""The three kinds of event. Each knows when it is due, and writes the code for its own firing.
+
+All their graphs are in the present time and state. Their draws depend on the event and on how often it has fired.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from emsde._graph.functions import minimum, select
+from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector, apply, parameter
+from emsde._graph.traversal import substitute, walk
+from emsde._program.procedure import Procedure, Stream
+from emsde._stages.stage import Slot
+from emsde._tracing.marks import EXPONENTIALS, MARKS, MOST_MARKS, NORMALS
+
+# Times this close count as one, so that rounding cannot put an event after a save at the same time.
+TOLERANCE = parameter("tolerance of event times")
+# A clock stays finite, because a path with an infinite slot counts as failed.
+NEVER = 1e300
+
+
+@dataclass(frozen=True)
+class Trigger(ABC):
+    """`values` is the state after the event. It may hold the parameters of `_tracing/marks.py`."""
+
+    name: str
+    first_stream: int
+    values: tuple[Node, ...]
+
+    @property
+    def count(self) -> Slot:
+        return Slot(f"count of {self.name!r}", 1)
+
+    @property
+    def slots(self) -> list[Slot]:
+        return [self.count, Slot(f"clock of {self.name!r}", 1)]
+
+    @property
+    def _clock(self) -> Node:
+        """Each kind keeps one number here."""
+        return self.slots[1].variables[0]
+
+    @property
+    def rate(self) -> Node | None:
+        return None
+
+    @property
+    def coming(self) -> Node:
+        """The time of the next firing if the state stays as it is, or infinity."""
+        return INFINITY
+
+    @property
+    @abstractmethod
+    def is_due(self) -> Node: ...
+
+    def begin(self, code: Procedure) -> None:
+        self._wind(code)
+
+    def look(self, code: Procedure) -> None:
+        """Notes the present state."""
+        return
+
+    def fire(self, code: Procedure, x: Vector, number: int) -> None:
+        (count,) = self.count.variables
+        present, draws = set(walk(self.values)), {}
+        for offset, kind, law in (
+            (1, NORMALS, "indexed_normal"),
+            (1 + MOST_MARKS, EXPONENTIALS, "indexed_exponential"),
+        ):
+            for k, mark in enumerate(MARKS[kind]):
+                if mark in present:
+                    draws[mark] = code.draw(Stream(law, self.first_stream + offset + k), at=count)
+        code.draw(Stream("record", number), at=self._time_of_firing)
+        code.assign([*x, count], [*substitute(self.values, draws), count + 1])
+        self._wind(code)
+
+    @property
+    def _time_of_firing(self) -> Node:
+        return TIME
+
+    def _wind(self, code: Procedure) -> None:
+        """Sets the clock for the next firing."""
+        return
+
+    def _wait(self, code: Procedure) -> Node:
+        return code.draw(Stream("indexed_exponential", self.first_stream), at=self.count.variables[0])
+
+
+@dataclass(frozen=True)
+class WhenTrigger(Trigger):
+    """The clock says whether the condition held at the last look, in which case it has to end before it fires again."""
+
+    condition: Node
+    fires_at_start: bool
+
+    @property
+    def is_due(self) -> Node:
+        return self.condition & ~self._clock
+
+    def begin(self, code: Procedure) -> None:
+        code.assign([self._clock], [ZERO if self.fires_at_start else self.condition])
+
+    def look(self, code: Procedure) -> None:
+        code.assign([self._clock], [select(self.condition, self._clock, 0)])
+
+    def _wind(self, code: Procedure) -> None:
+        code.assign([self._clock], [1])
+
+
+@dataclass(frozen=True)
+class TimedTrigger(Trigger):
+    """The table holds the times, and then NEVER. The clock is the next of them."""
+
+    times: Node
+
+    @property
+    def coming(self) -> Node:
+        return self._clock
+
+    @property
+    def is_due(self) -> Node:
+        return self._clock <= TIME + TOLERANCE
+
+    @property
+    def _time_of_firing(self) -> Node:
+        return self._clock
+
+    def _wind(self, code: Procedure) -> None:
+        code.assign([self._clock], [apply("take", self.count.variables[0], self.times)])
+
+
+@dataclass(frozen=True)
+class PoissonTrigger(Trigger):
+    """A constant rate. The clock is the next time, so that no grid can change its bits."""
+
+    intensity: Node
+
+    @property
+    def rate(self) -> Node:
+        return self.intensity
+
+    @property
+    def coming(self) -> Node:
+        return self._clock
+
+    @property
+    def is_due(self) -> Node:
+        return self._clock <= TIME
+
+    def _wind(self, code: Procedure) -> None:
+        code.assign([self._clock], [minimum(TIME + self._wait(code) / abs(self.intensity), NEVER)])
+
+
+@dataclass(frozen=True)
+class IntensityTrigger(Trigger):
+    """A rate that varies. The clock is what its integral has yet to gain. Each piece of a step holds the rate fixed."""
+
+    intensity: Node
+
+    @property
+    def rate(self) -> Node:
+        return self.intensity
+
+    @property
+    def coming(self) -> Node:
+        return select(self.intensity > 0, TIME + self._clock / self.intensity, INFINITY)
+
+    @property
+    def is_due(self) -> Node:
+        return self._clock <= 0
+
+    def passed(self, code: Procedure, rate: Node, coming: Node, start: Node, end: Node) -> None:
+        """Notes that time has passed. `rate` and `coming` are those of the start."""
+        code.assign([self._clock], [select(coming <= end, 0, self._clock - rate * (end - start))])
+
+    def _wind(self, code: Procedure) -> None:
+        code.assign([self._clock], [self._wait(code)])
