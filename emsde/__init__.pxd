@@ -9,7 +9,8 @@ cdef extern from "emsde.h" nogil:
         EMSDE_ABI
         EMSDE_OK, EMSDE_OUT_OF_MEMORY, EMSDE_CALLBACK_FAILED, EMSDE_PYTHON_ERROR, EMSDE_NULL_ARGUMENT, EMSDE_BAD_SIZE
         EMSDE_BAD_GRID, EMSDE_BAD_INPUT, EMSDE_PATH_FAILED, EMSDE_NEEDS_OWN_NOISE, EMSDE_NO_UNIQUE_POINT
-        EMSDE_NOT_INVERTIBLE
+        EMSDE_NOT_INVERTIBLE, EMSDE_BAD_GEOMETRY, EMSDE_BAD_NOISE, EMSDE_BAD_SAVES
+        EMSDE_PHILOX, EMSDE_AES, EMSDE_SOBOL
 
     ctypedef struct emsde_model
     ctypedef struct emsde_surface
@@ -17,6 +18,21 @@ cdef extern from "emsde.h" nogil:
 
     ctypedef int (*emsde_point_function)(double, const double *, double *, void *) noexcept nogil
     ctypedef int (*emsde_block_function)(int64_t, const double *, const double *, double *, void *) noexcept nogil
+    ctypedef int (*emsde_surface_function)(const double *, double *, double *, double *, void *) noexcept nogil
+    ctypedef int (*emsde_alpha_function)(const double *, const double *, double *, void *) noexcept nogil
+
+    ctypedef struct emsde_run:
+        double t0, t1
+        int64_t steps
+        int noise
+        uint64_t seed, first_path
+        int64_t paths
+        double *x
+        int64_t saves
+        const double *save_at
+        double *saved
+        double *stop_time
+        int64_t *stop_index
 
     ctypedef struct emsde_api:
         uint32_t abi
@@ -51,6 +67,22 @@ cdef extern from "emsde.h" nogil:
         int (*inverse)(const emsde_transform *, int64_t, const double *, double *) noexcept nogil
 
         void (*release)(void *) noexcept nogil
+
+        int (*hyperplane)(int64_t, const double *, double, emsde_surface **) noexcept nogil
+        int (*sphere)(int64_t, const double *, double, emsde_surface **) noexcept nogil
+        int (*graph)(int64_t, int64_t, emsde_surface_function, void *, double, emsde_surface **) noexcept nogil
+        int (*level_set)(int64_t, emsde_surface_function, void *, double, emsde_surface **) noexcept nogil
+        int (*transform_from_alpha)(
+            const emsde_surface *, emsde_alpha_function, void *, double, emsde_transform **
+        ) noexcept nogil
+
+        int (*stopped_model_from_python)(
+            PyObject *, PyObject *, PyObject *, PyObject *, emsde_model **
+        ) except EMSDE_PYTHON_ERROR
+        int (*run)(const emsde_model *, const emsde_run *) noexcept nogil
+        int (*increments_of_noise)(
+            int, int64_t, double, double, int64_t, uint64_t, uint64_t, int64_t, int64_t, int64_t, double *
+        ) noexcept nogil
 
 cdef extern from "emsde.h":
     const emsde_api *emsde_import() except NULL

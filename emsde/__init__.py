@@ -20,6 +20,7 @@ from emsde._estimators.occupation import OccupationTime, occupation_time
 from emsde._estimators.strong_error import strong_error
 from emsde._estimators.tolerance.result import MultilevelEstimate
 from emsde._geometry.graph_surface import Graph
+from emsde._geometry.level_set import LevelSet
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._info import info
 from emsde._model.model import Model
@@ -48,6 +49,7 @@ __all__ = [
     "Event",
     "Graph",
     "Hyperplane",
+    "LevelSet",
     "Milstein",
     "Model",
     "MultilevelEstimate",

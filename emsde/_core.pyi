@@ -20,6 +20,8 @@ SECTIONS: tuple[str, ...]
 CALL_STYLES: tuple[str, ...]
 CONTROL_ROWS: tuple[str, ...]
 CONTROL_SCALARS: tuple[str, ...]
+TUBE_FAULTS: tuple[int, int, int]
+PHI_BOUNDS: tuple[float, float]
 OUTCOMES: tuple[str, ...]
 UNPACKERS: dict[str, Callable[..., object]]
 
@@ -65,10 +67,16 @@ class Function:
     def tape(self) -> Tape: ...
 
 class Locator:
-    def __init__(self, function: Function, searches: bool) -> None: ...
+    def __init__(
+        self, kind: str, dim: int, reach: float, vector: Sequence[float], offset: float, axis: int, f: Function | None
+    ) -> None: ...
     def __call__(
         self, points: _Floats, feet: _Floats, distances: _Floats, normals: _Floats, found: _Integers
     ) -> None: ...
+
+class TubeMap:
+    def __init__(self, dim: int, width: float, locators: tuple[Locator, ...], alphas: tuple[Function, ...]) -> None: ...
+    def __call__(self, backwards: bool, points: _Floats, out: _Floats, faults: _Integers) -> None: ...
 
 class Stepper:
     def __init__(

@@ -10,14 +10,19 @@ from emsde import _core
 from emsde._geometry.surfaces import Surface
 from emsde._interrupts import CALLBACK_ERRORS
 from emsde._messages import brief, warn
+from emsde._model.model import Model
 from emsde._model.variants import with_overrides
 from emsde._problem.arguments import MAX_PATHS, read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
+from emsde._problem.reading import Conditions, read_problem
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Setting, as_scheme
 from emsde._schemes.transform import Transform
 from emsde._types import Array
+
+# A stop is verified around this start. The code for saves between grid times is added to steps up to this long.
+_TRIAL_START, _LONGEST_WITH_SAVES = 0.5, 5000
 
 
 def get_include() -> str:
@@ -35,19 +40,25 @@ def get_include() -> str:
 
 
 def _unpack_model(
-    model: object, scheme: object, params: object
+    model: Model, scheme: object, params: object, stop: Conditions
 ) -> tuple[_core.Stepper, _core.MachineCode | None, Array, int]:
-    model, values = with_overrides(model, params)
+    if stop is None:
+        model, values = with_overrides(model, params)
+        problem = Problem(model, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {})
+    else:
+        problem = read_problem(model, _TRIAL_START, 1, paths=None, params=params, stop=stop)
     # The host gives its starts and times later, so there can be no pilot run.
-    setting = Setting(model, [values], [])
-    fitted = as_scheme(EULER if scheme is None else scheme)._fit(setting)
+    setting = Setting(problem.model, problem.param_sets(), [])
+    problem = replace(problem, paths=1, scheme=as_scheme(EULER if scheme is None else scheme)._fit(setting))
     for caution in setting.cautions:
         warn(caution)
-    job = path_job(Problem(model, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {}, fitted), steps=1)
+    job = path_job(problem, steps=1)
     if job.calls_python:
         raise ValueError(
             "this model calls Python at every step, which the C API cannot; make it traceable, or compile it"
         )
+    if len(job.stepper.compiled.tape) <= _LONGEST_WITH_SAVES:
+        job = path_job(problem, steps=1, positions=np.array([0.5]))
     if job.stepper.compiled.tape.calls_compiled:
         # The host may run the model at any later time.
         CALLBACK_ERRORS.listen()
@@ -58,14 +69,14 @@ def _unpack_model(
 
 def _unpack_surface(surface: object) -> _core.Locator:
     if not isinstance(surface, Surface):
-        raise TypeError(f"expected an emsde.Hyperplane, Sphere or Graph, but got {brief(surface)}")
+        raise TypeError(f"expected an emsde.Hyperplane, Sphere, Graph or LevelSet, but got {brief(surface)}")
     return surface._locator
 
 
-def _unpack_transform(transform: object) -> tuple[_core.Function, _core.Function]:
+def _unpack_transform(transform: object) -> _core.TubeMap:
     if not isinstance(transform, Transform):
         raise TypeError(f"expected an emsde.Transform, but got {brief(transform)}")
-    return transform._plain_function("forward"), transform._plain_function("inverse")
+    return transform._in_core
 
 
 _core.UNPACKERS.update(model=_unpack_model, surface=_unpack_surface, transform=_unpack_transform)

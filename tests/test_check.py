@@ -55,7 +55,7 @@ def test_it_says_when_it_cannot_tell():
     def statuses(drift):
         return [finding.status for finding in emsde.check(Model(drift, 1, dim=2), 0.1, 1).findings]
 
-    assert statuses(lambda t, x: [1.0 * (x[0] ** 2 + 4 * x[1] ** 2 < 1), 0]) == ["holds"] * 2 + ["cannot tell"] * 3
+    assert statuses(lambda t, x: [1.0 * (x[0] > np.floor(x[1])), 0]) == ["holds"] * 2 + ["cannot tell"] * 3
     assert statuses(emsde.BlackBox(lambda t, x: push(x))) == ["cannot tell", "holds"] + ["cannot tell"] * 3
     assert statuses(emsde.BlackBox(lambda t, x: -x))[0] == "fails"
 

@@ -41,7 +41,8 @@ def build_program(source, folder, include=None):
     ]
     libraries += shlex.split(" ".join(setting(name) or "" for name in ("LIBS", "SYSLIBS", "LINKFORSHARED")))
     succeed(
-        ["cc", *FLAGS, f"-I{include or emsde.get_include()}", source, "-pthread", *libraries, "-o", "program"], folder
+        ["cc", *FLAGS, f"-I{include or emsde.get_include()}", source, "-pthread", "-lm", *libraries, "-o", "program"],
+        folder,
     )
     return [folder / "program"]
 
@@ -107,8 +108,21 @@ def test_the_c_program(tmp_path):
     np.testing.assert_allclose(ends[:, 2:], expected, atol=1e-13)
 
 
-def test_status_codes(tmp_path):
-    assert succeed(build_program(Path(__file__).with_name("c_api_errors.c"), tmp_path), tmp_path) == ""
+def test_the_c_program_with_its_own_geometry(tmp_path):
+    rows = np.loadtxt(succeed(build_program(EXAMPLES / "c_geometry.c", tmp_path), tmp_path).splitlines())
+    model = emsde.Model(lambda t, x: [1.0 * (x[0] ** 2 + 4 * x[1] ** 2 < 1), 0], 1, dim=2)
+    points = rows[:3, :2]
+    np.testing.assert_allclose(rows[:3, 2], model.surfaces[0].signed_distance(points), atol=1e-13)
+    np.testing.assert_allclose(rows[:3, 3:], emsde.Transform(model, 0.1)(points), atol=1e-13)
+    stop = [lambda t, x: x < -1, lambda t, x: x > 0.5]
+    options = {"steps": 16, "paths": 50, "seed": 1, "noise": "aes", "save_at": [0.3, 0.5], "stop": stop}
+    run = emsde.simulate(emsde.Model(lambda t, x: -x, 1), 0, 1, **options)
+    np.testing.assert_array_equal(rows[3:], np.column_stack([run.x[..., 0], run.final, run.stop_time, run.stop_index]))
+
+
+@pytest.mark.parametrize("name", ["c_api_errors.c", "c_api_closed_forms.c"])
+def test_checks_written_in_c(name, tmp_path):
+    assert succeed(build_program(Path(__file__).with_name(name), tmp_path), tmp_path) == ""
 
 
 def test_another_abi_is_refused(tmp_path):

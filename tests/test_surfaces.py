@@ -1,4 +1,4 @@
-"""Projection onto the three kinds of surface, and finding them in a drift."""
+"""Projection onto each kind of surface, and finding them in a drift."""
 
 import math
 import pickle
@@ -9,7 +9,7 @@ from reference import start_of
 from scipy import optimize
 
 import emsde
-from emsde import Graph, Hyperplane, Sphere
+from emsde import Graph, Hyperplane, LevelSet, Sphere
 
 RANDOM = np.random.default_rng(0)
 
@@ -28,6 +28,7 @@ SURFACES = {
     "sphere": (Sphere([1, 0, -1], 2), lambda x: np.sum((x - [1, 0, -1]) ** 2) - 4),
     "wave": (Graph(wave, 2), lambda x: x[0] - wave(x[1:])),
     "saddle": (Graph(saddle, 3, axis=1), lambda x: x[1] - saddle(x[::2])),
+    "ellipsoid": (LevelSet(lambda x: x**2 @ [1, 2, 3] - 9, 3), lambda x: x**2 @ [1, 2, 3] - 9),
 }
 
 
@@ -152,7 +153,8 @@ SPELLINGS = [
         [Hyperplane([1, 0], 0), Hyperplane([0, 1], 99), Hyperplane([0, 1], 101)],
     ),
     (lambda x: x @ x < -1, []),
-    (lambda x: x[0] ** 2 + 4 * x[1] ** 2 < 1, []),
+    (lambda x: x[0] ** 2 + 4 * x[1] ** 2 < 1, [LevelSet(lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 1, 2)]),
+    (lambda x: x[0] ** 2 + 4 * x[1] ** 2 < -1, []),
 ]
 
 

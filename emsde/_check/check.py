@@ -18,6 +18,7 @@ from emsde._check.report import Finding, Report
 from emsde._geometry.bounds import AlphaSampler
 from emsde._geometry.discontinuities import Violation
 from emsde._geometry.graph_surface import Graph
+from emsde._geometry.level_set import LevelSet
 from emsde._geometry.probing import at_time, directions, lengths
 from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import partial_derivatives
@@ -32,8 +33,8 @@ from emsde._problem.problem import Problem
 from emsde._problem.reading import read_problem
 from emsde._types import Params
 
-# The third derivatives of a graph in more dimensions than this are too many to examine.
-_MOST_DIMENSIONS_OF_A_GRAPH = 12
+# The third derivatives of a surface in more dimensions than this are too many to examine.
+_MOST_CURVED_DIMENSIONS = 12
 
 
 def check(model: Model, x0: ArrayLike, t_span: float | Sequence[float], *, params: object = None) -> Report:
@@ -128,6 +129,7 @@ def _check_surface(model: Model, params: Params, region: Region) -> tuple[Findin
     detail = f"{', '.join(map(repr, surfaces))}, with reach {reach:.3g}" if surfaces else "the drift is continuous"
     too_sharp = None if reach > 1e-7 else Finding(name, "fails", detail)
     bends = [_check_curvature(name, surface, region) for surface in surfaces if isinstance(surface, Graph)]
+    bends += [_check_level_set(name, surface, region) for surface in surfaces if isinstance(surface, LevelSet)]
     return _worst([too_sharp, *bends, pieces]) or Finding(name, "holds", detail), list(samplers.values())
 
 
@@ -136,7 +138,7 @@ def _check_curvature(name: str, graph: Graph, region: Region) -> Finding | None:
     y = graph._others(state(graph.dim))
     _, slope, hessian = graph._expand(y)
     second = [entry for row in hessian for entry in row if not entry.is_zero]
-    if second and graph.dim > _MOST_DIMENSIONS_OF_A_GRAPH:
+    if second and graph.dim > _MOST_CURVED_DIMENSIONS:
         return Finding(name, "cannot tell", f"{graph} has too many dimensions for its curvature to be bounded")
     stretch = sqrt(1 + dot(slope, slope))
     if boundedness([entry / stretch for entry in (*second, *_slopes(second, y))], region, {}).outcome == "bounded":
@@ -146,6 +148,19 @@ def _check_curvature(name: str, graph: Graph, region: Region) -> Finding | None:
     if at_least.witness is None:
         return Finding(name, "cannot tell", f"{subject}, or its slope, could not be proved bounded")
     return _doubt_or_failure(name, subject, at_least)
+
+
+def _check_level_set(name: str, surface: LevelSet, region: Region) -> Finding | None:
+    """If f'' is at most K sqrt(|f'|^2 + f^2), the gradient turns only slowly near f = 0, so the reach is positive."""
+    x = state(surface.dim)
+    level, slope, hessian = surface._expand(x)
+    second = [entry for row in hessian for entry in row if not entry.is_zero]
+    if sum(not entry.is_zero for entry in slope) > _MOST_CURVED_DIMENSIONS:
+        return Finding(name, "cannot tell", f"{surface} has too many dimensions for its curvature to be bounded")
+    size = sqrt(dot(slope, slope) + level**2)
+    if boundedness([entry / size for entry in (*second, *_slopes(second, x))], region, {}).outcome == "bounded":
+        return None
+    return Finding(name, "cannot tell", f"the curvature of {surface}, or its slope, could not be proved bounded")
 
 
 def _check_alpha(

@@ -74,7 +74,7 @@ class StrongError(Printable):
             del columns["taken"]
         where = "at the end" if self.norm == "final" else "in the supremum norm"
         title = f"Strong error {where}, from {self.paths:,} paths"
-        notes = [f"rate {self.rate:.3f} +- {self.rate_stderr:.3f}", *[f"caution: {text}" for text in self.cautions]]
+        notes = [f"rate {self.rate:.3f} +- {self.rate_stderr:.2g}", *[f"caution: {text}" for text in self.cautions]]
         return Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
 
     def plot(

@@ -14,6 +14,8 @@ from emsde._estimators.sampling import Sampling, gather
 from emsde._estimators.valuation import RUNNING, Combination, Valuation
 from emsde._extras import axes_or_new
 from emsde._geometry.discontinuities import common_surfaces
+from emsde._geometry.graph_surface import Graph
+from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.surfaces import Surface
 from emsde._graph.functions import minimum
 from emsde._graph.nodes import INFINITY, Node, Vector, constant
@@ -106,8 +108,11 @@ class _TimeNear(Integrals):
             if surface._searches:
                 (gap,) = code.declare([INFINITY])
                 with code.when(surface._may_be_within(x, constant(max(self.eps)), constant(self.bend))):
-                    foot = surface._foot(code, x)
-                    code.assign([gap], [minimum(abs(foot.distance), abs(surface._level(x)))])
+                    found = finite_or(abs(surface._foot(code, x).distance), INFINITY)
+                    if isinstance(surface, Graph):
+                        # The height above it is never less than the distance, even where the search goes astray.
+                        found = minimum(found, abs(surface._level(x)))
+                    code.assign([gap], [found])
             else:
                 gap = abs(surface._foot(code, x).distance)
             distance = gap if distance is INFINITY else minimum(distance, gap)
@@ -144,7 +149,7 @@ def occupation_time(
         An `OccupationTime`.
 
     Raises:
-        ValueError: If the model has no surfaces, or some that are not recognised, or `eps` is beyond a graph's reach.
+        ValueError: If the model has no surfaces, or some that are not recognised, or `eps` is beyond a reach.
         PathError: If a path turns NaN or infinite.
 
     Example:
@@ -186,9 +191,9 @@ def _time_near(problem: Problem, eps: tuple[float, ...]) -> _TimeNear:
         surfaces = list(common_surfaces(analyses))
     if not surfaces:
         raise ValueError(f"the model has no surfaces, since its drift does not jump; {fix}")
-    graphs = [surface._bind(params) for surface in surfaces for params in param_sets if surface._searches]
-    for graph in graphs:
-        if max(eps) > graph.reach:
-            raise ValueError(f"eps={max(eps):g} is beyond the reach of {graph}; use at most {graph.reach:.4g}")
-    bend = max((graph._bend for graph in graphs), default=0.0)
+    curved = [surface._bind(params) for surface in surfaces for params in param_sets if surface._searches]
+    for one in curved:
+        if max(eps) > one.reach:
+            raise ValueError(f"eps={max(eps):g} is beyond the reach of {one}; use at most {one.reach:.4g}")
+    bend = max((one._bend for one in curved), default=0.0)
     return _TimeNear((Slot(RUNNING, len(eps)),), tuple(surfaces), eps, bend)

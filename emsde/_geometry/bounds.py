@@ -16,7 +16,7 @@ from emsde._geometry.tubes import HIGHEST, STEEPEST, alpha, noise_across, square
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, sqrt
-from emsde._graph.nodes import TIME, ZERO
+from emsde._graph.nodes import TIME, ZERO, state
 from emsde._program.procedure import Procedure
 from emsde._types import Array, Params
 
@@ -119,8 +119,15 @@ class AlphaSampler:
 
     def _kink(self, samples: Array) -> Violation | None:
         """A kink in alpha. G' would be discontinuous there, and Ito's formula would need a local time."""
-        witness = first_witness(discontinuous_switches(self._with_slopes, self.surface.dim, self._params, samples))
+        switches = discontinuous_switches(self._with_slopes, self.surface.dim, self._params, samples)
+        witness = first_witness([one._replace(witnesses=self._that_drop_well(one.witnesses)) for one in switches])
         return None if witness is None else Violation(f"alpha has a kink along {self.surface}", witness)
+
+    def _that_drop_well(self, samples: Array) -> Array:
+        """A chord between samples may pass where a level set's gradient vanishes, which says nothing of alpha."""
+        dim = self.surface.dim
+        points = Probe(self.surface._dropped(state(dim))[0], dim, {})(samples)
+        return samples[lengths(self.surface._dropper(at_time(0, points))[:, :dim] - points) <= self.surface.reach / 2]
 
     def _weakest_noise(self, samples: Array) -> tuple[Array, float, bool]:
         """Where the noise across the surface is least, how large it is there, and whether it vanishes.

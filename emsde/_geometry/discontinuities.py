@@ -6,16 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from emsde._geometry.gaps import gap_between
 from emsde._geometry.probing import Probe, at_time, lengths
 from emsde._geometry.recognition import Recogniser
-from emsde._geometry.surfaces import Hyperplane, Sphere, Surface, gap_between
+from emsde._geometry.staircases import STAIRCASES, own_staircase, staircase_in, thresholds_of
+from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
 from emsde._geometry.switches import DiscontinuityTest, Switch, discontinuous_switches, offsets_along, switching_nodes
+from emsde._graph.calculus import is_piecewise_constant
 from emsde._graph.nodes import TIME, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
 from emsde._messages import show
 from emsde._types import Array, Params
 
 CHANGING_SHAPE = "the surfaces change their form from one path's params to another's; run each value on its own"
+
+_SAMPLES_TO_COMPARE = 64
 
 
 class Violation(NamedTuple):
@@ -46,27 +51,49 @@ class SwitchAnalysis:
         self.test = DiscontinuityTest(values, dim, params)
         self.surfaces: list[Surface] = list(given or ())
         self._unread: list[Switch] = []
+        self._bound_surfaces: dict[Surface, Surface] = {}
         if given is None:
             self._recognise()
 
     def _recognise(self) -> None:
+        x, switching = state(self.dim), switching_nodes(self.values, self.dim)
+        staircases = {level: own_staircase(node) for node, level in switching.items() if node.op in STAIRCASES}
         for switch in self.switches:
+            # A level that is constant between thresholds can switch only at those.
+            if switch.level in staircases or is_piecewise_constant([switch.level], x):
+                continue
+            if staircase := staircase_in(switch.level, x):
+                staircases[switch.level] = staircase
+                continue
             reading = Recogniser(switch.level, self.dim, self.params)
             if not reading.is_complete:
                 self._unread.append(switch)
-            for surface in reading.surfaces:
-                samples, offsets = self._straddle(surface)
-                if (self.test(samples, offsets) == 1).any() and not self._lie_on(samples, self.surfaces).all():
-                    self.surfaces.append(surface)
+            self._keep_those_that_jump(reading.surfaces)
+        for staircase in dict.fromkeys(staircases.values()):
+            for value in thresholds_of(staircase, self.test, self.params):
+                self._keep_those_that_jump(Recogniser(staircase.argument - value, self.dim, self.params).surfaces)
         self.surfaces.sort(key=self._position)
 
+    def _keep_those_that_jump(self, candidates: Sequence[Surface]) -> None:
+        for surface in candidates:
+            samples, offsets = self._straddle(surface)
+            some = samples[:: 1 + len(samples) // _SAMPLES_TO_COMPARE]
+            if (self.test(samples, offsets) == 1).any() and not self._lie_on(some, self.surfaces).all():
+                self.surfaces.append(surface)
+
+    def _bound(self, surface: Surface) -> Surface:
+        """The surface at these parameters. It is kept, because it caches the functions that sample it."""
+        if surface not in self._bound_surfaces:
+            self._bound_surfaces[surface] = surface._bind(self.params)
+        return self._bound_surfaces[surface]
+
     def _position(self, surface: Surface) -> tuple[str, float]:
-        bound = surface._bind(self.params)
+        bound = self._bound(surface)
         return type(surface).__name__, bound._nodes[-1].value if isinstance(bound, Hyperplane | Sphere) else 0.0
 
     def _straddle(self, surface: Surface) -> tuple[Array, Array]:
         """Samples on the surface, and short offsets along its normal."""
-        bound = surface._bind(self.params)
+        bound = self._bound(surface)
         region = bound._default_region()
         times = self.test.samples[: len(region), 0]
         samples, _ = bound._drop(np.vstack([self.test.samples, at_time(times, region)]))
@@ -80,16 +107,18 @@ class SwitchAnalysis:
         return bool((verdicts == 0).sum() < 0.1 * (verdicts == 1).sum())
 
     def _lie_on(self, samples: Array, surfaces: Sequence[Surface]) -> NDArray[np.bool_]:
-        near = np.zeros(len(samples), bool)
-        for surface in surfaces:
-            level = Probe([surface._level(state(self.dim))], self.dim, self.params)
-            offsets = self._offsets(surface, samples)
+        near, margin = np.zeros(len(samples), bool), lengths(offsets_along(samples, np.ones_like(samples)))
+        for surface in map(self._bound, surfaces):
+            if isinstance(surface, Hyperplane):
+                near |= np.abs(samples[:, 1:] @ surface.unit_normal - surface.offset) <= margin
+                continue
+            level, offsets = Probe([surface._level(state(self.dim))], self.dim, {}), self._offsets(surface, samples)
             with np.errstate(all="ignore"):
                 near |= (level(samples - offsets) * level(samples + offsets) <= 0)[:, 0]
         return near
 
     def _offsets(self, surface: Surface, samples: Array) -> Array:
-        normals = surface._bind(self.params)._dropper(samples)[:, self.dim :]
+        normals = self._bound(surface)._dropper(samples)[:, self.dim :]
         return offsets_along(samples, at_time(0, normals))
 
     def unexplained(self) -> Violation | None:
@@ -100,17 +129,13 @@ class SwitchAnalysis:
                 witness = _most_ordinary(stray[:, 1:])
                 if depends([switch.level], [TIME]):
                     return Violation("the drift jumps across a surface that moves with time", witness)
-                return Violation(
-                    "the drift jumps across an unrecognised surface: if it is a hyperplane, sphere or graph, pass "
-                    "it in surfaces=",
-                    witness,
-                    is_doubt=True,
-                )
+                what = "the drift jumps across an unrecognised surface, or across one of too many to list"
+                return Violation(what, witness, is_doubt=True)
         return None
 
     def least_gap(self) -> tuple[float, Violation | None]:
         """The least distance between two of the surfaces, and where they meet if they do."""
-        least, bound = np.inf, [surface._bind(self.params) for surface in self.surfaces]
+        least, bound = np.inf, list(map(self._bound, self.surfaces))
         for k, first in enumerate(bound):
             for second in bound[:k]:
                 gap, point = gap_between(first, second, self.test.samples)
@@ -123,7 +148,7 @@ class SwitchAnalysis:
         """The coefficient on each side, from fixing the switches whose levels vanish on the surface."""
         samples, offsets = self._straddle(surface)
         switches = switching_nodes(self.values, self.dim).items()
-        levels = {node: level for node, level in switches if node.is_boolean or node.op == "floor"}
+        levels = {node: level for node, level in switches if node.is_boolean or node.op in ("floor", "search")}
         sides: list[dict[Node, float]] = [{}, {}]
         if levels:
             probe = Probe([*levels, *levels.values()], self.dim, self.params)

@@ -4,7 +4,6 @@ The closest point to x minimises (f(y) - x[axis])^2 + |y - the other coordinates
 solves.
 """
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,41 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
+from emsde._geometry.newton import NEWTON_STEPS, Matrix, expanded, solve_downhill, with_two_derivatives
 from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_of_all_scales
-from emsde._geometry.surfaces import Foot, Surface
+from emsde._geometry.surfaces import Foot, Surface, as_reach, traced_function
 from emsde._geometry.switches import discontinuous_switches, first_witness
-from emsde._graph.calculus import gradient
-from emsde._graph.functions import dot, hold, maximum, select, sqrt, total
+from emsde._graph.functions import dot, hold, select, sqrt, total
 from emsde._graph.nodes import ZERO, Node, Vector, state
-from emsde._graph.traversal import is_opaque, substitute
-from emsde._messages import brief
 from emsde._program.procedure import Procedure
-from emsde._tracing import shapes
-from emsde._tracing.branches import Untraceable
-from emsde._tracing.tracer import trace_plainly
+from emsde._tape.function import Function
 from emsde._types import Array
-from emsde._validation import as_count, as_number
+from emsde._validation import as_count
 
-_NEWTON_STEPS = 100
 _CURVATURE_RANGE = 100.0
-
-Matrix = list[list[Node]]
-
-
-def _solve_positive(matrix: Matrix, right: Vector) -> list[Node]:
-    """Gaussian elimination on a symmetric matrix. Pivots are made positive, so Newton always goes downhill."""
-    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
-    size = len(rows)
-    inverses = []
-    for k in range(size):
-        inverses.append(1 / maximum(abs(rows[k][k]), 1e-9))
-        for i in range(k + 1, size):
-            factor = rows[k][i] * inverses[k]
-            rows[i][i:] = [rows[i][j] - factor * rows[k][j] for j in range(i, size + 1)]
-    solution = [ZERO] * size
-    for k in reversed(range(size)):
-        solution[k] = (rows[k][size] - dot(rows[k][k + 1 : size], solution[k + 1 :])) * inverses[k]
-    return solution
 
 
 class Graph(Surface):
@@ -73,20 +49,9 @@ class Graph(Surface):
     def __init__(self, f: Callable[[Array], ArrayLike], dim: int, axis: int = 0, *, reach: float | None = None) -> None:
         dim = as_count("dim", dim, least=2)
         axis = as_count("axis", axis, least=-dim, most=dim - 1) % dim
-        if not callable(f):
-            raise TypeError(
-                f"f must be a function of the other coordinates, as in `lambda y: y[0] ** 2`, but is {brief(f)}"
-            )
         others = [k for k in range(dim) if k != axis]
-        try:
-            height = trace_plainly(lambda t, x: f(x[others]), shapes.number("f", dim)).item()
-        except Untraceable as error:
-            raise TypeError(f"a Graph needs the derivatives of f, but f cannot be traced: {error}") from None
-        if is_opaque([height]):
-            raise TypeError("a Graph needs the derivatives of f, but f cannot be traced")
-        if reach is not None and reach != math.inf:
-            reach = as_number("reach", reach, positive=True)
-        super().__init__(dim, [height], (axis, reach))
+        height = traced_function("Graph", f, others, dim, "the other coordinates, as in `lambda y: y[0] ** 2`")
+        super().__init__(dim, [height], (axis, as_reach(reach)))
 
     @property
     def axis(self) -> int:
@@ -108,15 +73,16 @@ class Graph(Surface):
 
     @cached_property
     def _derivatives(self) -> list[Node]:
-        y = self._others(state(self._dim))
-        slope = gradient(self._nodes[0], y)
-        return [self._nodes[0], *slope, *[entry for part in slope for entry in gradient(part, y)]]
+        return with_two_derivatives(self._nodes[0], self._others(state(self._dim)))
 
     def _expand(self, y: Vector) -> tuple[Node, list[Node], Matrix]:
         """f with its gradient and Hessian at y."""
-        height, *rest = substitute(self._derivatives, dict(zip(self._others(state(self._dim)), y, strict=True)))
-        slope, *hessian = [rest[k : k + len(y)] for k in range(0, len(rest), len(y))]
-        return height, slope, hessian
+        return expanded(self._derivatives, self._others(state(self._dim)), y)
+
+    @cached_property
+    def _locator(self) -> _core.Locator:
+        f = Function(self._others(state(self._dim)), self._derivatives).compiled
+        return _core.Locator("graph", self._dim, self.reach, (), 0, self.axis, f)
 
     def _level(self, x: Vector) -> Node:
         return x[self.axis] - self._expand(self._others(x))[0]
@@ -142,11 +108,11 @@ class Graph(Surface):
     def _newton_step(self, x: Vector, y: Vector, matrix: Matrix) -> list[Node]:
         height, slope, _ = self._expand(y)
         uphill = [a - b + (height - x[self.axis]) * part for a, b, part in zip(y, self._others(x), slope, strict=True)]
-        return _solve_positive(matrix, uphill)
+        return solve_downhill(matrix, uphill)
 
-    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
-        *y, damping, running = code.declare([*self._others(guess or x), 1, 1])
-        with code.loop(running, _NEWTON_STEPS):
+    def _foot(self, code: Procedure, x: Vector) -> Foot:
+        *y, damping, running = code.declare([*self._others(x), 1, 1])
+        with code.loop(running, NEWTON_STEPS):
             step = self._newton_step(x, y, self._newton_matrix(x, y))
             trial = [a - damping * b for a, b in zip(y, step, strict=True)]
             squared = self._squared_distance(x, y)

@@ -1,15 +1,18 @@
-"""Reads hyperplanes, spheres and graphs off a switch's level function.
+"""Reads surfaces off a switch's level function.
 
-The equation level = 0 is simplified until it has one of those forms. The answers are only candidates: one may be
+The equation level = 0 is simplified until it is a hyperplane, a sphere or a graph. If it is smooth and none of those,
+it is a level set. The answers are only candidates: one may be
 spurious, as when both roots of a square are tried.
 """
 
 import numpy as np
 
 from emsde._geometry.graph_surface import Graph
+from emsde._geometry.level_set import LevelSet
 from emsde._geometry.probing import Probe, at_time, directions, lengths
+from emsde._geometry.staircases import STAIRCASES
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
-from emsde._geometry.switches import bisect
+from emsde._geometry.switches import bisect, level_of
 from emsde._graph.calculus import gradient
 from emsde._graph.functions import dot, sqrt
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, constant, state
@@ -39,6 +42,11 @@ def _simpler_equations(left: Node, right: Node, unknowns: Vector) -> list[tuple[
         if a.op == b.op and is_increasing(a.op):
             return [(a.args[0] - b.args[0], ZERO)]
     return []
+
+
+def _interpolates(node: Node) -> bool:
+    """Whether the node searches for the piece of an interpolation, which is continuous."""
+    return node.op == "search" and level_of(node) is None
 
 
 class Recogniser:
@@ -82,9 +90,12 @@ class Recogniser:
         return []
 
     def _classify(self, level: Node) -> list[Surface]:
-        if not depends([level], [TIME]):
+        moving = dependents([level], self.x)
+        if not depends([level], [TIME]) and not any(
+            node.op in STAIRCASES and not _interpolates(node) for node in moving
+        ):
             slope = gradient(level, self.x)
-            for reading in (self._as_quadric, self._as_graph, self._as_thresholds):
+            for reading in (self._as_quadric, self._as_graph, self._as_thresholds, self._as_level_set):
                 surfaces = reading(level, slope)
                 if surfaces is not None:
                     return [surface for surface in surfaces if self._exists(surface)]
@@ -94,6 +105,8 @@ class Recogniser:
     def _exists(self, surface: Surface) -> bool:
         if isinstance(surface, Graph):
             return True
+        if isinstance(surface, LevelSet):
+            return bool(len(surface._bind(self.params)._points))
         numbers = [self._number(node) for node in surface._nodes]
         return bool(np.isfinite(numbers).all()) and (isinstance(surface, Hyperplane) or numbers[-1] > 0)
 
@@ -124,7 +137,7 @@ class Recogniser:
         return [Sphere._from_nodes(self.dim, [*center, radius])]
 
     def _as_graph(self, level: Node, slope: Vector) -> list[Surface] | None:
-        if self.dim == 1 or any(node.op in ("floor", "fmod", "search") for node in walk([level])):
+        if self.dim == 1 or any(node.op in STAIRCASES for node in walk([level])):
             return None
         _, slopes = self._slopes(slope)
         # The axes are tried in this order: those with a constant slope, those that enter linearly, and the rest.
@@ -157,3 +170,7 @@ class Recogniser:
         if len(roots) > _MOST_ROOTS:
             return None
         return [self._plane([constant(entry) for entry in normal], constant(root)) for root in roots]
+
+    def _as_level_set(self, level: Node, slope: Vector) -> list[Surface] | None:
+        """Many parallel thresholds, as of a sine, are one level set too."""
+        return [LevelSet._from_nodes(self.dim, [level], (None,))]

@@ -1,12 +1,14 @@
 """What every surface offers, and the two with a projection in closed form.
 
-A surface is defined by graph nodes, so that one found in a drift can move with the model's parameters.
+A surface is defined by graph nodes, so that one found in a drift can move with the model's parameters. The public
+methods call the core's routines. A step cannot, because it needs derivatives, so `_foot` gives the same as graphs.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -14,18 +16,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from emsde import _core
-from emsde._geometry.probing import Probe, at_time, ball, directions, lengths
+from emsde._geometry.probing import Probe, at_time, ball, directions
 from emsde._graph.functions import dot, sqrt
-from emsde._graph.nodes import ONE, Node, Vector, constant, state, variables
-from emsde._graph.traversal import FlatGraph, bind, flatten, unflatten
+from emsde._graph.nodes import ONE, Node, Vector, constant, state
+from emsde._graph.traversal import FlatGraph, bind, flatten, is_opaque, unflatten
 from emsde._interrupts import timed_parts
-from emsde._messages import show
+from emsde._messages import brief, show
 from emsde._program.procedure import Procedure
-from emsde._tape.function import Function
+from emsde._tracing import shapes
+from emsde._tracing.branches import Untraceable
+from emsde._tracing.tracer import trace_plainly
 from emsde._types import Array, Floats, Params
 from emsde._validation import as_array, as_number, as_points
 
-_REGION_POINTS = 512
+REGION_POINTS = 512
 
 # What defines a surface besides its nodes, such as the axis of a graph.
 Options = tuple[float | None, ...]
@@ -48,7 +52,7 @@ class _Located(NamedTuple):
 
 
 class Surface(ABC):
-    """The base class of `Hyperplane`, `Sphere` and `Graph`, which are the only kinds.
+    """The base class of `Hyperplane`, `Sphere`, `Graph` and `LevelSet`, which are the only kinds.
 
     Each method takes one point or an `(n, dim)` array, and answers in kind.
 
@@ -149,8 +153,8 @@ class Surface(ABC):
         """A cheap function with the sign of the signed distance."""
 
     @abstractmethod
-    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
-        """Writes the code that finds the closest point. A search starts from `guess`, or else from x."""
+    def _foot(self, code: Procedure, x: Vector) -> Foot:
+        """Writes the code that finds the closest point, with its derivatives. It is right within the reach."""
 
     def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
         """A cheap test that holds at every point within `distance` of the surface, and maybe at some others."""
@@ -180,14 +184,11 @@ class Surface(ABC):
     def _default_region(self) -> Array:
         """Points near the part of the surface that is used when nothing says where paths go."""
         anchor, _ = self._drop(np.zeros((1, 1 + self._dim)))
-        return anchor[:, 1:].sum(axis=0) + ball(_REGION_POINTS, self._dim)
+        return anchor[:, 1:].sum(axis=0) + ball(REGION_POINTS, self._dim)
 
-    @cached_property
-    def _locator(self) -> _core.Locator:
-        code, x, guess = Procedure(), state(self._dim), variables("guess", self._dim)
-        foot = self._foot(code, x, guess)
-        function = Function([*x, *guess], [*foot.point, foot.distance, *foot.normal, foot.converged], code)
-        return _core.Locator(function.compiled, self._searches)
+    @property
+    @abstractmethod
+    def _locator(self) -> _core.Locator: ...
 
     def _locate_all(self, points: Array) -> _Located:
         feet, distances, normals = np.empty_like(points), np.empty(len(points)), np.empty_like(points)
@@ -222,6 +223,23 @@ def _as_vector(name: str, value: ArrayLike) -> Array:
     if vector.ndim != 1 or not vector.size:
         raise ValueError(f"{name} must be a vector of length dim, but has shape {vector.shape}")
     return vector
+
+
+def as_reach(reach: float | None) -> float | None:
+    return reach if reach is None or reach == math.inf else as_number("reach", reach, positive=True)
+
+
+def traced_function(kind: str, f: Callable[[Array], ArrayLike], used: list[int], dim: int, example: str) -> Node:
+    """The graph of a user's function of some of the coordinates."""
+    if not callable(f):
+        raise TypeError(f"f must be a function of {example}, but is {brief(f)}")
+    try:
+        node: Node = trace_plainly(lambda t, x: f(x[used]), shapes.number("f", dim)).item()
+    except Untraceable as error:
+        raise TypeError(f"a {kind} needs the derivatives of f, but f cannot be traced: {error}") from None
+    if is_opaque([node]):
+        raise TypeError(f"a {kind} needs the derivatives of f, but f cannot be traced")
+    return node
 
 
 class Hyperplane(Surface):
@@ -263,10 +281,14 @@ class Hyperplane(Surface):
     def __repr__(self) -> str:
         return f"Hyperplane(normal={show(self.unit_normal)}, offset={self.offset + 0:.6g})"
 
+    @cached_property
+    def _locator(self) -> _core.Locator:
+        return _core.Locator("hyperplane", self._dim, math.inf, self.unit_normal.tolist(), self.offset, 0, None)
+
     def _level(self, x: Vector) -> Node:
         return dot(self._nodes[:-1], x) - self._nodes[-1]
 
-    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
+    def _foot(self, code: Procedure, x: Vector) -> Foot:
         *normal, offset = self._nodes
         height = dot(normal, x)
         # With the terms in this order, a threshold in one coordinate is hit without rounding.
@@ -305,13 +327,17 @@ class Sphere(Surface):
     def __repr__(self) -> str:
         return f"Sphere(center={show(self.center)}, radius={self.radius:.6g})"
 
+    @cached_property
+    def _locator(self) -> _core.Locator:
+        return _core.Locator("sphere", self._dim, self.radius, self.center.tolist(), 0, 0, None)
+
     def _arm(self, x: Vector) -> list[Node]:
         return [u - centre for u, centre in zip(x, self._nodes, strict=False)]
 
     def _level(self, x: Vector) -> Node:
         return dot(self._arm(x), self._arm(x)) - self._nodes[-1] ** 2
 
-    def _foot(self, code: Procedure, x: Vector, guess: Vector | None = None) -> Foot:
+    def _foot(self, code: Procedure, x: Vector) -> Foot:
         *center, radius = self._nodes
         length = sqrt(dot(self._arm(x), self._arm(x)))
         normal = [u * (1 / length) for u in self._arm(x)]
@@ -323,21 +349,4 @@ class Sphere(Surface):
         return abs(dot(self._arm(x), self._arm(x)) - (radius**2 + distance**2)) < 2 * radius * distance
 
     def _default_region(self) -> Array:
-        return self.center + self.radius * directions(_REGION_POINTS, self._dim)
-
-
-def gap_between(first: Surface, second: Surface, samples: Array) -> tuple[float, Array]:
-    """The least distance between two surfaces, 0 if they cross, and a point where it is."""
-    on_first, _ = first._drop(
-        np.vstack([samples, at_time(0, first._default_region()), at_time(0, second._default_region())])
-    )
-    points = np.ascontiguousarray(on_first[:, 1:])
-    sides = Probe([second._level(state(first.dim))], first.dim, {})(on_first)[:, 0]
-    points = points[np.argsort(np.abs(second._locate_all(points).distances))[:4]]
-    # Projecting back and forth converges to a closest pair of points.
-    for _ in range(50):
-        points, distances, _, _ = first._locate_all(second._locate_all(points).feet)
-    best = np.argmin(np.nan_to_num(np.abs(distances), nan=np.inf))
-    crosses = (sides > 0).any() and (sides < 0).any()
-    touches = abs(distances[best]) <= 1e-9 * lengths(points[best])
-    return 0.0 if crosses or touches else float(abs(distances[best])), points[best]
+        return self.center + self.radius * directions(REGION_POINTS, self._dim)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from emsde import _core
 from emsde._geometry.discontinuities import Discontinuity
 from emsde._geometry.surfaces import Foot
 from emsde._graph.calculus import partial_derivatives
@@ -21,12 +22,12 @@ from emsde._program.procedure import Procedure
 
 # These are parameters, so that a new c needs no new tape. No argument of a user's function can have their names.
 WIDTH = parameter("tube width")
-BEND = parameter("tube bend")  # a bound on the Hessians of graphs
+BEND = parameter("tube bend")  # This is the `bend` of `Surface._may_be_within`.
 
 # These bound |(u^2 phi)'| and u^2 phi.
-STEEPEST, HIGHEST = 0.2876, 0.08192
+STEEPEST, HIGHEST = _core.PHI_BOUNDS
 
-TOO_WIDE, NO_INVERSE, OVERLAP = 1, 2, 3
+TOO_WIDE, NO_INVERSE, OVERLAP = _core.TUBE_FAULTS
 FAULTS = {
     TOO_WIDE: "alpha is unbounded or too large there for G to be invertible; pass a smaller c, or use Euler()",
     NO_INVERSE: "G could not be inverted there; pass a smaller c, or use Euler()",
@@ -70,7 +71,8 @@ class Tubes:
     def _in_tube(self, code: Procedure, discontinuity: Discontinuity, x: Vector) -> Iterator[Foot]:
         with code.when(discontinuity.surface._may_be_within(x, WIDTH, BEND), rarely=True):
             foot = discontinuity.surface._foot(code, x)
-            with code.when(abs(foot.distance) < WIDTH if discontinuity.surface._searches else ONE):
+            # A distance of NaN counts as inside, so that a failed search fails the path.
+            with code.when(~(abs(foot.distance) >= WIDTH) if discontinuity.surface._searches else ONE):
                 yield foot
 
     def observe(

@@ -17,7 +17,7 @@ from emsde._geometry.surfaces import Surface
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import GraphTooLarge, bounded_growth, most_nodes
 from emsde._graph.traversal import is_opaque
-from emsde._messages import brief
+from emsde._messages import brief, warn
 from emsde._model.arrays import ArrayEquation, array_equation
 from emsde._model.cache import Cache
 from emsde._model.coefficients import Coefficients, Definition
@@ -154,8 +154,11 @@ class Model:
 
     @property
     def surfaces(self) -> list[Surface]:
-        """The hyperplanes, spheres and graphs on which the drift is discontinuous, at the default parameters."""
-        return [surface._bind(self._params) for surface in self._surfaces_at(self._params)]
+        """The surfaces on which the drift jumps, at the default parameters. It warns if it leaves one out."""
+        surfaces = self._surfaces_at(self._params)
+        if self._given_surfaces is None and (left_out := self._analysis(self._params).unexplained()):
+            warn(f"model.surfaces leaves out a discontinuity: {left_out}", UserWarning)
+        return [surface._bind(self._params) for surface in surfaces]
 
     def _surfaces_at(self, params: Params) -> list[Surface]:
         if self._given_surfaces is not None:
@@ -249,7 +252,9 @@ def _read_surfaces(surfaces: object, dim: int) -> tuple[Surface, ...] | None:
     given = []
     for surface in surfaces if isinstance(surfaces, Iterable) else [surfaces]:
         if not isinstance(surface, Surface):
-            raise TypeError(f"surfaces must hold Hyperplane, Sphere or Graph objects, but holds {brief(surface)}")
+            raise TypeError(
+                f"surfaces must hold Hyperplane, Sphere, Graph or LevelSet objects, but holds {brief(surface)}"
+            )
         if surface.dim != dim:
             raise ValueError(f"surfaces holds {surface}, of dimension {surface.dim}, but the model has dim={dim}")
         given.append(surface)

@@ -1,4 +1,4 @@
-# The C API's calls, and the table that emsde.h imports. They run on the loops that Python uses.
+# The C API's status codes, and its calls that step paths. They run on the loops that Python uses.
 
 
 cdef const char *message(int status) noexcept nogil:
@@ -7,7 +7,7 @@ cdef const char *message(int status) noexcept nogil:
     if status == EMSDE_OUT_OF_MEMORY:
         return "there is not enough memory for the workspace"
     if status == EMSDE_CALLBACK_FAILED:
-        return "a coefficient returned a non-zero status"
+        return "one of the host's functions returned a non-zero status"
     if status == EMSDE_PYTHON_ERROR:
         return "a Python exception is set"
     if status == EMSDE_NULL_ARGUMENT:
@@ -21,11 +21,17 @@ cdef const char *message(int status) noexcept nogil:
     if status == EMSDE_PATH_FAILED:
         return "a path turned NaN or infinite, as its row shows; the other rows are valid"
     if status == EMSDE_NEEDS_OWN_NOISE:
-        return "an Adaptive scheme cannot take the host's increments; use simulate, or another scheme"
+        return "an Adaptive scheme or a stop cannot take the host's increments; use simulate or run"
     if status == EMSDE_NO_UNIQUE_POINT:
         return "a point has no unique closest point on the surface, and its row is NaN; use points within the reach"
     if status == EMSDE_NOT_INVERTIBLE:
         return "G is not invertible at a point, and its row is NaN; use a smaller c"
+    if status == EMSDE_BAD_GEOMETRY:
+        return "a normal must not be 0, a radius must be positive, a reach not negative, and c between 0 and the reach"
+    if status == EMSDE_BAD_NOISE:
+        return "the noise must be EMSDE_PHILOX, EMSDE_AES or EMSDE_SOBOL"
+    if status == EMSDE_BAD_SAVES:
+        return "saves must be in order and within the span, and on the grid for a host's model or a very large one"
     return "unknown status"
 
 
@@ -51,7 +57,9 @@ cdef int64_t model_noise_dim(const emsde_model *model) noexcept nogil:
     return (<const Handle *>model).layout.columns if model != NULL else 0
 
 
-cdef int run_in_place(const Handle *handle, Job *job, int64_t paths, double *x) noexcept nogil:
+cdef int run_in_place(
+    const Handle *handle, Job *job, int64_t paths, double *x, double *stop_time, int64_t *stop_index
+) noexcept nogil:
     cdef Arena arena = Arena(NULL, False)
     cdef int64_t path, first = 0, dim = handle.layout.dim, carried = handle.layout.carried
     job.layout, job.shared, job.x0_stride = &handle.layout, handle.shared, dim
@@ -59,12 +67,21 @@ cdef int run_in_place(const Handle *handle, Job *job, int64_t paths, double *x) 
     if paths > VECTOR_LANES or job.grid.steps >= BLOCK_LANES:
         job.compiled = handle.compiled
     job.state = <double *>take(&arena, min(paths, BATCH_PATHS) * carried, sizeof(double))
+    if handle.layout.stops or stop_time != NULL or stop_index != NULL:
+        job.stop_time = numbers(&arena, min(paths, BATCH_PATHS))
+        job.stop_index = <int64_t *>take(&arena, min(paths, BATCH_PATHS), sizeof(int64_t))
     cdef Status status = OUT_OF_MEMORY if arena.exhausted else OK
     while first < paths and status == OK:
         job.x0, job.paths = x + first * dim, min(paths - first, BATCH_PATHS)
         status = run_job(job)
         for path in range(job.paths if status == OK else 0):
             memcpy(x + (first + path) * dim, job.state + path * carried, dim * sizeof(double))
+            if stop_time != NULL:
+                stop_time[first + path] = job.stop_time[path]
+            if stop_index != NULL:
+                stop_index[first + path] = job.stop_index[path]
+        if job.saves:
+            job.saved += job.paths * job.saves * dim
         first, job.first_path = first + job.paths, job.first_path + job.paths
         if job.increments != NULL:
             job.increments += job.paths * handle.layout.columns
@@ -72,21 +89,62 @@ cdef int run_in_place(const Handle *handle, Job *job, int64_t paths, double *x) 
     return EMSDE_PATH_FAILED if status == OK and not all_finite(x, paths * dim, 1) else api_status(status)
 
 
+cdef bint place_saves(const Handle *handle, const emsde_run *run, double *positions) noexcept nogil:
+    """Turns times into positions on the grid, with the rounding of `read_saves` in Python."""
+    cdef double position, span = run.t1 - run.t0
+    cdef double slack = 4 * DBL_EPSILON * max(fabs(run.t0), fabs(run.t1)) * (1 + min(run.saves, 1000000) / 8.0)
+    cdef int64_t k
+    cdef int bits = 0
+    cdef bint is_on_grid
+    while run.steps >> bits:
+        bits += 1
+    cdef double resolution = ldexp(1, min(bits - <int>SAVE_BITS, max(-10, bits - 53)))
+    for k in range(run.saves):
+        if not run.t0 - slack <= run.save_at[k] <= run.t1 + slack:
+            return False
+        position = min(max((run.save_at[k] - run.t0) / span * run.steps, 0), run.steps)
+        is_on_grid = fabs(position - rint(position)) <= min(slack / span * run.steps, 0.25)
+        if not is_on_grid and handle.layout.code.entry[<int>PARTIAL] < 0:
+            return False
+        positions[k] = rint(position) if is_on_grid else rint(position / resolution) * resolution
+    return positions_fit(positions, run.saves, run.steps)
+
+
+cdef int api_run(const emsde_model *model, const emsde_run *run) noexcept nogil:
+    if run == NULL or (run.saves > 0 and (run.save_at == NULL or (run.saved == NULL and run.paths != 0))):
+        return EMSDE_NULL_ARGUMENT
+    cdef const Handle *handle = <const Handle *>model
+    cdef int status = check_points(model, run.paths, model_dim(model), run.x, run.x)
+    cdef Arena arena = Arena(NULL, False)
+    cdef Job job
+    if status != EMSDE_OK:
+        return status
+    if not grid_fits(run.t0, run.t1, run.steps, handle.halvings):
+        return EMSDE_BAD_GRID
+    if not 0 <= run.noise <= <int>SOBOL:
+        return EMSDE_BAD_NOISE
+    if not 0 <= run.saves <= (1LL << 59) // handle.layout.dim // max(run.paths, 1):
+        return EMSDE_BAD_SIZE
+    memset(&job, 0, sizeof(Job))
+    make_grid(&job.grid, run.t0, run.t1, run.steps, 1)
+    job.halvings, job.noise, job.seed, job.first_path = handle.halvings, <NoiseKind>run.noise, run.seed, run.first_path
+    job.saves, job.saved, job.positions = run.saves, run.saved, numbers(&arena, run.saves)
+    if arena.exhausted:
+        status = EMSDE_OUT_OF_MEMORY
+    elif not place_saves(handle, run, <double *>job.positions):
+        status = EMSDE_BAD_SAVES
+    else:
+        status = run_in_place(handle, &job, run.paths, run.x, run.stop_time, run.stop_index)
+    release(&arena)
+    return status
+
+
 cdef int api_simulate(
     const emsde_model *model, double start, double end, int64_t steps, uint64_t seed, uint64_t first_path,
     int64_t paths, double *x,
 ) noexcept nogil:
-    cdef const Handle *handle = <const Handle *>model
-    cdef int status = check_points(model, paths, model_dim(model), x, x)
-    cdef Job job
-    if status != EMSDE_OK:
-        return status
-    if not grid_fits(start, end, steps, handle.halvings):
-        return EMSDE_BAD_GRID
-    memset(&job, 0, sizeof(Job))
-    make_grid(&job.grid, start, end, steps, 1)
-    job.halvings, job.seed, job.first_path = handle.halvings, seed, first_path
-    return run_in_place(handle, &job, paths, x)
+    cdef emsde_run run = emsde_run(start, end, steps, PHILOX, seed, first_path, paths, x, 0, NULL, NULL, NULL, NULL)
+    return api_run(model, &run)
 
 
 cdef int api_advance(
@@ -99,24 +157,26 @@ cdef int api_advance(
         status = check_points(model, paths, model_noise_dim(model), dw, dw)
     if status != EMSDE_OK:
         return status
-    if handle.halvings:
+    if handle.halvings or handle.layout.stops:
         return EMSDE_NEEDS_OWN_NOISE
     if not (isfinite(t + h) and h > 0):
         return EMSDE_BAD_GRID
     memset(&job, 0, sizeof(Job))
     job.grid.start, job.grid.end, job.grid.step, job.grid.steps, job.increments = t, t + h, h, 1, dw
-    return run_in_place(handle, &job, paths, x)
+    return run_in_place(handle, &job, paths, x, NULL, NULL)
 
 
-cdef int api_increments(
-    int64_t noises, double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, int64_t paths,
-    int64_t first_step, int64_t count, double *dw,
+cdef int increments_of_noise(
+    int kind, int64_t noises, double start, double end, int64_t steps, uint64_t seed, uint64_t first_path,
+    int64_t paths, int64_t first_step, int64_t count, double *dw,
 ) noexcept nogil:
     cdef Grid grid
-    cdef Noise noise = noise_for(PHILOX, seed, steps)
     cdef int64_t path, j, done
+    if not 0 <= kind <= <int>SOBOL:
+        return EMSDE_BAD_NOISE
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID
+    cdef Noise noise = noise_for(<NoiseKind>kind, seed, steps)
     if not (0 < noises <= MAX_HOST_DIM and paths >= 0 and first_step >= 0 and 0 <= count <= steps - first_step):
         return EMSDE_BAD_SIZE
     if dw == NULL and paths and count:
@@ -134,68 +194,8 @@ cdef int api_increments(
     return EMSDE_OK
 
 
-cdef int api_locate(
-    const emsde_surface *surface, int64_t count, const double *x, double *feet, double *distances, double *normals
+cdef int api_increments(
+    int64_t noises, double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, int64_t paths,
+    int64_t first_step, int64_t count, double *dw,
 ) noexcept nogil:
-    cdef const Handle *handle = <const Handle *>surface
-    cdef double *out = feet if feet != NULL else distances if distances != NULL else normals
-    cdef Arena arena = Arena(NULL, False)
-    cdef int64_t i, k, dim = handle.shape.dim if handle != NULL else 1, width = 1 if distances != NULL else dim
-    cdef int status = check_points(surface, count, dim, x, out)
-    if status != EMSDE_OK:
-        return status
-    cdef int64_t *found = <int64_t *>take(&arena, count, sizeof(int64_t))
-    status = api_status(
-        OUT_OF_MEMORY if arena.exhausted else locate(&handle.shape, count, x, feet, distances, normals, found)
-    )
-    for i in range(count if status == EMSDE_OK else 0):
-        if found[i] == LOST or (found[i] == AMBIGUOUS and distances == NULL):
-            status = EMSDE_NO_UNIQUE_POINT
-            for k in range(width):
-                out[i * width + k] = NAN
-    release(&arena)
-    return status
-
-
-cdef int api_project(const emsde_surface *surface, int64_t count, const double *x, double *out) noexcept nogil:
-    return api_locate(surface, count, x, out, NULL, NULL)
-
-
-cdef int api_signed_distance(const emsde_surface *surface, int64_t count, const double *x, double *out) noexcept nogil:
-    return api_locate(surface, count, x, NULL, out, NULL)
-
-
-cdef int api_normal(const emsde_surface *surface, int64_t count, const double *x, double *out) noexcept nogil:
-    return api_locate(surface, count, x, NULL, NULL, out)
-
-
-cdef int api_map(const Handle *handle, bint backwards, int64_t count, const double *points, double *out) noexcept nogil:
-    cdef int status = check_points(handle, count, handle.forward.inputs if handle != NULL else 1, points, out)
-    if status == EMSDE_OK and backwards:
-        status = api_status(map_points(&handle.inverse, count, points, out))
-    elif status == EMSDE_OK:
-        status = api_status(map_points(&handle.forward, count, points, out))
-    if status == EMSDE_OK and not all_finite(out, count * handle.forward.inputs, 1):
-        return EMSDE_NOT_INVERTIBLE
-    return status
-
-
-cdef int api_transform(const emsde_transform *g, int64_t count, const double *x, double *z) noexcept nogil:
-    return api_map(<const Handle *>g, False, count, x, z)
-
-
-cdef int api_inverse(const emsde_transform *g, int64_t count, const double *z, double *x) noexcept nogil:
-    return api_map(<const Handle *>g, True, count, z, x)
-
-
-cdef emsde_api api
-api.abi, api.size, api.message, api.release = EMSDE_ABI, sizeof(emsde_api), message, release_handle
-api.model_from_python = model_from_python
-api.model_from_points, api.model_from_blocks = model_from_points, model_from_blocks
-api.dim, api.noise_dim = model_dim, model_noise_dim
-api.simulate, api.advance, api.increments = api_simulate, api_advance, api_increments
-api.surface_from_python, api.project = surface_from_python, api_project
-api.signed_distance, api.normal = api_signed_distance, api_normal
-api.transform_from_python, api.transform, api.inverse = transform_from_python, api_transform, api_inverse
-
-_C_API = PyCapsule_New(&api, "emsde._core._C_API", NULL)
+    return increments_of_noise(PHILOX, noises, start, end, steps, seed, first_path, paths, first_step, count, dw)

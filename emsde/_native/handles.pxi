@@ -12,8 +12,7 @@ ctypedef struct Handle:
     int halvings
     Code code
     Shape shape
-    Mapping forward
-    Mapping inverse
+    Tubes tubes
 
 # Set by emsde._embedding, which knows the Python classes.
 UNPACKERS = {}
@@ -34,17 +33,25 @@ cdef object or_none(PyObject *pointer):
     return None if pointer == NULL else <object>pointer
 
 
-cdef int model_from_python(
-    PyObject *model, PyObject *scheme, PyObject *params, emsde_model **out
+cdef int stopped_model_from_python(
+    PyObject *model, PyObject *scheme, PyObject *params, PyObject *stop, emsde_model **out
 ) except EMSDE_PYTHON_ERROR:
     cdef Handle handle
     cdef Stepper stepper
     cdef const double[::1] shared
     cdef MachineCode code
-    owner = stepper, code, shared, halvings = UNPACKERS["model"](or_none(model), or_none(scheme), or_none(params))
+    owner = stepper, code, shared, halvings = UNPACKERS["model"](
+        or_none(model), or_none(scheme), or_none(params), or_none(stop)
+    )
     handle.compiled = stepper.fitting(code, BATCH_PATHS)
     handle.layout, handle.shared, handle.halvings = stepper.layout, &shared[0], halvings
     return hand_over(&handle, owner, <void **>out)
+
+
+cdef int model_from_python(
+    PyObject *model, PyObject *scheme, PyObject *params, emsde_model **out
+) except EMSDE_PYTHON_ERROR:
+    return stopped_model_from_python(model, scheme, params, NULL, out)
 
 
 cdef int surface_from_python(PyObject *surface, emsde_surface **out) except EMSDE_PYTHON_ERROR:
@@ -56,10 +63,9 @@ cdef int surface_from_python(PyObject *surface, emsde_surface **out) except EMSD
 
 cdef int transform_from_python(PyObject *transform, emsde_transform **out) except EMSDE_PYTHON_ERROR:
     cdef Handle handle
-    cdef Function forward, inverse
-    owner = forward, inverse = UNPACKERS["transform"](or_none(transform))
-    handle.forward, handle.inverse = forward.mapping, inverse.mapping
-    return hand_over(&handle, owner, <void **>out)
+    cdef TubeMap g = UNPACKERS["transform"](or_none(transform))
+    handle.tubes = g.tubes
+    return hand_over(&handle, g, <void **>out)
 
 
 cdef void release_handle(void *pointer) noexcept nogil:

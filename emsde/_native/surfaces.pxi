@@ -1,62 +1,7 @@
-# Projection, signed distance, normal and reach. A surface's tape maps a point and a first guess to
-# the foot of the perpendicular from that guess. On a graph there may be many, so the search is here.
+# Projection, signed distance and normal for arrays of points, and the curvature that bounds the reach.
 
 cdef enum:
-    GUESSES = 64
-    SEARCH_ROUNDS = 8
     POWER_ITERATIONS = 200
-
-cdef enum Found:
-    UNIQUE, AMBIGUOUS, LOST
-
-ctypedef struct Shape:
-    Mapping foot  # This maps (point, guess) to (foot, signed distance, normal, whether it converged).
-    int64_t dim
-    bint searches
-
-
-cdef double separation(const double *a, const double *b, int64_t dim) noexcept nogil:
-    cdef double total = 0
-    cdef int64_t k
-    for k in range(dim):
-        total += (a[k] - b[k]) * (a[k] - b[k])
-    return sqrt(total)
-
-
-cdef void spread_guesses(Machine *machine, const double *point, int64_t dim, double radius, int turn) noexcept nogil:
-    """Lane 0 starts at the point. The others come in mirrored pairs, to expose ties."""
-    cdef int64_t lane, k
-    cdef double offset
-    for lane in range(GUESSES):
-        scatter(machine, 1, lane, point, dim)
-        for k in range(dim):
-            offset = radius * (scrambled((turn * dim + k) * GUESSES + lane // 2) * 2.0 ** -63 - 1)
-            row(machine, 1 + dim + k)[lane] = point[k] + (offset if lane % 2 else -offset if lane else 0)
-
-
-cdef Found search_foot(Machine *machine, const double *point, int64_t dim, double *best, double *other) noexcept nogil:
-    """The closest point lies no farther off than any found so far, which bounds the search."""
-    cdef Found found = LOST
-    cdef double distance, least = 0, size = 0, radius = 1
-    cdef int64_t lane, k
-    cdef int turn
-    for k in range(dim):
-        size += fabs(point[k])
-    for turn in range(SEARCH_ROUNDS):
-        spread_guesses(machine, point, dim, radius, turn)
-        run_section(machine, STEP)
-        for lane in range(GUESSES):
-            collect(machine, 1 + 2 * dim, lane, other, 2 * dim + 2)
-            if other[2 * dim + 1] == 0 or not all_finite(other, 2 * dim + 1, 1):
-                continue
-            distance = separation(point, other, dim)
-            if found == LOST or distance < least - 1e-13 * (least + size):
-                found, least = UNIQUE, distance
-                memcpy(best, other, (2 * dim + 1) * sizeof(double))
-            elif distance <= least + 1e-13 * (least + size):
-                found = AMBIGUOUS if separation(best, other, dim) > 1e-5 * least + 1e-11 * size else found
-        radius = 4 * radius if found == LOST else ldexp(least, -(turn // 2))
-    return found
 
 
 cdef Status locate(
@@ -65,28 +10,22 @@ cdef Status locate(
 ) noexcept nogil:
     """Any of `feet`, `distances` and `normals` may be NULL."""
     cdef Arena arena = Arena(NULL, False)
-    cdef Machine machine
-    cdef int64_t i, lane, dim = shape.dim
-    cdef double *result = <double *>take(&arena, 4 * dim + 4, sizeof(double))
-    machine.status = start_mapping(&machine, &shape.foot, GUESSES if shape.searches else max(count, 1), &arena)
-    for i in range(count if machine.status == OK else 0):
-        if shape.searches:
-            found[i] = search_foot(&machine, points + i * dim, dim, result, result + 2 * dim + 2)
-        else:
-            if i % machine.lanes == 0:
-                for lane in range(min(machine.lanes, count - i)):
-                    scatter(&machine, 1, lane, points + (i + lane) * dim, dim)
-                run_section(&machine, STEP)
-            collect(&machine, 1 + 2 * dim, i % machine.lanes, result, 2 * dim + 1)
-            found[i] = UNIQUE if all_finite(result, 2 * dim + 1, 1) else AMBIGUOUS if isfinite(result[dim]) else LOST
+    cdef Finder finder
+    cdef int64_t i, dim = shape.dim
+    cdef Foot foot = Foot(numbers(&arena, dim), numbers(&arena, dim), 0)
+    finder.status = OUT_OF_MEMORY if arena.exhausted else start_finder(&finder, shape, &arena)
+    for i in range(count if finder.status == OK else 0):
+        found[i] = find_foot(&finder, points + i * dim, &foot)
+        if finder.status != OK:
+            break
         if feet != NULL:
-            memcpy(feet + i * dim, result, dim * sizeof(double))
+            memcpy(feet + i * dim, foot.point, dim * sizeof(double))
         if distances != NULL:
-            distances[i] = result[dim]
+            distances[i] = foot.distance
         if normals != NULL:
-            memcpy(normals + i * dim, result + dim + 1, dim * sizeof(double))
+            memcpy(normals + i * dim, foot.normal, dim * sizeof(double))
     release(&arena)
-    return machine.status
+    return finder.status
 
 
 cdef double least_radius(const double *operator, int64_t size, double *vector, double *image) noexcept nogil:
@@ -120,14 +59,26 @@ def radii_of_curvature(const double[:, :, ::1] operators not None, double[::1] r
 
 
 cdef class Locator:
-    """Finds closest points on one surface."""
+    """Finds closest points on one surface. Its arguments are the fields of a `Shape`."""
 
     cdef Shape shape
-    cdef Function function
+    cdef tuple arguments
 
-    def __cinit__(self, Function function not None, bint searches):
-        self.function, self.shape = function, Shape(function.mapping, function.mapping.inputs // 2, searches)
-        require(function.mapping.outputs == function.mapping.inputs + 2 == 2 * self.shape.dim + 2, "no surface")
+    def __cinit__(self, str kind, int32_t dim, double reach, vector, double offset, int32_t axis, Function f):
+        cdef double[::1] entries = array("d", [*vector, 0])
+        self.arguments = (kind, dim, reach, entries.base, offset, axis, f)
+        self.shape.kind, self.shape.dim, self.shape.reach = SHAPES.index(kind), dim, reach
+        self.shape.vector, self.shape.offset, self.shape.axis = &entries[0], offset, axis
+        cdef int64_t size = dim - (self.shape.kind == GRAPH)
+        if self.shape.kind == HYPERPLANE or self.shape.kind == SPHERE:
+            require(0 < dim <= len(vector), "too short a vector")
+        else:
+            require(f is not None and 0 <= axis < dim, "no surface")
+            require(f.mapping.inputs == size and f.mapping.outputs == 1 + size + size * size, "a wrong function")
+            self.shape.f.tape = f.mapping
+
+    def __reduce__(self):
+        return Locator, self.arguments
 
     def __call__(
         self, const double[:, ::1] points not None, double[:, ::1] feet not None, double[::1] distances not None,
@@ -139,6 +90,3 @@ cdef class Locator:
         with nogil:
             status = locate(&self.shape, count, &points[0, 0], &feet[0, 0], &distances[0], &normals[0, 0], &found[0])
         raise_for(status)
-
-
-OUTCOMES = ("unique", "ambiguous", "lost")

@@ -1,16 +1,20 @@
 """`Transform`: the map G and the equation of Z = G(X), evaluated at points for users to look at."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._geometry.probing import Probe, at_time
-from emsde._geometry.tubes import FAULTS
+from emsde._geometry.surfaces import Foot
+from emsde._geometry.tubes import FAULTS, alpha
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import TIME, ZERO, Node, Vector, parameter
+from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
+from emsde._graph.traversal import bind
+from emsde._interrupts import timed_parts
 from emsde._messages import show, warn
 from emsde._model.geometry import geometry_of
 from emsde._model.model import Model
@@ -20,7 +24,7 @@ from emsde._schemes.euler import ito_columns, ito_drift
 from emsde._schemes.scheme import Setting
 from emsde._schemes.tube_width import fit_tubes
 from emsde._tape.function import Function
-from emsde._types import Array
+from emsde._types import Array, Integers
 from emsde._validation import as_number, as_points
 
 Reading = Callable[[Equation, Vector], Vector]
@@ -30,10 +34,10 @@ class Transform:
     """G(x) = x + D |D| phi(|D| / c) alpha(p(x)). Every method takes one point or an `(n, dim)` array.
 
     Args:
-        model: A model whose drift jumps across hyperplanes, spheres or graphs that do not meet.
+        model: A model whose drift jumps across smooth surfaces that do not meet.
         c: The half-width of the tubes. The default is near 1 / (6 sup |alpha|), and well inside the reach.
         params: Overrides of the model's parameters, one number each.
-        near: Points that span the region in which G is to be used. The default is the whole of a sphere,
+        near: Points that span the region in which G is to be used. The default is the whole of a bounded surface,
             and the part of another surface within distance 1 of its point beside the origin.
 
     Raises:
@@ -72,7 +76,7 @@ class Transform:
 
     def __call__(self, x: ArrayLike) -> Array:
         """Returns G(x), shaped like `x`."""
-        return self._evaluate("forward", x, 0.0, (self._model.dim,))
+        return self._map(x, backwards=False)
 
     def inverse(self, z: ArrayLike) -> Array:
         """Solves G(x) = z.
@@ -85,7 +89,7 @@ class Transform:
             >>> g.inverse(g(0.25))
             array([0.25])
         """
-        return self._evaluate("inverse", z, 0.0, (self._model.dim,))
+        return self._map(z, backwards=True)
 
     def jacobian(self, x: ArrayLike) -> Array:
         """Differentiates G.
@@ -153,16 +157,26 @@ class Transform:
         """Code that gives the values and then the fault, from the time and a point."""
         tubes, code = self._fitted.tubes, Procedure()
         *point, fault = code.declare([*self._model._equation.x, 0])
-        if name in ("inverse", "drift", "diffusion"):
+        if name in ("drift", "diffusion"):
             tubes.invert(code, TIME, point, fault)
         return code, [*tubes.observe(code, TIME, point, fault, self._reading(name)), fault]
 
-    def _plain_function(self, name: str) -> _core.Function:
-        """A function of the point alone, with the time and the parameters fixed, for the C API."""
-        (code, values), start = self._write(name), Procedure()
-        start.assign([TIME, *map(parameter, self._all_params)], [0, *self._all_params.values()])
-        code.statements[:0] = start.statements
-        return Function(self._model._equation.x, values[:-1], code).compiled
+    @cached_property
+    def _in_core(self) -> _core.TubeMap:
+        dim, discontinuities = self._model.dim, self._fitted.tubes.discontinuities
+        point_and_normal = state(2 * dim)
+        foot = Foot(point_and_normal[:dim], ZERO, point_and_normal[dim:])
+        alphas = (bind(alpha(self._model._equation, one, ZERO, foot), self._params) for one in discontinuities)
+        locators = tuple(one.surface._bind(self._params)._locator for one in discontinuities)
+        return _core.TubeMap(dim, self.c, locators, tuple(Function(point_and_normal, one).compiled for one in alphas))
+
+    def _map(self, given: ArrayLike, backwards: bool) -> Array:
+        points, is_single = as_points("the point", given, self._model.dim)
+        results, faults = np.empty_like(points), np.empty(len(points), np.int64)
+        for part in timed_parts(len(points), first_size=16):
+            self._in_core(backwards, points[part], results[part], faults[part])
+        _raise_for(faults, points)
+        return results[0] if is_single else results
 
     @property
     def _all_params(self) -> dict[str, float]:
@@ -174,8 +188,6 @@ class Transform:
             return [columns.get(j, {}).get(i, ZERO) for i in range(len(g)) for j in range(self._model.noise_dim)]
 
         readings: dict[str, Reading] = {
-            "forward": lambda equation, g: g,
-            "inverse": lambda equation, g: equation.x,
             "jacobian": lambda equation, g: [entry for part in g for entry in gradient(part, equation.x)],
             "drift": ito_drift,
             "diffusion": diffusion,
@@ -188,8 +200,12 @@ class Transform:
             code, nodes = self._write(name)
             self._probes[name] = Probe(nodes, self._model.dim, self._all_params, code)
         results = self._probes[name](at_time(t, points))
-        if results[:, -1].any():
-            first = np.flatnonzero(results[:, -1])[0]
-            raise ValueError(f"at {show(points[first])}, {FAULTS[int(results[first, -1])]}")
+        _raise_for(results[:, -1].astype(np.int64), points)
         values = np.ascontiguousarray(results[:, :-1]).reshape(len(points), *shape)
         return values[0] if is_single else values
+
+
+def _raise_for(faults: Integers, points: Array) -> None:
+    if faults.any():
+        first = np.flatnonzero(faults)[0]
+        raise ValueError(f"at {show(points[first])}, {FAULTS[faults[first]]}")

@@ -28,8 +28,14 @@ enum {
     EMSDE_PATH_FAILED = 8, /* the other paths are valid */
     EMSDE_NEEDS_OWN_NOISE = 9,
     EMSDE_NO_UNIQUE_POINT = 10, /* the other points are valid */
-    EMSDE_NOT_INVERTIBLE = 11   /* the other points are valid */
+    EMSDE_NOT_INVERTIBLE = 11,  /* the other points are valid */
+    EMSDE_BAD_GEOMETRY = 12,
+    EMSDE_BAD_NOISE = 13,
+    EMSDE_BAD_SAVES = 14
 };
+
+/* The kinds of noise, as in emsde.simulate. */
+enum { EMSDE_PHILOX = 0, EMSDE_AES = 1, EMSDE_SOBOL = 2 };
 
 typedef struct emsde_model emsde_model;
 typedef struct emsde_surface emsde_surface;
@@ -40,6 +46,26 @@ typedef struct emsde_transform emsde_transform;
 typedef int (*emsde_point_function)(double t, const double *x, double *out, void *data);
 /* The same for n paths, which run along the last axis: t (n), x (dim, n), out (dim, n) or (dim, noise_dim, n). */
 typedef int (*emsde_block_function)(int64_t n, const double *t, const double *x, double *out, void *data);
+/* A function of n numbers that defines a surface. It writes its value, its gradient (n) and its Hessian (n, n),
+   which start as zeros. Where it is undefined, the value is NaN. */
+typedef int (*emsde_surface_function)(const double *x, double *value, double *gradient, double *hessian, void *data);
+/* Writes alpha (dim) = (drift below - drift above) / (2 |sigma' normal|^2) at a point of a surface. */
+typedef int (*emsde_alpha_function)(const double *point, const double *normal, double *alpha, void *data);
+
+/* A run with a choice of noise, saves and stops. Set the fields that are not needed to 0. */
+typedef struct emsde_run {
+    double t0, t1;
+    int64_t steps;
+    int noise;
+    uint64_t seed, first_path;
+    int64_t paths;
+    double *x; /* (paths, dim) holds the starts, and receives the ends */
+    int64_t saves;
+    const double *save_at; /* (saves), in order */
+    double *saved;         /* (paths, saves, dim) */
+    double *stop_time;     /* (paths) or NULL; t1 where a path never stopped */
+    int64_t *stop_index;   /* (paths) or NULL; -1 where a path never stopped */
+} emsde_run;
 
 typedef struct emsde_api {
     uint32_t abi;
@@ -65,7 +91,7 @@ typedef struct emsde_api {
     int (*increments)(int64_t noise_dim, double t0, double t1, int64_t steps, uint64_t seed, uint64_t first_path,
                       int64_t paths, int64_t first_step, int64_t count, double *dw);
 
-    /* An emsde.Hyperplane, Sphere or Graph. x, points and normals are (n, dim), distances (n). */
+    /* Any emsde.Surface. x, points and normals are (n, dim), distances (n). */
     int (*surface_from_python)(PyObject *surface, emsde_surface **out);
     int (*project)(const emsde_surface *surface, int64_t n, const double *x, double *points);
     int (*signed_distance)(const emsde_surface *surface, int64_t n, const double *x, double *distances);
@@ -78,6 +104,25 @@ typedef struct emsde_api {
 
     /* Frees any handle, or does nothing for NULL. One that came from Python takes the GIL to do so. */
     void (*release)(void *handle);
+
+    /* Surfaces with no Python object, as in the classes of the same names. A graph's f takes the dim - 1 other
+       coordinates. `reach` may be 0 if it is not known, which makes the search for closest points slower. */
+    int (*hyperplane)(int64_t dim, const double *normal, double offset, emsde_surface **out);
+    int (*sphere)(int64_t dim, const double *center, double radius, emsde_surface **out);
+    int (*graph)(int64_t dim, int64_t axis, emsde_surface_function f, void *data, double reach, emsde_surface **out);
+    int (*level_set)(int64_t dim, emsde_surface_function f, void *data, double reach, emsde_surface **out);
+    /* G for one surface, in a tube of half-width c. The surface must not be released while G is in use. */
+    int (*transform_from_alpha)(const emsde_surface *surface, emsde_alpha_function alpha, void *data, double c,
+                                emsde_transform **out);
+
+    /* As model_from_python, with a condition or a list of them, as in emsde.simulate(stop=). */
+    int (*stopped_model_from_python)(PyObject *model, PyObject *scheme, PyObject *params, PyObject *stop,
+                                     emsde_model **out);
+    /* Gives what emsde.simulate would. A host's own coefficients can be saved only at grid times. */
+    int (*run)(const emsde_model *model, const emsde_run *run);
+    /* As `increments`, for any kind of noise. */
+    int (*increments_of_noise)(int noise, int64_t noise_dim, double t0, double t1, int64_t steps, uint64_t seed,
+                               uint64_t first_path, int64_t paths, int64_t first_step, int64_t count, double *dw);
 } emsde_api;
 
 /* The table, or NULL with a Python exception set. */

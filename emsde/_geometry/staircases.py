@@ -1,0 +1,75 @@
+"""Finds the thresholds at which `floor`, a remainder or a search in a table makes some values jump.
+
+Such a node has a threshold at each whole number or edge, but most may change nothing, as where its argument is clipped.
+So each is tested at a few points where the argument crosses it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emsde._geometry.probing import Probe, lengths
+from emsde._geometry.switches import DiscontinuityTest, bisect, offsets_along
+from emsde._graph.calculus import gradient
+from emsde._graph.nodes import Node, Vector, state, variable
+from emsde._graph.traversal import bind, dependents, depends, substitute, walk
+from emsde._types import Array, Params
+
+STAIRCASES = ("floor", "fmod", "search")
+
+_FARTHEST_WHOLE_NUMBER, _CROSSINGS = 2**13, 6
+# If there are more thresholds than the first number, only as many as the second are given.
+_MOST, _NEAREST = 1024, 64
+
+
+class Staircase(NamedTuple):
+    """Something may switch wherever the argument is one of the edges. No edges stand for the whole numbers."""
+
+    argument: Node
+    edges: bytes | None = None
+
+
+def own_staircase(node: Node) -> Staircase:
+    if node.op == "search":
+        return Staircase(node.args[0], node.args[1].value)
+    return Staircase(node.args[0] / node.args[1] if node.op == "fmod" else node.args[0])
+
+
+def staircase_in(level: Node, x: Vector) -> Staircase | None:
+    """For a level such as x % 1 - 0.5, which is linear in the whole part of one quantity."""
+    stairs = [node for node in dependents([level], x) if node.op in STAIRCASES]
+    if len(stairs) != 1 or stairs[0].op == "search":
+        return None
+    stair, whole = stairs[0], variable("whole part")
+    # Such a choice moves a remainder by one period, which gives the same thresholds.
+    while choices := [node for node in walk([level]) if node.op == "select" and stair in walk(node.args[:1])]:
+        (level,) = substitute([level], {choices[0]: choices[0].args[2]})
+    (level,) = substitute([level], {stair: whole if stair.op == "floor" else stair.args[0] - whole * stair.args[1]})
+    (slope,) = gradient(level, [whole])
+    if slope.is_zero or depends([slope], [whole, *x]):
+        return None
+    return Staircase(-substitute([level], {whole: 0})[0] / slope)
+
+
+def thresholds_of(staircase: Staircase, test: DiscontinuityTest, params: Params) -> Array:
+    (bound,), dim = bind([staircase.argument], params), test.samples.shape[1] - 1
+    samples = test.samples[np.argsort(lengths(test.samples[:, 1:]))]
+    heights = Probe([bound], dim, {})(samples)[:, 0]
+    samples, heights = samples[np.isfinite(heights)], heights[np.isfinite(heights)]
+    candidates = np.arange(-_FARTHEST_WHOLE_NUMBER, _FARTHEST_WHOLE_NUMBER + 1.0)
+    if staircase.edges is not None:
+        candidates = np.unique(np.frombuffer(staircase.edges)[1:])
+    jumps = np.zeros(len(candidates), bool)
+    for first in range(min(_CROSSINGS, len(samples))):
+        part = slice(first, None, _CROSSINGS)
+        # These are the smallest samples that lie below each candidate, and at or above it.
+        below = np.searchsorted(-np.minimum.accumulate(heights[part]), -candidates, side="right")
+        above = np.searchsorted(np.maximum.accumulate(heights[part]), candidates)
+        (tried,) = np.nonzero((np.maximum(below, above) < len(heights[part])) & ~jumps)
+        starts, ends = (np.column_stack([samples[part][k[tried]], candidates[tried]]) for k in (below, above))
+        ends[:, 0] = starts[:, 0]
+        strides = (ends - starts)[:, :-1]
+        crossings = starts[:, :-1] + bisect(bound - state(dim + 1)[dim], starts, ends)[:, None] * strides
+        jumps[tried] = test(crossings, offsets_along(crossings, strides)) == 1
+    found = candidates[jumps]
+    return found if len(found) <= _MOST else found[np.argsort(np.abs(found))[:_NEAREST]]
