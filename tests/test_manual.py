@@ -15,7 +15,7 @@ import emsde
 
 pytestmark = pytest.mark.once
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def run(*arguments, folder):
@@ -39,6 +39,10 @@ def test_a_pages_code_runs(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {emsde.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def missing_from(reference):
@@ -96,12 +100,17 @@ def test_the_papers_lemmas(name):
 
 def test_the_paper_command(tmp_path):
     done = run("-m", "emsde", "paper", "--out", "a/b", folder=tmp_path)
-    for words in ("7398.97", "These are ours", "other hardware", "exact transform"):
+    for words in ("7398.97", "These are ours", "other hardware", "exact transform", "chosen to match", "128 to 2,048"):
         assert words in done.stdout
-    assert "examples" in done.stderr and (tmp_path / "a/b/paper.png").stat().st_size > 10_000
+    assert "+- 0.00" not in done.stdout and "examples" not in done.stderr
+    assert (tmp_path / "a/b/paper.png").stat().st_size > 10_000
     rows = list(csv.DictReader((tmp_path / "a/b/paper.csv").read_text().splitlines()))
     errors = {(row["experiment"], row["example"], row["method"], row["steps"]): float(row["error"]) for row in rows}
-    assert errors["figure", "unit circle", "Euler", "512"] == pytest.approx(0.0349, rel=0.1)
+    for name, published in ("step function", 0.1324), ("unit circle", 0.0195):
+        normalised = errors["figure", name, "Euler", "512"] / errors["figure", name, "Euler", "2"] / 2
+        assert normalised == pytest.approx(published, rel=0.15)
+    rates = re.findall(r"^ *rate +(.*)", done.stdout, re.MULTILINE)
+    assert len(rates) == 2 and min(map(float, " ".join(rates).split())) > 0.35
     assert errors["table", "exact transform", "Transformed", "512"] < 1e-10
 
 

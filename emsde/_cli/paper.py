@@ -1,8 +1,8 @@
-"""The paper's error figure and its table of times, with the exact example."""
+"""`emsde paper`: runs the paper's figure, and makes its table of times, with the exact example."""
 
 import csv
 import time
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from emsde import examples
-from emsde._estimators.convergence import StrongError
-from emsde._estimators.strong_error import strong_error
-from emsde._extras import optional_module
+from emsde._cli.figure import LEVELS, PATHS, Curves, draw, error_table, measure_curve, study
 from emsde._model.model import Model
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import Scheme
@@ -22,8 +20,8 @@ from emsde._simulate.simulate import simulate
 from emsde._tables import Table
 from emsde._types import Array
 
-_LEVELS = [2**k for k in range(1, 11)]
-_FIGURE_PATHS, _TABLE_PATHS, _TABLE_STEPS, _EXACT_C = 2**14, 1024, 512, 0.1
+_SCHEMES = Euler(), Transformed()
+_TABLE_PATHS, _TABLE_STEPS, _EXACT_C = 1024, 512, 0.1
 
 # Seconds and estimated error, for Euler and for the transformation method: the paper's Table 1.
 _PUBLISHED = {
@@ -32,8 +30,9 @@ _PUBLISHED = {
     "dividends": ((45.52, 0.0026), (7398.97, 0.0032)),
 }
 _PROVENANCE = (
-    "The paper gives no starting points, horizon, c or dividend parameters. These are ours (see emsde.examples),",
-    "so errors match the paper's in kind, not digit by digit. The paper's times are from other hardware and code.",
+    "The paper gives no starting points, horizon, c or dividend parameters. These are ours (see emsde.examples).",
+    "T = 1/4 for the step function and the circle's start at (0, 1) were chosen to match the paper's errors for Euler.",
+    "The paper's times are from other hardware and code.",
 )
 
 
@@ -45,20 +44,6 @@ class _Timing(NamedTuple):
     stderr: float
     normalised: float | None
     published: tuple[float, float] | None
-
-
-def _study(example: examples.Example, steps: list[int], paths: int, seed: int, scheme: Scheme) -> StrongError:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # printed with the table instead
-        return strong_error(
-            example.model,
-            example.x0,
-            example.t_span,
-            steps=steps,
-            paths=paths,
-            seed=seed,
-            scheme=scheme,
-            progress=False,
-        )
 
 
 def _timed(example: examples.Example, scheme: Scheme, seed: int) -> tuple[float, Array]:
@@ -81,9 +66,9 @@ def _timed(example: examples.Example, scheme: Scheme, seed: int) -> tuple[float,
 
 def _compare(name: str, example: examples.Example, seed: int) -> list[_Timing]:
     rows = []
-    for scheme, published in zip((Euler(), Transformed()), _PUBLISHED[name], strict=True):
-        study = _study(example, [2, _TABLE_STEPS], _TABLE_PATHS, seed, scheme)
-        figures = study.errors[1], study.stderr[1], study.normalised[1]
+    for scheme, published in zip(_SCHEMES, _PUBLISHED[name], strict=True):
+        found = study(example, [2, _TABLE_STEPS], _TABLE_PATHS, seed, scheme)
+        figures = found.errors[1], found.stderr[1], found.normalised[1]
         rows.append(_Timing(name, type(scheme).__name__, _timed(example, scheme, seed)[0], *figures, published))
     return rows
 
@@ -99,17 +84,6 @@ def _compare_exact(seed: int) -> list[_Timing]:
         stderr = squares.std(ddof=1) / np.sqrt(_TABLE_PATHS) / (2 * error) if error else 0.0
         rows.append(_Timing("exact transform", type(scheme).__name__, seconds, error, stderr, None, None))
     return rows
-
-
-def _error_table(studies: dict[str, StrongError]) -> Table:
-    rows = [
-        [str(steps), *[f"{study.errors[k]:.4f} ({study.normalised[k]:.4f})" for study in studies.values()]]
-        for k, steps in enumerate(_LEVELS)
-    ]
-    rows.append(["rate", *[f"{study.rate:.2f} +- {study.rate_stderr:.2f}" for study in studies.values()]])
-    notes = [f"{name}: {caution.partition(';')[0]}" for name, study in studies.items() for caution in study.cautions]
-    title = f"Euler's L2 error at T against half as many steps, raw (and normalised), {_FIGURE_PATHS:,} paths"
-    return Table(title, ["steps", *studies], rows, notes)
 
 
 def _time_table(timings: list[_Timing]) -> Table:
@@ -131,53 +105,40 @@ def _time_table(timings: list[_Timing]) -> Table:
     )
 
 
-def _write_csv(path: Path, studies: dict[str, StrongError], timings: list[_Timing]) -> None:
+def _write_csv(path: Path, curves: Curves, timings: list[_Timing]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(
-            [
-                "experiment",
-                "example",
-                "method",
-                "steps",
-                "paths",
-                "error",
-                "stderr",
-                "normalised",
-                "seconds",
-                "paper_seconds",
-                "paper_error",
-            ]
-        )
-        for name, study in studies.items():
-            for steps, *figures in zip(study.steps, study.errors, study.stderr, study.normalised, strict=True):
-                writer.writerow(["figure", name, "Euler", steps, _FIGURE_PATHS, *figures, "", "", ""])
+        file.write("experiment,example,method,steps,paths,error,stderr,normalised,seconds,paper_seconds,paper_error\n")
+        writer = csv.writer(file, lineterminator="\n")
+        for method, of_method in curves.items():
+            for name, curve in of_method.items():
+                for steps, *figures in zip(LEVELS, curve.errors, curve.stderr, curve.normalised, strict=True):
+                    writer.writerow(["figure", name, method, steps, PATHS, *figures, "", "", ""])
         for row in timings:
             figures = [row.error, row.stderr, row.normalised, row.seconds, *(row.published or ("", ""))]
             writer.writerow(["table", row.example, row.method, _TABLE_STEPS, _TABLE_PATHS, *figures])
 
 
-def _draw(path: Path, studies: dict[str, StrongError]) -> None:
-    figure = optional_module("matplotlib.figure", "plot").Figure(figsize=(6.4, 4.4), layout="constrained")
-    ax = figure.subplots()
-    for name, study in studies.items():
-        study.plot(ax, normalised=True, label=name, guides=(0.25, 0.5))
-    ax.set_title(f"Euler-Maruyama: estimated L2 error, {_FIGURE_PATHS:,} paths")
-    figure.savefig(path, dpi=110)
+def _cases() -> dict[str, examples.Example]:
+    step_function = replace(examples.step_function(), t_span=(0.0, 0.25))
+    circle = replace(examples.unit_circle(), x0=np.array([0.0, 1.0]))
+    return dict(zip(_PUBLISHED, (step_function, circle, examples.dividends()), strict=True))
 
 
 def reproduce(folder: Path, seed: int) -> None:
-    cases = dict(zip(_PUBLISHED, (examples.step_function(), examples.unit_circle(), examples.dividends()), strict=True))
-    studies, timings = {}, []
-    for name, example in tqdm(cases.items(), desc="examples", unit="example", leave=False):
-        studies[name] = _study(example, _LEVELS, _FIGURE_PATHS, seed, Euler())
+    curves: Curves = {type(scheme).__name__: {} for scheme in _SCHEMES}
+    timings = []
+    # With disable=None there is a bar only on a terminal.
+    for name, example in tqdm(_cases().items(), desc="examples", unit="example", leave=False, disable=None):
+        for scheme in _SCHEMES:
+            curves[type(scheme).__name__][name] = measure_curve(example, scheme, seed)
         timings += _compare(name, example, seed)
     timings += _compare_exact(seed)
-    print(_error_table(studies).text(), _time_table(timings).text(), "", sep="\n\n", end="")
-    _write_csv(folder / "paper.csv", studies, timings)
+    for table in *map(error_table, curves, curves.values()), _time_table(timings):
+        print(table.text(), end="\n\n")
+    _write_csv(folder / "paper.csv", curves, timings)
     print(f"Wrote {folder / 'paper.csv'}")
     try:
-        _draw(folder / "paper.png", studies)
+        draw(folder / "paper.png", curves)
     except ImportError as error:
         print(f"No figure was drawn: {error}")
     else:
