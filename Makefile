@@ -3,7 +3,7 @@ PYTHON ?= python3
 SOURCES := setup.py pyproject.toml $(shell find emsde -type f ! -name '*.pyc' ! -name '*.so')
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
-.PHONY: run test test-llvm test-oldest-llvm test-arm lint bench sanitize wheel-check figures clean
+.PHONY: run test test-llvm test-oldest-llvm test-arm lint docs serve-docs bench sanitize wheel-check figures clean
 .PRECIOUS: .venv-%/installed
 
 run: .venv-plot/installed
@@ -27,6 +27,12 @@ lint: .venv-lint/installed
 	.venv-lint/bin/ruff format --check .
 	PATH=".venv-lint/bin:$$PATH" cython-lint emsde/*.pyx emsde/*.pxd emsde/_native/*.pxi examples/embedding/*.pyx
 	.venv-lint/bin/mypy
+
+docs: .venv-docs/installed
+	.venv-docs/bin/mkdocs build
+
+serve-docs: .venv-docs/installed
+	.venv-docs/bin/mkdocs serve
 
 bench: .venv-bench/installed
 	.venv-bench/bin/pytest bench
@@ -61,6 +67,12 @@ build/wheel/built: $(SOURCES)
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install -q --no-deps --force-reinstall build/wheel/*.whl
 	$(@D)/bin/pip install -q build/wheel/*.whl "llvmlite==0.41.*" numba scipy pytest pytest-xdist hypothesis
+	touch $@
+
+# The reference is read from the source, so this needs no compiled core.
+.venv-docs/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q "mkdocs>=1.6,<2" mkdocs-material "mkdocstrings[python]" latex2mathml ruff
 	touch $@
 
 .venv-%/installed: build/wheel/built
