@@ -6,6 +6,7 @@ strict: true
 use_directory_urls: false
 exclude_docs: "*.py"
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 
 validation:
   omitted_files: warn

@@ -62,7 +62,9 @@ def on_page_content(content: str, **_: object) -> str:
     """Browsers typeset MathML themselves, so the site loads no script for it."""
 
     def typeset(formula: re.Match[str]) -> str:
-        return convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+        markup = convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+        # A bar would otherwise be spaced as if it stood between two terms.
+        return re.sub(r"<mo[^>]*>(&#x0007C;|\|)</mo>", '<mo lspace="0" rspace="0" stretchy="false">|</mo>', markup)
 
     return FORMULA.sub(typeset, content)
 
