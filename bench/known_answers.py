@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
-from emsde import Model, examples
+from emsde import Event, Model, examples
 
 
 class Known(NamedTuple):
@@ -57,6 +57,18 @@ BEST_THRESHOLD = 0.5706347
 PROBLEMS = {
     "call": Known((ASSET, 100, 1), {"payoff": call}, 10.450584, 0.03),
     "Heston call": Known((HESTON, [100, 0.04], 1), {"payoff": call}, 10.394219, 0.05),
+    "Merton call": Known(
+        (Model(lambda t, x: (1.05 - np.exp(-0.1 + 0.15**2 / 2)) * x, lambda t, x: 0.2 * x), 100, 1),
+        {"payoff": call, "events": {"jump": Event(lambda t, x, rng: x * rng.lognormal(-0.1, 0.15), rate=1)}},
+        12.761289,
+        0.08,
+    ),
+    "reflected at 0": Known(
+        (Model(lambda t, x: -2 * x, 1), 0, 1),
+        {"payoff": first, "reflect": lambda t, x: x <= 0},
+        np.sqrt((1 - np.exp(-4)) / (2 * np.pi)),
+        0.003,
+    ),
     "bang-bang": Known(
         (Model(lambda t, x: -np.sign(x), 1), 0.3, 1), {"payoff": lambda t, x: x + x * x}, 0.409740, 0.002
     ),

@@ -68,6 +68,8 @@ def test_a_torus():
         (ellipse, 4, 0.25),
         (lambda x: ellipse(100 * (x - 50)), 2, 0.0025),
         (lambda x: ellipse(x / 300), 2, 75),
+        (lambda x: ellipse(x / 1e6), 2, 250_000),
+        (lambda x: (x[0] ** 2 - x[1] ** 2) / 1e8 - 1, 2, 1e4),
         (torus, 3, 0.5),
         (peanut, 2, np.sqrt(np.sqrt(1.01) - 1) * 1.01**-0.5),
         (lambda x: x[0] ** 2 - 0.01, 2, 0.1),
@@ -175,6 +177,12 @@ def test_a_level_set_follows_its_parameters():
     np.testing.assert_array_equal(both[1], simulate(model, [0.9, 0], 0.1, params={"a": 2.0}, **options).final[1])
 
 
+def test_a_tube_beyond_the_true_reach_fails_the_path():
+    model = Model(lambda t, x: [1.0 * (ellipse(x) < 0), 0], 1, dim=2, surfaces=LevelSet(ellipse, 2, reach=2))
+    with pytest.warns(RuntimeWarning, match="smaller c"):
+        assert simulate(model, [0.75, 0], 1, steps=1, seed=1, scheme=Transformed(c=0.6)).failed.all()
+
+
 def test_the_time_near_a_cylinder():
     model = Model(lambda t, x: [0, 0, 1.0 * (x[:2] @ x[:2] < 1)], 1, dim=3)
     time = emsde.occupation_time(model, 0, 1, eps=0.2, steps=128, paths=2**13, seed=1)
@@ -223,6 +231,9 @@ TABLE = np.repeat([3.0, 1, 4, 1], [7, 300, 1, 692])
         (lambda t, x: TABLE[np.searchsorted(np.arange(999) / 100, x[0])], [0.06, 3.06, 3.07]),
         (lambda t, x: np.arange(51.0)[np.digitize(x[0], np.arange(50) / 7)], np.arange(50) / 7),
         (lambda t, x: np.clip(x, 0.2, 2.5) % 1, [1, 2]),
+        (lambda t, x: np.clip(x // 250_000, 0, 4), 250_000 * np.arange(1, 5)),
+        (lambda t, x: 1.0 * (np.round(x, 2) > 100), [100.005]),
+        (lambda t, x: 5 % np.clip(x, 1.1, 6), [1.25, 5 / 3, 2.5, 5]),
         (lambda t, x: 1.0 * (np.clip(x, -1.2, 1.2) % 2 < 0.5), [0, 0.5]),
     ],
 )
@@ -243,11 +254,13 @@ def test_the_transformation_takes_a_staircase_of_rings():
     ("drift", "words"),
     [
         (lambda t, x: np.floor(x[0]) + 0 * x, "too many"),
+        (lambda t, x: np.floor(x[0] / 1e6) + 0 * x, "too many thresholds"),
         (lambda t, x: np.sign(x - t), "moves with time"),
-        (lambda t, x: [1.0 * (x[0] > np.floor(x[1])), 0], "unrecognised"),
+        (lambda t, x: [1.0 * (x[0] > np.floor(x[1])), 0], "too many"),
+        (lambda t, x: [np.floor(2 * (np.clip(x[0], 0.1, 1.9) % 1)), 0], "unrecognised"),
     ],
 )
 def test_a_discontinuity_that_is_left_out_gets_a_warning(drift, words):
     with pytest.warns(UserWarning, match=f"leaves out.*{words}"):
         surfaces = Model(drift, 1, dim=2).surfaces
-    assert (Hyperplane([1, 0], 3) in surfaces) == (words == "too many")
+    assert bool(surfaces) == (words != "moves with time")

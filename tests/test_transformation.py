@@ -228,7 +228,7 @@ def test_without_a_jump_it_is_the_base_scheme():
         (Model(lambda t, x: [np.sign(x[0] - 0.5) + (x @ x < 1), 0], 1, dim=2), "cross"),
         (Model(lambda t, x: [np.sign(x[0] - 1) + (x @ x < 1), 0], 1, dim=2), "cross or touch"),
         (Model(lambda t, x: [1.0 * (x[0] ** 2 - x[1] ** 2 < 0), 0], 1, dim=2), "no positive reach"),
-        (Model(lambda t, x: -np.floor(x), 1), "unrecognised"),
+        (Model(lambda t, x: -np.floor(x), 1), "too many"),
         (Model(lambda t, x: -np.sign(x), 1, surfaces=[Hyperplane([1], 1)]), "unrecognised"),
         (Model(lambda t, x: [-np.sign(x[0]), 0], [[0], [1]], dim=2), "parallel"),
         (Model(lambda t, x: [-np.sign(x[0]), 0], lambda t, x: np.diag([x[1] - 0.3, 1]), dim=2), "parallel"),

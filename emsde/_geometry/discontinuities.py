@@ -51,6 +51,7 @@ class SwitchAnalysis:
         self.test = DiscontinuityTest(values, dim, params)
         self.surfaces: list[Surface] = list(given or ())
         self._unread: list[Switch] = []
+        self._has_too_many = False
         self._bound_surfaces: dict[Surface, Surface] = {}
         if given is None:
             self._recognise()
@@ -69,9 +70,13 @@ class SwitchAnalysis:
             if not reading.is_complete:
                 self._unread.append(switch)
             self._keep_those_that_jump(reading.surfaces)
+        witnesses = np.vstack([self.test.samples[:0], *[switch.witnesses for switch in self.switches]])
         for staircase in dict.fromkeys(staircases.values()):
-            for value in thresholds_of(staircase, self.test, self.params):
-                self._keep_those_that_jump(Recogniser(staircase.argument - value, self.dim, self.params).surfaces)
+            thresholds = thresholds_of(staircase, self.test, witnesses, self.params)
+            self._has_too_many |= not thresholds.are_all
+            for value in thresholds.values:
+                reading = Recogniser(staircase.argument - value, self.dim, self.params)
+                self._keep_those_that_jump(reading.surfaces)
         self.surfaces.sort(key=self._position)
 
     def _keep_those_that_jump(self, candidates: Sequence[Surface]) -> None:
@@ -110,7 +115,7 @@ class SwitchAnalysis:
         near, margin = np.zeros(len(samples), bool), lengths(offsets_along(samples, np.ones_like(samples)))
         for surface in map(self._bound, surfaces):
             if isinstance(surface, Hyperplane):
-                near |= np.abs(samples[:, 1:] @ surface.unit_normal - surface.offset) <= margin
+                near |= np.abs(samples[:, 1:] @ surface._normal - surface.offset) <= margin
                 continue
             level, offsets = Probe([surface._level(state(self.dim))], self.dim, {}), self._offsets(surface, samples)
             with np.errstate(all="ignore"):
@@ -123,13 +128,16 @@ class SwitchAnalysis:
 
     def unexplained(self) -> Violation | None:
         """A discontinuity that lies on none of the surfaces, if there is one."""
+        if self._has_too_many:
+            what = "the drift jumps at too many thresholds to list: clip what it rounds to the range that paths reach"
+            return Violation(what, is_doubt=True)
         for switch in self.switches:
             stray = switch.witnesses[~self._lie_on(switch.witnesses, self.surfaces)]
             if len(stray) or (not len(switch.witnesses) and any(switch is other for other in self._unread)):
                 witness = _most_ordinary(stray[:, 1:])
                 if depends([switch.level], [TIME]):
                     return Violation("the drift jumps across a surface that moves with time", witness)
-                what = "the drift jumps across an unrecognised surface, or across one of too many to list"
+                what = "the drift jumps across an unrecognised surface: if it is a smooth one, pass it in surfaces="
                 return Violation(what, witness, is_doubt=True)
         return None
 
@@ -170,7 +178,7 @@ class SwitchAnalysis:
             agrees = np.isclose(test.probe(beside), self.test.probe(beside), rtol=1e-9, atol=1e-12, equal_nan=True)
             wrong = ~agrees.all(axis=1) | (test(samples, offsets) == 1)
             if wrong.sum() > 0.1 * len(wrong):
-                what = "no comparison gives the drift's limits on each side (write x / abs(x) as np.sign(x))"
+                what = "no comparison gives the drift's limits on each side (if it has x / abs(x), write np.sign(x))"
                 return Violation(what, samples[wrong][wrong.sum() // 2, 1:], is_doubt=True)
         return None
 

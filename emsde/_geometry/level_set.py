@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._geometry.newton import NEWTON_STEPS, Matrix, expanded, solve_downhill, with_two_derivatives
-from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_for
+from emsde._geometry.probing import Probe, at_time, ball, directions, lengths, samples_for
 from emsde._geometry.reach import estimated_reach
 from emsde._geometry.surfaces import REGION_POINTS, Foot, Surface, as_reach, traced_function
 from emsde._graph.functions import dot, hold, select, sqrt
@@ -26,8 +26,9 @@ from emsde._types import Array
 from emsde._validation import as_count
 
 _DROP_STEPS = 200
-# The reach is estimated within this distance of the surface's point beside the origin, unless the surface is bounded.
+# An unbounded surface is examined out to this multiple of its distance from the origin, and at least this far.
 _RANGE = 100.0
+_FAR = 1e14
 
 
 class _Linearised(NamedTuple):
@@ -170,7 +171,7 @@ class LevelSet(Surface):
     def _bend(self) -> float:
         """This is twice the least that makes `_may_be_within` hold at samples within the reach."""
         (samples, normals), (*x, distance) = self._drop(self._range), state(self._dim + 1)
-        distances = min(self.reach, _RANGE) * np.resize(
+        distances = (self.reach if self.reach < math.inf else _RANGE) * np.resize(
             [0.03, -0.1, 0.3, -0.6, 0.95, -0.03, 0.1, -0.3, 0.6, -0.95], len(samples)
         )
         shifted = np.column_stack([samples + at_time(0, distances[:, None] * normals), np.abs(distances)])
@@ -190,13 +191,18 @@ class LevelSet(Surface):
     def _whole(self) -> Array | None:
         """Points all over the surface, if it is bounded in the coordinates that f depends on."""
         is_used = np.array([depends(self._nodes, [coordinate]) for coordinate in state(self._dim)])
-        if lengths((self._points - self._anchor)[:, is_used]).max() > 10 * _RANGE:
+        from_afar = self._drop(at_time(0, _FAR * directions(64, self._dim)))[0][:, 1:]
+        extent, far_extent = (
+            lengths((one - self._anchor)[:, is_used]).max(initial=0) for one in (self._points, from_afar)
+        )
+        # A bounded surface looks the same from any distance. If f overflows far away, it has to be a small one.
+        if far_extent > 4 * extent if len(from_afar) else extent > 10 * _RANGE:
             return None
         return np.where(is_used, self._points, ball(len(self._points), self._dim))
 
     @cached_property
     def _range(self) -> Array:
-        near = self._points[lengths(self._points - self._anchor) < _RANGE]
+        near = self._points[lengths(self._points - self._anchor) < _RANGE * max(math.hypot(*self._anchor), 1)]
         return at_time(0, near if self._whole is None else self._whole)
 
     def _default_region(self) -> Array:

@@ -42,7 +42,7 @@ def estimated_reach(surface: Surface, samples: Array, derivatives: Vector) -> fl
         least, where = min(_zoom(surface, radii, points), _zoom(surface, quotients, pairs))
     if least < 1e-7 * (1e-2 + where):
         return 0.0
-    return least if least < 1e12 else np.inf
+    return least if least < 1e12 * (1 + where) else np.inf
 
 
 def _zoom(surface: Surface, measure: Callable[[Array, Array], Array], groups: Array) -> tuple[float, float]:
@@ -60,7 +60,9 @@ def _zoom(surface: Surface, measure: Callable[[Array, Array], Array], groups: Ar
     order = np.argsort(values)[:_STARTS]
     groups, values = groups[order], values[order]
     for _ in range(_ROUNDS):
-        widths = np.minimum(values, 1)[:, None] * 2 ** random.uniform(-10, 1, (len(groups), _TRIALS))
+        widths = np.fmin(values, 1 + lengths(groups[:, 0]))[:, None] * 2 ** random.uniform(
+            -10, 1, (len(groups), _TRIALS)
+        )
         widths[:, 0] = 0
         shape = *widths.shape, *groups.shape[1:]
         trials = groups[:, None] + widths[..., None, None] * random.standard_normal(shape)

@@ -20,6 +20,9 @@ STAIRCASES = ("floor", "fmod", "search")
 _FARTHEST_WHOLE_NUMBER, _CROSSINGS = 2**13, 6
 # If there are more thresholds than the first number, only as many as the second are given.
 _MOST, _NEAREST = 1024, 64
+_MOST_MISSED = 8
+# A staircase may go on far beyond the numbers that it is written with.
+_SCALES = (1, 1e5, 1e10, 1e15)
 
 
 class Staircase(NamedTuple):
@@ -27,6 +30,11 @@ class Staircase(NamedTuple):
 
     argument: Node
     edges: bytes | None = None
+
+
+class Thresholds(NamedTuple):
+    values: Array
+    are_all: bool
 
 
 def own_staircase(node: Node) -> Staircase:
@@ -46,15 +54,17 @@ def staircase_in(level: Node, x: Vector) -> Staircase | None:
         (level,) = substitute([level], {choices[0]: choices[0].args[2]})
     (level,) = substitute([level], {stair: whole if stair.op == "floor" else stair.args[0] - whole * stair.args[1]})
     (slope,) = gradient(level, [whole])
-    if slope.is_zero or depends([slope], [whole, *x]):
+    if slope.is_zero or depends([slope], [whole]):
         return None
     return Staircase(-substitute([level], {whole: 0})[0] / slope)
 
 
-def thresholds_of(staircase: Staircase, test: DiscontinuityTest, params: Params) -> Array:
+def thresholds_of(staircase: Staircase, test: DiscontinuityTest, witnesses: Array, params: Params) -> Thresholds:
+    """`witnesses` are samples at which the values are known to jump, for whatever reason."""
     (bound,), dim = bind([staircase.argument], params), test.samples.shape[1] - 1
-    samples = test.samples[np.argsort(lengths(test.samples[:, 1:]))]
-    heights = Probe([bound], dim, {})(samples)[:, 0]
+    samples = np.vstack([test.samples * [1, *[scale] * dim] for scale in _SCALES])
+    samples, probe = samples[np.argsort(lengths(samples[:, 1:]))], Probe([bound], dim, {})
+    heights = probe(samples)[:, 0]
     samples, heights = samples[np.isfinite(heights)], heights[np.isfinite(heights)]
     candidates = np.arange(-_FARTHEST_WHOLE_NUMBER, _FARTHEST_WHOLE_NUMBER + 1.0)
     if staircase.edges is not None:
@@ -71,5 +81,13 @@ def thresholds_of(staircase: Staircase, test: DiscontinuityTest, params: Params)
         strides = (ends - starts)[:, :-1]
         crossings = starts[:, :-1] + bisect(bound - state(dim + 1)[dim], starts, ends)[:, None] * strides
         jumps[tried] = test(crossings, offsets_along(crossings, strides)) == 1
-    found = candidates[jumps]
-    return found if len(found) <= _MOST else found[np.argsort(np.abs(found))[:_NEAREST]]
+    found, missed = candidates[jumps], candidates[:0]
+    if staircase.edges is None:
+        seen = probe(witnesses)[:, 0]
+        seen = seen[np.abs(seen) < 1e9]
+        missed = np.setdiff1d(np.rint(seen[np.abs(seen - np.rint(seen)) < 1e-6]), found)
+    found = np.union1d(found, missed)
+    # If witnesses show many that the test has missed, there will be more that nothing has shown.
+    if len(found) > _MOST or len(missed) > _MOST_MISSED:
+        return Thresholds(found[np.argsort(np.abs(found))[:_NEAREST]], are_all=False)
+    return Thresholds(found, are_all=True)

@@ -267,6 +267,10 @@ class Hyperplane(Surface):
     @property
     def unit_normal(self) -> Array:
         """The normal, scaled to length 1."""
+        return self._normal.copy()
+
+    @cached_property
+    def _normal(self) -> Array:
         return np.array([node.value + 0 for node in self._nodes[:-1]])
 
     @property

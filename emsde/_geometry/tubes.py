@@ -29,12 +29,13 @@ STEEPEST, HIGHEST = _core.PHI_BOUNDS
 
 TOO_WIDE, NO_INVERSE, OVERLAP = _core.TUBE_FAULTS
 FAULTS = {
-    TOO_WIDE: "alpha is unbounded or too large there for G to be invertible; pass a smaller c, or use Euler()",
+    TOO_WIDE: "alpha is unbounded, or it or the curvature is too large there for G; pass a smaller c, or use Euler()",
     NO_INVERSE: "G could not be inverted there; pass a smaller c, or use Euler()",
     OVERLAP: "the tubes of two surfaces overlap there; pass a smaller c, or use Euler()",
 }
 
 _NEWTON_STEPS, _INVERSE_STEPS = 12, 3000
+_SHARPEST_TURN = 100
 
 
 def noise_across(equation: Equation, t: Node, point: Vector, normal: Vector) -> Node:
@@ -98,7 +99,11 @@ class Tubes:
                 # c was chosen from samples of alpha. This bound on |G' - I| holds at x itself.
                 size, slope = sqrt(dot(direction, direction)), sqrt(squared_slope(direction, x))
                 stretch = STEEPEST * WIDTH * size + HIGHEST * WIDTH**2 * slope
-                reason = select(foot.converged, select(stretch < 1, 0, TOO_WIDE), NO_INVERSE)
+                fits = stretch < 1
+                if discontinuity.surface._searches:
+                    # The reach is an estimate. Near a centre of curvature, the normal turns without bound.
+                    fits &= WIDTH**2 * squared_slope(foot.normal, x) < _SHARPEST_TURN**2
+                reason = select(foot.converged, select(fits, 0, TOO_WIDE), NO_INVERSE)
                 if claimed is not None:
                     reason = select(claimed, OVERLAP, reason)
                 values = [select(reason, NAN, value) for value in values]
