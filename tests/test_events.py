@@ -112,6 +112,21 @@ def test_a_condition_fires_only_when_it_comes_to_hold():
     np.testing.assert_allclose(run.event_times["up"][0], np.pi / 6 + 2 * np.pi * np.arange(3), atol=1e-3)
 
 
+def test_an_equality_gets_a_warning_unless_it_tests_a_flag():
+    model = Model([1, 0], 0, dim=2)
+    for condition in (lambda t, x: t == 0.3), (lambda t, x: x[0] == 0.3):
+        with pytest.warns(UserWarning, match="steps over"):
+            simulate(model, 0, 1, steps=4, events={"a": Event(when=condition)})
+    flagged = Event(lambda t, x: [0, 1], when=lambda t, x: (x[0] >= 0.3) & (x[1] == 0))
+    assert simulate(model, 0, 1, steps=4, events={"a": flagged}).event_counts["a"].item() == 1
+
+
+def test_a_rate_that_varies_in_time():
+    count = {"tick": Event(lambda t, x: x + 1, rate=lambda t, x: 10 * t**2)}
+    answer = emsde.expectation(STILL, 0, 1, payoff=lambda t, x: x[0], events=count, tol=0.02, seed=1)
+    assert answer.converged and abs(answer.mean - 10 / 3) < 3 * 0.02
+
+
 def test_poisson_times_and_marks_are_the_same_on_every_grid():
     runs = [simulate(MERTON, 0, 4, steps=n, paths=2**12, seed=1, events=JUMPS) for n in (1, 2, 64, 37)]
     for run in runs[1:]:

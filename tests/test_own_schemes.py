@@ -160,6 +160,12 @@ def test_semi_implicit_solves_with_the_whole_jacobian():
         np.testing.assert_allclose(run.final, x.T, atol=1e-12)
 
 
+def test_semi_implicit_copes_with_a_pivot_of_zero():
+    matrix = np.array([[10, -100], [100, -300]])
+    run = simulate(Model(lambda t, x: matrix @ x, 0, dim=2), 1, 0.1, steps=1, scheme=SemiImplicit())
+    np.testing.assert_allclose(run.final[0], np.linalg.solve(np.eye(2) - matrix / 10, [1, 1]), rtol=1e-6)
+
+
 def test_semi_implicit_has_weak_order_one_on_a_stiff_drift_with_a_jump():
     model, counts = Model(lambda t, x: [-1e5 * (x[0] - x[1]), -x[1] + (t >= 0.5)], 0, dim=2), [8, 16, 32]
     ends = [simulate(model, [0, 1], 1, steps=n, scheme=SemiImplicit()).final[0, 0] for n in counts]

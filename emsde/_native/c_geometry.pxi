@@ -1,4 +1,4 @@
-# The C API's surfaces and G: those that the host makes from its own numbers and functions, and the calls on all of them.
+# The C API's surfaces and G: those that a host makes from its own numbers and functions, and the calls on them.
 
 
 cdef int new_surface(ShapeKind kind, int64_t dim, const void *source, emsde_surface **out) noexcept nogil:

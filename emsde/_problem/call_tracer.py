@@ -8,8 +8,8 @@ import numpy as np
 from emsde._geometry.conditions import atoms, simplified, tests_equality
 from emsde._graph.equation import Guard
 from emsde._graph.functions import as_condition
-from emsde._graph.nodes import Node, Nodes
-from emsde._graph.traversal import is_opaque
+from emsde._graph.nodes import TIME, Node, Nodes
+from emsde._graph.traversal import depends, is_opaque
 from emsde._messages import brief, warn
 from emsde._model.model import Model
 from emsde._stages.guards import unless_guarded
@@ -32,6 +32,7 @@ class CallTracer:
 
     def __init__(self, model: Model, arguments: Arguments, where: Whereabouts) -> None:
         self.dim, self._arguments, self._where = model.dim, arguments, where
+        self._model = model
         self.taken = set(model._taken)
         self.settings = set() if model._runs_on_arrays else set(model._traced.settings)
         self.stop_guards: tuple[Guard, ...] = ()
@@ -53,6 +54,13 @@ class CallTracer:
         """A number or an array at each point. Where dim is 1, `x` counts as a number."""
         nodes = self.trace(source, shapes.any_shape(name, self.dim))
         return nodes.reshape(()) if self.dim == 1 and nodes.shape == (1,) else nodes
+
+    def warn_if_stepped_over(self, condition: Node, name: str) -> None:
+        """An equality is sound only for a quantity that nothing but events can change, such as a flag."""
+        equation = self._model._equation
+        moving = [x for i, x in enumerate(equation.x) if equation.row(i) or not equation.drift[i].is_zero]
+        if any(tests_equality(atom) and depends([atom], [TIME, *moving]) for atom in atoms(simplified([condition]))):
+            warn(f"{name} tests for equality, which a path steps over; write <= or >=, or use at=", UserWarning)
 
     def condition(self, source: object, name: str, may_be_equality: bool) -> Node:
         node: Node = self.trace(source, shapes.condition(name, self.dim)).item()

@@ -42,6 +42,7 @@ def read_events(events: object, tracer: CallTracer, start: float, end: float, is
         common = name, _FIRST_STREAM + _BLOCK_SIZE * blocks[name], values
         if event.when is not None:
             condition = tracer.condition(event.when, f"the condition of the event {name!r}", may_be_equality=True)
+            tracer.warn_if_stepped_over(condition, f"the condition of the event {name!r}")
             triggers.append(WhenTrigger(*common, condition, is_fresh))
         elif event.at is not None:
             times, slack = np.asarray(event.at), time_tolerance(start, end)

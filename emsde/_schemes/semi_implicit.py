@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Equation
-from emsde._graph.functions import total
+from emsde._graph.functions import select, total
 from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._program.procedure import Procedure
 from emsde._schemes.scheme import Move, Scheme, Setting
+
+_LEAST_PIVOT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class SemiImplicit(Scheme):
 def _solve(matrix: list[dict[int, Node]], values: list[Node]) -> list[Node]:
     """Gaussian elimination on sparse rows, in place.
 
-    It does not pivot, so that a banded system stays banded. The diagonal is 1 plus h times a rate of decay.
+    It does not pivot, so that a banded system stays banded. A pivot that happens to vanish is moved off zero instead.
     """
     for i, row in enumerate(matrix):
         while (k := min(row)) < i:
@@ -55,6 +57,8 @@ def _solve(matrix: list[dict[int, Node]], values: list[Node]) -> list[Node]:
             for j, entry in matrix[k].items():
                 if j != k:
                     row[j] = row.get(j, ZERO) - factor * entry
+        if len(row) > 1:
+            row[i] = select(abs(row[i]) < _LEAST_PIVOT, _LEAST_PIVOT, row[i])
     for i, row in reversed(list(enumerate(matrix))):
         values[i] = (values[i] - total(entry * values[j] for j, entry in row.items() if j != i)) / row[i]
     return values
