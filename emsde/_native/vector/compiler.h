@@ -14,6 +14,8 @@
 
 #if defined(__clang__)
 #define UNROLL _Pragma("unroll")
+/* The request is only a hint, and clang declines it for a loop whose length is known only at run time. */
+#pragma clang diagnostic ignored "-Wpass-failed"
 #elif defined(__GNUC__)
 #define UNROLL _Pragma("GCC unroll 16")
 #else
