@@ -29,7 +29,7 @@ STEEPEST, HIGHEST = _core.PHI_BOUNDS
 
 TOO_WIDE, NO_INVERSE, OVERLAP = _core.TUBE_FAULTS
 FAULTS = {
-    TOO_WIDE: "alpha is unbounded, or it or the curvature is too large there for G; pass a smaller c, or use Euler()",
+    TOO_WIDE: "alpha is unbounded, or it or the curvature is too large to invert G; pass a smaller c, or use Euler()",
     NO_INVERSE: "G could not be inverted there; pass a smaller c, or use Euler()",
     OVERLAP: "the tubes of two surfaces overlap there; pass a smaller c, or use Euler()",
 }
