@@ -10,13 +10,15 @@ emsde.simulate(emsde.Model(lambda t, x: -numpy.sign(x), 1), 0, 1, steps=16, path
 print(time.perf_counter() - started)
 """
 
-# The peak in megabytes above that after a first small call, less the bytes that `call` says it returns.
+# The peak in megabytes above that after a first small call on `backend`, less the bytes that `call` says it returns.
 MEMORY = """
-import emsde
+import os, emsde
 peak = lambda: next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) * 1024
 circle = emsde.examples.unit_circle()
 start = circle.model, circle.x0, 1
+os.environ["EMSDE_BACKEND"] = "{backend}"
 emsde.simulate(*start, steps=16, paths=16)
+del os.environ["EMSDE_BACKEND"]
 before = peak()
 result = {call}
 output = sum(getattr(value, "nbytes", 0) for name, value in vars(result).items() if name != "x")  # x views final
@@ -53,8 +55,11 @@ def bench_memory(benchmark, fresh_python, report):
     }
 
     def measure():
+        loading = fresh_python(MEMORY.format(call="emsde.simulate(*start, steps=512, paths=2**19)", backend="tape"))
+        report("memory: loading LLVM, once", f"{loading:.0f} MB")
         for what, (calls, target) in groups.items():
-            figures = [f"{max(fresh_python(MEMORY.format(call=call)), 0):.1f}" for call in calls]
+            rises = [fresh_python(MEMORY.format(call=call, backend=emsde.info()["backend"])) for call in calls]
+            figures = [f"{max(rise, 0):.1f}" for rise in rises]
             report(f"memory: {what}", ", ".join(figures) + " MB beyond the output", target)
 
     benchmark.pedantic(measure, rounds=1)

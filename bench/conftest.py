@@ -75,4 +75,4 @@ def fresh_python(tmp_path):
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.section(repr(emsde.info()))
     for what, figure, target in REPORT:
-        terminalreporter.line(f"{what:<62}{figure:<44}{target and f'target: {target}'}")
+        terminalreporter.line(f"{what:<72}{figure:<44}{target and f'target: {target}'}")

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import emsde
 from emsde import Model, expectation, simulate
+from emsde._graph.nodes import Node
 
 pytestmark = pytest.mark.once
 DIM, STEPS = 70, 6
@@ -151,3 +152,10 @@ def test_a_large_dimension_takes_little_memory(dim, diffusion):
 def test_wrong_shapes_are_refused_at_once(drift, diffusion, words):
     with pytest.raises(ValueError, match=words):
         Model(drift, diffusion, DIM)
+
+
+def test_a_run_on_arrays_makes_no_node_for_each_coordinate(monkeypatch):
+    made, initialise = [], Node.__init__
+    monkeypatch.setattr(Node, "__init__", lambda *arguments: made.append(initialise(*arguments)))
+    simulate(Model(lambda t, x: -np.sign(x), 1, 20_011), 0, 1, steps=2, seed=1)
+    assert len(made) < 1000

@@ -207,3 +207,9 @@ def test_multilevel_takes_the_new_scheme_and_noise():
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         expectation(BROWNIAN, 0, 1, payoff=moments, **options)
+
+
+def test_a_grid_on_which_a_rare_path_blows_up_but_stays_finite_is_left_out():
+    # With this seed, one path of 32 steps ends beyond 10^5.
+    answer = expectation(Model(lambda t, x: -(x**3), 1), 0, 10, payoff=lambda t, x: x * x, tol=0.01, seed=64)
+    assert answer.converged and abs(answer.mean - 0.47799) < 0.03 and answer.cost < 1e7

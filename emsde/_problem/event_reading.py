@@ -56,8 +56,9 @@ def read_events(events: object, tracer: CallTracer, start: float, end: float, is
 
 
 def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
-    walls, x = [], state(tracer.dim)
+    walls = []
     for owner, given in enumerate(listed(reflect)):
+        x = state(tracer.dim)
         reflection = given if isinstance(given, Reflection) else Reflection(given)
         condition = tracer.trace(reflection.where, shapes.condition("reflect", tracer.dim)).item()
         sides = union_of([condition]) if condition.is_boolean else None

@@ -24,6 +24,8 @@ _PILOT_PATHS, _FEWEST_PATHS = 1024, 128
 MOST_PATHS_WITHOUT_VARIATION = 2**20
 # Paths may fail on coarse grids only. If they still do with this many steps, the failure is taken to be real.
 _STEPS_FOR_A_REAL_FAILURE = 4096
+# A correction this many times the range of the finer values means that a path has blown up on the coarser grid.
+_BLOW_UP = 100
 # A plan is carried out once it costs no more than this many times the evidence on one grid.
 _PLAN_OVER_EVIDENCE = 32
 # However cheap the plan, each grid gets this much, which takes a few milliseconds. With a loose tolerance, corrections
@@ -106,6 +108,7 @@ class Refinement:
     def _refine(self) -> Answer:
         levels, can_add_grid = self._levels, True
         while True:
+            self._forget_blow_ups()
             evidence, finest = self._evidence(), len(levels.grids) - 1
             can_add_grid = can_add_grid and self._is_grid_affordable(2 * levels.grids[-1])
             plan = self._plan(evidence, can_add_grid)
@@ -121,6 +124,17 @@ class Refinement:
                 assert plan is not None
                 if self._is_met(evidence, plan) or not self._carry_out(evidence, plan):
                     return self._answer(evidence, plan)
+
+    def _forget_blow_ups(self) -> None:
+        """Near the limit of stability a rare path may blow up and yet stay finite. Its grid is then left out too."""
+        levels, stable = self._levels, self._stable_steps
+        if self._first_steps or stable is None or stable == _FIRST_GRID:
+            return
+        for level in range(len(levels.grids) - 1, 0, -1):
+            coarser, spread = levels.grids[level - 1], levels.values(level).spread.max()
+            if coarser <= 8 * stable and levels.corrections(level).spread.max() > _BLOW_UP * spread > 0:
+                levels.forget_up_to(coarser)
+                return
 
     def _evidence(self) -> Evidence:
         skipped = sum(steps < self._fewest_telling_steps for steps in self._levels.grids)
