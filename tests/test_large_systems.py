@@ -131,7 +131,7 @@ def test_outside_values_stay_as_they_were():
 
 @pytest.mark.parametrize(
     ("dim", "diffusion"),
-    [(30_000, lambda t, x: np.diag(1 + 0 * x)), (10_000, 1.0), (10_000, lambda t, x: np.eye(len(x)))],
+    [(100_000, lambda t, x: np.diag(1 + 0 * x)), (10_000, 1.0), (10_000, lambda t, x: np.eye(len(x)))],
 )
 def test_a_large_dimension_takes_little_memory(dim, diffusion):
     tracemalloc.start()
