@@ -21,8 +21,10 @@ from emsde._schemes.scheme import Setting, as_scheme
 from emsde._schemes.transform import Transform
 from emsde._types import Array
 
-# A stop is verified around this start. The code for saves between grid times is added to steps up to this long.
-_TRIAL_START, _LONGEST_WITH_SAVES = 0.5, 5000
+# The host gives its starts later, so the trace of a stop is verified around this one.
+_TRIAL_START = 0.5
+# Only a step of up to this many instructions also gets the code for saves between grid times.
+_LONGEST_WITH_SAVES = 5000
 
 
 def get_include() -> str:

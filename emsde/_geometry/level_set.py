@@ -145,7 +145,8 @@ class LevelSet(Surface):
         size, arm = dot(residual, residual), [a - b for a, b in zip(point, x, strict=True)]
         with code.loop(running, NEWTON_STEPS):
             trial = [a - damping * b for a, b in zip(point, self._linearised(x, point).solve(residual), strict=True)]
-            accepted = dot(*[self._residual(x, trial)] * 2) <= size
+            remaining = self._residual(x, trial)
+            accepted = dot(remaining, remaining) <= size
             moved = [select(accepted, a, b) for a, b in zip(trial, point, strict=True)]
             goes_on = ~(size <= 1e-22 * (dot(point, point) + dot(arm, arm)))
             code.assign([*point, damping, running], [*moved, select(accepted, 1, damping / 4), goes_on])

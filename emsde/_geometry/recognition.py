@@ -1,8 +1,7 @@
 """Reads surfaces off a switch's level function.
 
 The equation level = 0 is simplified until it is a hyperplane, a sphere or a graph. If it is smooth and none of those,
-it is a level set. The answers are only candidates: one may be
-spurious, as when both roots of a square are tried.
+it is a level set. The answers are only candidates: one may be spurious, as when both roots of a square are tried.
 """
 
 import numpy as np
@@ -90,10 +89,8 @@ class Recogniser:
         return []
 
     def _classify(self, level: Node) -> list[Surface]:
-        moving = dependents([level], self.x)
-        if not depends([level], [TIME]) and not any(
-            node.op in STAIRCASES and not _interpolates(node) for node in moving
-        ):
+        has_stairs = any(node.op in STAIRCASES and not _interpolates(node) for node in dependents([level], self.x))
+        if not (has_stairs or depends([level], [TIME])):
             slope = gradient(level, self.x)
             for reading in (self._as_quadric, self._as_graph, self._as_thresholds, self._as_level_set):
                 surfaces = reading(level, slope)

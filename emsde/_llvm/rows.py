@@ -27,9 +27,6 @@ class Rows:
     def note_load(self, value: Value) -> None:
         self._loaded.add(value)
 
-    def is_loaded(self, value: Value) -> bool:
-        return value in self._loaded
-
     def must_store(self, value: Value) -> bool:
         return value.is_scalar or value.place < self._public or value in self._loaded
 

@@ -41,8 +41,9 @@ def read_events(events: object, tracer: CallTracer, start: float, end: float, is
         values = state(tracer.dim) if event.do is None else tuple(tracer.trace(event.do, role, may_draw=True))
         common = name, _FIRST_STREAM + _BLOCK_SIZE * blocks[name], values
         if event.when is not None:
-            condition = tracer.condition(event.when, f"the condition of the event {name!r}", may_be_equality=True)
-            tracer.warn_if_stepped_over(condition, f"the condition of the event {name!r}")
+            what = f"the condition of the event {name!r}"
+            condition = tracer.condition(event.when, what, may_be_equality=True)
+            tracer.warn_if_stepped_over(condition, what)
             triggers.append(WhenTrigger(*common, condition, is_fresh))
         elif event.at is not None:
             times, slack = np.asarray(event.at), time_tolerance(start, end)
@@ -58,6 +59,7 @@ def read_events(events: object, tracer: CallTracer, start: float, end: float, is
 def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
     walls = []
     for owner, given in enumerate(listed(reflect)):
+        # The state is made only if there is a wall, since that takes seconds for a large system.
         x = state(tracer.dim)
         reflection = given if isinstance(given, Reflection) else Reflection(given)
         condition = tracer.trace(reflection.where, shapes.condition("reflect", tracer.dim)).item()

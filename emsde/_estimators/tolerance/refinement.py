@@ -26,6 +26,8 @@ MOST_PATHS_WITHOUT_VARIATION = 2**20
 _STEPS_FOR_A_REAL_FAILURE = 4096
 # A correction this many times the range of the finer values means that a path has blown up on the coarser grid.
 _BLOW_UP = 100
+# Only grids with up to this many times the first stable one's steps are suspected of that.
+_NEAR_STABILITY = 8
 # A plan is carried out once it costs no more than this many times the evidence on one grid.
 _PLAN_OVER_EVIDENCE = 32
 # However cheap the plan, each grid gets this much, which takes a few milliseconds. With a loose tolerance, corrections
@@ -132,7 +134,8 @@ class Refinement:
             return
         for level in range(len(levels.grids) - 1, 0, -1):
             coarser, spread = levels.grids[level - 1], levels.values(level).spread.max()
-            if coarser <= 8 * stable and levels.corrections(level).spread.max() > _BLOW_UP * spread > 0:
+            has_outlier = spread > 0 and levels.corrections(level).spread.max() > _BLOW_UP * spread
+            if has_outlier and coarser <= _NEAR_STABILITY * stable:
                 levels.forget_up_to(coarser)
                 return
 
