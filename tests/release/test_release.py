@@ -1,4 +1,4 @@
-"""A program written against the release keeps working, and a seed keeps its numbers."""
+"""A program written against a release keeps working, and a seed keeps its numbers."""
 
 import importlib.util
 import json
@@ -8,14 +8,15 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import numbers_0_1
+import numbers_0_2
 import numpy as np
 import pytest
 import record
 
 import emsde
 
-FOLDER = Path(__file__).parent
-RECORDED = json.loads(record.RECORD.read_text())
+RECORDED = {release: json.loads((record.FOLDER / release / "recorded.json").read_text()) for release in record.GROUPS}
 
 
 def broken_promises(old, new):
@@ -32,10 +33,11 @@ def broken_promises(old, new):
     return faults + [f"{name} is new and required" for name, _, default in new if name not in known and default is None]
 
 
-def test_every_name_keeps_its_arguments():
-    names = record.public_names()
-    assert [name for name in RECORDED["names"] if name not in names] == []
-    faults = {name: broken_promises(old, names[name]) for name, old in RECORDED["names"].items() if old is not None}
+@pytest.mark.parametrize("release", RECORDED)
+def test_every_name_keeps_its_arguments(release):
+    names, released = record.public_names(), RECORDED[release]["names"]
+    assert [name for name in released if name not in names] == []
+    faults = {name: broken_promises(old, names[name]) for name, old in released.items() if old is not None}
     assert {name: found for name, found in faults.items() if found} == {}
 
 
@@ -54,41 +56,50 @@ def test_a_changed_signature_is_noticed(changed, fault):
     assert broken_promises(old, record.arguments_of(changed)) == ([fault] if fault else [])
 
 
-def test_multilevel_agrees_with_the_release_within_its_tolerance():
-    """The release chose levels that could be far too coarse, so the choice and with it the digits have changed."""
-    numbers, recorded = record.numbers_of(record.multilevel), RECORDED["multilevel"]
+def test_a_call_with_a_tolerance_keeps_its_tolerance_and_not_its_digits():
+    numbers, recorded = record.numbers_of(numbers_0_1.multilevel), RECORDED["0.1.0"]["multilevel"]
     assert numbers.keys() == recorded.keys() and numbers["converged"] == [1]
     assert numbers["mean"] == pytest.approx(recorded["mean"], abs=3 * 0.005)
 
 
-@pytest.mark.parametrize(
-    "group", [group for group in record.GROUPS if group is not record.multilevel], ids=lambda group: group.__name__
-)
-def test_seeded_numbers(group):
+def seeded_groups():
+    """Only the first release's groups and the noise are run again on each instruction set, to save time."""
+    for release, groups in record.GROUPS.items():
+        for group in groups:
+            is_repeated = release == "0.1.0" or group is numbers_0_2.kinds_of_noise
+            if group is not numbers_0_1.multilevel:
+                yield pytest.param(release, group, marks=() if is_repeated else pytest.mark.once)
+
+
+@pytest.mark.parametrize(("release", "group"), list(seeded_groups()))
+def test_seeded_numbers(release, group):
     numbers = record.numbers_of(group)
     # Instruction sets and C libraries round differently, and steps magnify that.
-    tolerance = 1e-12 if group is record.brownian_paths else 1e-9
-    for name, expected in RECORDED[group.__name__].items():
+    tolerance = 1e-12 if group is numbers_0_1.brownian_paths else 1e-9
+    for name, expected in RECORDED[release][group.__name__].items():
         np.testing.assert_allclose(numbers[name], expected, rtol=tolerance, atol=tolerance, err_msg=name)
 
 
-def test_the_header_keeps_its_status_codes():
+@pytest.mark.parametrize(("release", "count"), [("0.1.0", 13), ("0.2.0", 19)])
+def test_the_header_keeps_its_codes(release, count):
     def codes(header):
         return set(re.findall(r"EMSDE_\w+ = \d+|#define EMSDE_ABI \d+", header.read_text()))
 
-    released = codes(FOLDER / "emsde.h")
-    assert len(released) == 13 and released <= codes(Path(emsde.get_include(), "emsde.h"))
+    released = codes(record.FOLDER / release / "emsde.h")
+    assert len(released) == count and released <= codes(Path(emsde.get_include(), "emsde.h"))
+
+
+def built_against(release, folder):
+    if sys.platform != "linux":
+        pytest.skip("links as on Linux")
+    flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-I{sysconfig.get_path('include')}"]
+    subprocess.run(["cc", *flags, record.FOLDER / release / "extension.c", "-o", folder / "extension.so"], check=True)
+    return importlib.util.module_from_spec(importlib.util.spec_from_file_location("extension", folder / "extension.so"))
 
 
 @pytest.mark.once
-@pytest.mark.skipif(sys.platform != "linux", reason="links as on Linux")
-def test_an_extension_built_against_the_released_header(tmp_path):
-    flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-I{sysconfig.get_path('include')}"]
-    subprocess.run(["cc", *flags, FOLDER / "extension.c", "-o", tmp_path / "extension.so"], check=True)
-    extension = importlib.util.module_from_spec(
-        importlib.util.spec_from_file_location("extension", tmp_path / "extension.so")
-    )
-
+def test_an_extension_built_against_the_header_of_0_1(tmp_path):
+    extension = built_against("0.1.0", tmp_path)
     model = emsde.Model(lambda t, x, k: [k * x[1], t], lambda t, x: [[1, 0], [0, x[0]]], dim=2, params={"k": 1})
     x, params = np.full((4, 5, 2), 0.3), {"k": -0.5}
     extension.ends(model, emsde.Euler(), params, x)
@@ -101,3 +112,26 @@ def test_an_extension_built_against_the_released_header(tmp_path):
     distance = [sphere.signed_distance(point), point[1]]
     expected = [sphere.project(point), sphere.normal(point), distance, g(point), g.inverse(point)]
     np.testing.assert_allclose(x[1:], expected, atol=1e-14)
+
+
+@pytest.mark.once
+def test_an_extension_built_against_the_header_of_0_2(tmp_path):
+    extension, model = built_against("0.2.0", tmp_path), emsde.Model(0, 1, dim=2)
+    stops = [lambda t, x: x[0] >= 0.5, lambda t, x: x[1] <= -0.5]
+    for code, noise in enumerate(["philox", "aes", "sobol"]):
+        found = np.zeros((5, 2)), np.zeros((5, 1, 2)), np.zeros(5), np.zeros(5, np.int64), np.zeros((5, 8, 2))
+        extension.run(model, stops, code, *found)
+        options = {"steps": 8, "paths": 5, "seed": 9, "first_path": 100, "noise": noise}
+        run = emsde.simulate(model, 0, 1, stop=stops, save_at=[0.3], **options)
+        increments = np.diff(emsde.simulate(model, 0, 1, save_at="steps", **options).x, axis=1)
+        assert run.stopped.any()
+        for array, expected in zip(found, [run.final, run.x, run.stop_time, run.stop_index, increments], strict=True):
+            np.testing.assert_allclose(array, expected, atol=1e-14)
+
+    point = [0.9, 0.4]
+    x = np.tile(point, (6, 1))
+    extension.geometry(x)
+    ellipse = emsde.LevelSet(lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 1, 2)
+    surfaces = emsde.Hyperplane([1, 0], 0.75), emsde.Sphere([1, 0], 2), emsde.Graph(np.square, 2, axis=1), ellipse
+    image = [0.9 + 0.15**2 * (1 - 0.3**2) ** 4, 0.4]
+    np.testing.assert_allclose(x[1:], [*[surface.project(point) for surface in surfaces], image], atol=1e-10)
