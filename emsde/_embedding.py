@@ -17,7 +17,7 @@ from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._problem.reading import Conditions, read_problem
 from emsde._schemes.euler import EULER
-from emsde._schemes.scheme import Setting, as_scheme
+from emsde._schemes.scheme import FitContext, as_scheme
 from emsde._schemes.transform import Transform
 from emsde._types import Array
 
@@ -50,9 +50,9 @@ def _unpack_model(
     else:
         problem = read_problem(model, _TRIAL_START, 1, paths=None, params=params, stop=stop)
     # The host gives its starts and times later, so there can be no pilot run.
-    setting = Setting(problem.model, problem.param_sets(), [])
-    problem = replace(problem, paths=1, scheme=as_scheme(EULER if scheme is None else scheme)._fit(setting))
-    for caution in setting.cautions:
+    context = FitContext(problem.model, problem.param_sets(), [])
+    problem = replace(problem, paths=1, scheme=as_scheme(EULER if scheme is None else scheme)._fit(context))
+    for caution in context.cautions:
         warn(caution)
     job = path_job(problem, steps=1)
     if job.calls_python:

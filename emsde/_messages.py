@@ -25,8 +25,8 @@ def show(point: Array) -> str:
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warns from the innermost caller that is outside emsde."""
     frame: FrameType | None = sys._getframe()
-    level = 1
+    depth = 1
     while frame is not None and frame.f_code.co_filename.startswith((PACKAGE_FOLDER, contextlib.__file__)):
         frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+        depth += 1
+    warnings.warn(message, category, stacklevel=depth)

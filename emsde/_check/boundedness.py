@@ -98,8 +98,8 @@ class _Search:
             corners = [np.clip(np.sinh(end), *self._region) for end in (low, high)]
             box = dict(zip(self._region.names, map(Interval, corners[0].T, corners[1].T), strict=True))
             bounds = np.broadcast_to(enclose([self._node], box)[0].size, len(low))
-            reach = np.maximum(*map(np.abs, corners))[:, self._sides].max(axis=1)
-            is_open = ~((bounds <= limit) | (np.isfinite(bounds) & (reach <= self._near)))
+            extent = np.maximum(*map(np.abs, corners))[:, self._sides].max(axis=1)
+            is_open = ~((bounds <= limit) | (np.isfinite(bounds) & (extent <= self._near)))
             low, high = low[is_open], high[is_open]
             if not len(low):
                 return Verdict("bounded" if is_complete else "unknown")
@@ -107,7 +107,7 @@ class _Search:
             sizes, is_far = self._sizes(centres), np.abs(centres[:, self._sides]).max(axis=1) > self._near
             if (undefined := np.isnan(sizes) & ~is_far).any():
                 return Verdict("is undefined", _smallest(centres[undefined]))
-            if (grown := is_far & (sizes > limit) & (reach[is_open] > 1e6 * self._near)).any():
+            if (grown := is_far & (sizes > limit) & (extent[is_open] > 1e6 * self._near)).any():
                 return Verdict("grows", _smallest(centres[grown]))
             largest = np.argsort(-np.nan_to_num(sizes, nan=0))
             peaks.append((sizes[largest[0]], centres[largest[0], 1:]))

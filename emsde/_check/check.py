@@ -84,9 +84,9 @@ def _without_ties(nodes: Vector) -> Vector:
     flattened = {}
     for node in walk(nodes):
         if node.op == "select" and node.args[0].op == "less" and node.args[0].args[0].is_zero:
-            level, rest = node.args[0].args[1], node.args[2]
-            if rest.op == "select" and rest.args[0] is (level < 0):
-                (on_the_tie,) = substitute([rest.args[2]], {level: 0})
+            margin, rest = node.args[0].args[1], node.args[2]
+            if rest.op == "select" and rest.args[0] is (margin < 0):
+                (on_the_tie,) = substitute([rest.args[2]], {margin: 0})
                 flattened[node] = select(node.args[0], node.args[1], select(rest.args[0], rest.args[1], on_the_tie))
     return substitute(nodes, flattened)
 
@@ -153,11 +153,11 @@ def _check_curvature(name: str, graph: Graph, region: Region) -> Finding | None:
 def _check_level_set(name: str, surface: LevelSet, region: Region) -> Finding | None:
     """If f'' is at most K sqrt(|f'|^2 + f^2), the gradient turns only slowly near f = 0, so the reach is positive."""
     x = state(surface.dim)
-    level, slope, hessian = surface._expand(x)
+    margin, slope, hessian = surface._expand(x)
     second = [entry for row in hessian for entry in row if not entry.is_zero]
     if sum(not entry.is_zero for entry in slope) > _MOST_CURVED_DIMENSIONS:
         return Finding(name, "cannot tell", f"{surface} has too many dimensions for its curvature to be bounded")
-    size = sqrt(dot(slope, slope) + level**2)
+    size = sqrt(dot(slope, slope) + margin**2)
     if boundedness([entry / size for entry in (*second, *_slopes(second, x))], region, {}).outcome == "bounded":
         return None
     return Finding(name, "cannot tell", f"the curvature of {surface}, or its slope, could not be proved bounded")

@@ -15,9 +15,9 @@ from emsde._types import Array
 from emsde.examples import Example
 
 PATHS = 2**14
-# The rate is fitted to the fine levels alone. On the coarse ones, the step function's error still rises.
+# The rate is fitted to the fine grids alone. On the coarse ones, the step function's error still rises.
 _COARSE, _FINE = [2**k for k in range(1, 7)], [2**k for k in range(7, 12)]
-LEVELS = _COARSE + _FINE
+GRIDS = _COARSE + _FINE
 _FITTED = f"{_FINE[0]:,} to {_FINE[-1]:,} steps"
 
 
@@ -43,14 +43,14 @@ def study(example: Example, steps: list[int], paths: int, seed: int, scheme: Sch
 
 
 def measure_curve(example: Example, scheme: Scheme, seed: int) -> Curve:
-    coarse, fine = (study(example, levels, PATHS, seed, scheme) for levels in (_COARSE, _FINE))
+    coarse, fine = (study(example, grids, PATHS, seed, scheme) for grids in (_COARSE, _FINE))
     return Curve(np.r_[coarse.errors, fine.errors], np.r_[coarse.stderr, fine.stderr], fine)
 
 
 def error_table(method: str, curves: dict[str, Curve]) -> Table:
     rows = [
         [f"{steps:,}", *[f"{curve.errors[k]:.4f} ({curve.normalised[k]:.4f})" for curve in curves.values()]]
-        for k, steps in enumerate(LEVELS)
+        for k, steps in enumerate(GRIDS)
     ]
     rows.append(["rate", *[f"{curve.fine.rate:.3f}" for curve in curves.values()]])
     rows.append(["its stderr", *[f"{curve.fine.rate_stderr:.2g}" for curve in curves.values()]])
@@ -62,7 +62,7 @@ def error_table(method: str, curves: dict[str, Curve]) -> Table:
 
 def draw(path: Path, curves: Curves) -> None:
     figure = optional_module("matplotlib.figure", "plot").Figure(figsize=(9.6, 4.4), layout="constrained")
-    steps = np.array(LEVELS)
+    steps = np.array(GRIDS)
     for ax, (method, of_method) in zip(figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True):
         ax.axvspan(_FINE[0], _FINE[-1], color="0.94")
         for name, curve in of_method.items():

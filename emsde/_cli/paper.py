@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from emsde import examples
-from emsde._cli.figure import LEVELS, PATHS, Curves, draw, error_table, measure_curve, study
+from emsde._cli.figure import GRIDS, PATHS, Curves, draw, error_table, measure_curve, study
 from emsde._model.model import Model
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import Scheme
@@ -111,7 +111,7 @@ def _write_csv(path: Path, curves: Curves, timings: list[_Timing]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         for method, of_method in curves.items():
             for name, curve in of_method.items():
-                for steps, *figures in zip(LEVELS, curve.errors, curve.stderr, curve.normalised, strict=True):
+                for steps, *figures in zip(GRIDS, curve.errors, curve.stderr, curve.normalised, strict=True):
                     writer.writerow(["figure", name, method, steps, PATHS, *figures, "", "", ""])
         for row in timings:
             figures = [row.error, row.stderr, row.normalised, row.seconds, *(row.published or ("", ""))]

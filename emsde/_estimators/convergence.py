@@ -28,13 +28,13 @@ class StrongError(Printable):
     """A convergence study.
 
     Attributes:
-        steps: The levels.
+        steps: The grids.
         dt: Their step lengths.
         steps_taken: Their mean steps per path, which `Adaptive` and stops make differ from `steps`.
-        errors: The root-mean-square distance at each level.
+        errors: The root-mean-square distance at each grid.
         stderr: Its standard error.
-        rate: The least-squares slope of log error over log dt, on all levels; NaN if an error is mere rounding.
-        rate_stderr: Its standard error, allowing for the levels sharing paths.
+        rate: The least-squares slope of log error over log dt, on all grids; NaN if an error is mere rounding.
+        rate_stderr: Its standard error, allowing for the grids sharing paths.
         cautions: The warnings that the study gave.
 
     Example:

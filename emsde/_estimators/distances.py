@@ -27,19 +27,19 @@ from emsde._types import Array
 _SAVED_VALUES = 2**21
 
 
-class Run(NamedTuple):
+class Discretisation(NamedTuple):
     problem: Problem
     steps: int
 
 
 class Study(NamedTuple):
-    """Each pair is a level and its reference. A reference of None stands for the exact solution."""
+    """Each pair is a grid and its reference. A reference of None stands for the exact solution."""
 
     problem: Problem
-    pairs: Sequence[tuple[Run, Run | None]]
+    pairs: Sequence[tuple[Discretisation, Discretisation | None]]
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[Discretisation]:
         return [run for pair in self.pairs for run in pair if run]
 
     @property
@@ -50,7 +50,7 @@ class Study(NamedTuple):
 class Plan(NamedTuple):
     sampling: Sampling
     chunk: int | None
-    # For each level, the job that counts its steps. This is None if every level takes the steps that were asked for.
+    # For each grid, the job that counts its steps. This is None if every grid takes the steps that were asked for.
     own_jobs: list[int] | None
 
 
@@ -130,9 +130,9 @@ def _one_after_another(study: Study, whole_paths: bool) -> Plan:
     problem = study.problem
     brownian = _brownian_motion(problem) if study.exact else problem
     jobs: list[Job] = []
-    places: dict[tuple[Run, int], int] = {}
+    places: dict[tuple[Discretisation, int], int] = {}
 
-    def place_of(run: Run, saves: int) -> int:
+    def place_of(run: Discretisation, saves: int) -> int:
         """A run that several pairs need is made only once."""
         if (run, saves) not in places:
             positions = np.arange(1.0, saves + 1) * (run.steps / saves) if saves else NO_SAVES
@@ -144,7 +144,7 @@ def _one_after_another(study: Study, whole_paths: bool) -> Plan:
     for own, other in study.pairs:
         saves = own.steps if whole_paths else 0
         # W has the same end on the coarsest grid that shares its path.
-        other = other or Run(brownian, saves or odd_part(own.steps))
+        other = other or Discretisation(brownian, saves or odd_part(own.steps))
         pairs.append((place_of(own, saves), place_of(other, saves)))
     exact = end_function(problem, study.exact, state(problem.model.noise_dim)) if study.exact else None
     chunk = None
@@ -156,7 +156,7 @@ def _one_after_another(study: Study, whole_paths: bool) -> Plan:
 
 
 class _WithinJobs(NamedTuple):
-    """The distances that lockstep jobs have kept. Each level's is found by its job and its pair there."""
+    """The distances that lockstep jobs have kept. Each grid's is found by its job and its pair there."""
 
     places: Sequence[tuple[int, int]]
     calls_python: bool = False
@@ -166,19 +166,19 @@ class _WithinJobs(NamedTuple):
 
 
 def _in_lockstep(study: Study) -> Plan:
-    """One job for each group of levels that share a Brownian path."""
+    """One job for each group of grids that share a Brownian path."""
     jobs: list[Job] = []
     places: dict[int, tuple[int, int]] = {}
     for odd in dict.fromkeys(odd_part(own.steps) for own, _ in study.pairs):
-        group = {level: pair for level, pair in enumerate(study.pairs) if odd_part(pair[0].steps) == odd}
+        group = {grid: pair for grid, pair in enumerate(study.pairs) if odd_part(pair[0].steps) == odd}
         finest = max(run.steps for pair in group.values() for run in pair if run)
         pairs = tuple((_track(own, finest), _track(other, finest) if other else None) for own, other in group.values())
-        places |= {level: (len(jobs), pair) for pair, level in enumerate(group)}
+        places |= {grid: (len(jobs), pair) for pair, grid in enumerate(group)}
         jobs.append(build_job(study.problem, finest, (Lockstep(pairs, study.exact),)))
     stand_ins = tuple(path_job(run.problem, run.steps) for run in study.runs)
-    measure = _WithinJobs([places[level] for level in sorted(places)])
+    measure = _WithinJobs([places[grid] for grid in sorted(places)])
     return Plan(Sampling(tuple(jobs), measure, with_covariance=True, stand_ins=stand_ins), None, None)
 
 
-def _track(run: Run, finest: int) -> Track:
+def _track(run: Discretisation, finest: int) -> Track:
     return Track(run.problem.scheme, finest // run.steps)

@@ -56,8 +56,8 @@ class Estimate(Printable):
         """
         if not 0 < as_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, as in 0.95, but is {level}")
-        margin = critical_value(level, self.degrees_of_freedom) * self.stderr + self._bias_allowance
-        return self.mean - margin, self.mean + margin
+        half_width = critical_value(level, self.degrees_of_freedom) * self.stderr + self._bias_allowance
+        return self.mean - half_width, self.mean + half_width
 
     @property
     def _bias_allowance(self) -> float:

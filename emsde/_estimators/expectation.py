@@ -10,7 +10,7 @@ from emsde import _core
 from emsde._estimators.estimate import Estimate, FixedEstimate, shaped
 from emsde._estimators.gradients.differences import Pilot
 from emsde._estimators.gradients.directions import read_wrt
-from emsde._estimators.gradients.findings import Measured, over_levels
+from emsde._estimators.gradients.errors import Measured, over_levels
 from emsde._estimators.gradients.gradient import WithCautions, with_gradient
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.question import Question

@@ -111,7 +111,7 @@ class _TimeNear(Integrals):
                     found = finite_or(abs(surface._foot(code, x).distance), INFINITY)
                     if isinstance(surface, Graph):
                         # The height above it is never less than the distance, even where the search goes astray.
-                        found = minimum(found, abs(surface._level(x)))
+                        found = minimum(found, abs(surface._margin(x)))
                     code.assign([gap], [found])
             else:
                 gap = abs(surface._foot(code, x).distance)

@@ -35,8 +35,8 @@ class ErrorCurve:
             self._covariance = moments.variance_of_mean / np.outer(moments.mean, moments.mean) / 4
             self.stderr = np.where(self.errors > 0, self.errors * np.sqrt(np.diag(self._covariance)), 0)
 
-    def rate(self, levels: slice = slice(None)) -> Fit:
-        return self._weighted_sum(self._slope_weights(levels))
+    def rate(self, grids: slice = slice(None)) -> Fit:
+        return self._weighted_sum(self._slope_weights(grids))
 
     def cautions(self) -> list[str]:
         cautions = []
@@ -76,11 +76,11 @@ class ErrorCurve:
             return f"the slope goes from {first:.2f} on the first levels to {last:.2f} on the last"
         return None
 
-    def _slope_weights(self, levels: slice) -> Array:
-        """These are NaN for a single level, which has no slope."""
-        weights, x = np.zeros(len(self._steps)), -np.log(self._steps[levels])
+    def _slope_weights(self, grids: slice) -> Array:
+        """These are NaN for a single grid, which has no slope."""
+        weights, x = np.zeros(len(self._steps)), -np.log(self._steps[grids])
         with np.errstate(all="ignore"):
-            weights[levels] = (x - x.mean()) / np.square(x - x.mean()).sum()
+            weights[grids] = (x - x.mean()) / np.square(x - x.mean()).sum()
         return weights
 
     def _weighted_sum(self, weights: Array) -> Fit:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._estimators.convergence import StrongError
-from emsde._estimators.distances import Run, Study, odd_part, plan_study
+from emsde._estimators.distances import Discretisation, Study, odd_part, plan_study
 from emsde._estimators.rates import ErrorCurve, Fit
 from emsde._estimators.sampling import gather
 from emsde._messages import brief, warn
@@ -58,9 +58,9 @@ def strong_error(
 
     Args:
         steps: Increasing step counts.
-        norm: "final" compares at the end. "sup" takes the largest distance over each level's grid.
+        norm: "final" compares at the end. "sup" takes the largest distance over the times of each grid.
         reference: What to compare with, on the same Brownian path. None is half as many steps. Otherwise
-            a step count, a scheme (at each level's steps), a `(scheme, steps)` pair, or the exact solution
+            a step count, a scheme (at each grid's steps), a `(scheme, steps)` pair, or the exact solution
             `f(t, w, ...)`, where `w` is W(t) - W(t0).
 
     The other arguments are those of `simulate`.
@@ -70,7 +70,7 @@ def strong_error(
 
     Raises:
         PathError: If a path turns NaN or infinite.
-        TypeError, ValueError: If an argument is wrong, as when the reference does not refine the levels' grids.
+        TypeError, ValueError: If an argument is wrong, as when the reference does not refine the grids' grids.
 
     Example:
         >>> model = emsde.Model(lambda t, x: -x, 1)
@@ -80,7 +80,7 @@ def strong_error(
     """
     if norm not in ("final", "sup"):
         raise ValueError(f'norm must be "final" or "sup", but is {brief(norm)}')
-    counts, paths = _read_levels(steps), as_count("paths", paths, least=2, most=MAX_PATHS)
+    counts, paths = _read_grids(steps), as_count("paths", paths, least=2, most=MAX_PATHS)
     if isinstance(reference, type):
         raise TypeError(f"reference is the class {reference.__name__}; call it, as in reference=emsde.Euler()")
     exact = reference if callable(reference) or isinstance(reference, BlackBox) else None
@@ -91,12 +91,12 @@ def strong_error(
         first_path=first_path, noise=noise, exact_solution=exact,
     )  # fmt: skip
     references = _read_references(problem, counts, reference)
-    pairs = [(Run(problem, n), other) for n, other in zip(counts, references, strict=True)]
+    pairs = [(Discretisation(problem, n), other) for n, other in zip(counts, references, strict=True)]
     plan = plan_study(Study(problem, pairs), norm)
     moments = gather(plan.sampling, scheduler, plan.chunk)
 
-    levels = np.array(counts)
-    curve = ErrorCurve(levels, moments)
+    grids = np.array(counts)
+    curve = ErrorCurve(grids, moments)
     rate, cautions = Fit(math.nan, math.nan), []
     if curve.errors.min() > _ROUNDING * (np.abs(problem.x0).max() or 1):
         rate, cautions = curve.rate(), curve.cautions()
@@ -106,9 +106,9 @@ def strong_error(
         warn(caution)
     problem.warn_of_idle_parameters()
     return StrongError(
-        steps=levels,
-        dt=(problem.end - problem.start) / levels,
-        steps_taken=levels.astype(float) if plan.own_jobs is None else moments.steps_taken[plan.own_jobs] / paths,
+        steps=grids,
+        dt=(problem.end - problem.start) / grids,
+        steps_taken=grids.astype(float) if plan.own_jobs is None else moments.steps_taken[plan.own_jobs] / paths,
         errors=curve.errors,
         stderr=curve.stderr,
         rate=rate.value,
@@ -121,7 +121,7 @@ def strong_error(
     )
 
 
-def _read_levels(steps: object) -> list[int]:
+def _read_grids(steps: object) -> list[int]:
     given = steps if np.iterable(steps) else [steps]
     counts = [as_count("steps", n, most=_core.MAX_STEPS) for n in given]
     if not counts or any(a >= b for a, b in pairwise(counts)):
@@ -129,8 +129,8 @@ def _read_levels(steps: object) -> list[int]:
     return counts
 
 
-def _read_references(problem: Problem, counts: list[int], reference: object) -> Sequence[Run | None]:
-    """The run to compare each level with. None stands for the exact solution."""
+def _read_references(problem: Problem, counts: list[int], reference: object) -> Sequence[Discretisation | None]:
+    """The run to compare each grid with. None stands for the exact solution."""
     if EXACT in problem.outputs:
         if problem.conditions or problem.walls or any(not isinstance(one, TimedTrigger) for one in problem.triggers):
             raise ValueError(
@@ -141,11 +141,11 @@ def _read_references(problem: Problem, counts: list[int], reference: object) -> 
     if reference is None:
         if odd := [n for n in counts if n % 2]:
             raise ValueError(f"each level is compared with half as many steps, but {odd[0]} is odd; use even counts")
-        return [Run(problem, n // 2) for n in counts]
+        return [Discretisation(problem, n // 2) for n in counts]
     if isinstance(reference, Scheme):
         other = with_scheme(problem, reference)
-        return [Run(other, n) for n in counts]
-    # The same scheme must take more steps than the last level, but another may take as many.
+        return [Discretisation(other, n) for n in counts]
+    # The same scheme must take more steps than the last grid, but another may take as many.
     other, fewest = problem, counts[-1] + 1
     if isinstance(reference, tuple | list) and len(reference) == 2:
         other, fewest = with_scheme(problem, reference[0]), counts[-1]
@@ -156,4 +156,4 @@ def _read_references(problem: Problem, counts: list[int], reference: object) -> 
             f"reference has {fine} steps, but to refine the same Brownian path it must be every count in steps "
             f"times a power of two, and finer than all of them; try steps=[16, 32, 64] with reference=1024"
         )
-    return [Run(other, fine)] * len(counts)
+    return [Discretisation(other, fine)] * len(counts)

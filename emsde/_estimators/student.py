@@ -3,17 +3,17 @@
 import math
 
 
-def critical_value(level: float, degrees: int | None) -> float:
-    """The t that is exceeded in size with chance 1 - level. With no degrees of freedom given, it is the normal one."""
+def critical_value(confidence: float, degrees: int | None) -> float:
+    """The t that is exceeded in size with chance 1 - confidence. With no `degrees`, it is the normal quantile."""
     if degrees is None:
         # This import is slow, and most calls do not need it.
         from statistics import NormalDist
 
-        return NormalDist().inv_cdf((1 + level) / 2)
+        return NormalDist().inv_cdf((1 + confidence) / 2)
     low, high = 0.0, math.pi / 2
     for _ in range(60):
         angle = (low + high) / 2
-        low, high = (angle, high) if _chance_within(angle, degrees) < level else (low, angle)
+        low, high = (angle, high) if _chance_within(angle, degrees) < confidence else (low, angle)
     return math.sqrt(degrees) * math.tan(low)
 
 

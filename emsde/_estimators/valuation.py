@@ -107,7 +107,7 @@ def running_stages(problem: Problem) -> tuple[Stage, ...]:
     stages = integral_stages(problem, {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
     if problem.directions and PAYOFF in problem.outputs:
         payoff = tuple(problem.outputs[PAYOFF].flat)
-        return (*stages, FinalPayoff(payoff, problem.smoothed_levels, problem.scheme, problem.end))
+        return (*stages, FinalPayoff(payoff, problem.smoothed_margins, problem.scheme, problem.end))
     return stages
 
 

@@ -67,7 +67,7 @@ class AlphaSampler:
         self._noise = Probe(
             [sqrt(noise_across(equation, TIME, point, normal)), sqrt(dot(entries, entries))], dim, params
         )
-        self._level = Probe([discontinuity.surface._level(equation.x)], dim, params)
+        self._margin = Probe([discontinuity.surface._margin(equation.x)], dim, params)
         self.default_bounds = self.over(at_time(0, self.surface._default_region()))
 
     def alpha(self, samples: Array) -> Array:
@@ -80,17 +80,17 @@ class AlphaSampler:
         These are the places where they cross it, because a projection from afar could land where no path can go.
         """
         samples = paths.reshape(-1, paths.shape[-1])
-        levels = self._level(samples).reshape(paths.shape[:2])
+        margins = self._margin(samples).reshape(paths.shape[:2])
         with np.errstate(all="ignore"):
-            crosses = levels[:, :-1] * levels[:, 1:] <= 0
-            fractions = np.nan_to_num(levels[:, :-1] / (levels[:, :-1] - levels[:, 1:]))[crosses]
+            crosses = margins[:, :-1] * margins[:, 1:] <= 0
+            fractions = np.nan_to_num(margins[:, :-1] / (margins[:, :-1] - margins[:, 1:]))[crosses]
             met = paths[:, :-1][crosses] + fractions[:, None] * np.diff(paths, axis=1)[crosses]
         if paths.shape[1] == 1:
             met = samples
         elif not len(met) and not self.default_bounds.violation:
             met = at_time(0, self.surface._default_region())
         elif not len(met):
-            met = samples[np.argsort(np.abs(levels).ravel())[:_CLOSEST]]
+            met = samples[np.argsort(np.abs(margins).ravel())[:_CLOSEST]]
         return self.surface._drop(met)[0]
 
     def over(self, samples: Array) -> Bounds:

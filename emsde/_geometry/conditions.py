@@ -1,6 +1,6 @@
 """Takes a condition apart into comparisons, and rewrites each so that its two sides differ by about a distance.
 
-That difference is the comparison's level. A Brownian bridge describes a level well only if it is like a distance, so
+That difference is the comparison's margin. A Brownian bridge describes a margin well only if it is like a distance, so
 x @ x <= 4 becomes |x| <= 2, and abs(x) >= 1 becomes the two comparisons x >= 1 and -x >= 1.
 """
 
@@ -20,7 +20,7 @@ def atoms(conditions: Vector) -> list[Node]:
     return [node for node in order if node.op in COMPARISONS]
 
 
-def level(atom: Node) -> Node | None:
+def margin(atom: Node) -> Node | None:
     """A function that is positive where the comparison holds. An equality or a black box has none."""
     return None if atom.op == "equal" or is_opaque([atom]) else atom.args[1] - atom.args[0]
 
@@ -146,7 +146,7 @@ def union_of(conditions: Vector) -> list[HalfSpace] | None:
             pending.append((node.args[0], not is_true))
         elif node.op == ("logical_or" if is_true else "logical_and"):
             pending += [(arg, is_true) for arg in node.args]
-        elif node.op in COMPARISONS and (height := level(node)) is not None:
+        elif node.op in COMPARISONS and (height := margin(node)) is not None:
             found.append(HalfSpace(node, -height) if is_true else HalfSpace(~node, height))
         elif not node.is_constant:
             return None

@@ -58,15 +58,15 @@ class SwitchAnalysis:
 
     def _recognise(self) -> None:
         x, switching = state(self.dim), switching_nodes(self.values, self.dim)
-        staircases = {level: own_staircase(node) for node, level in switching.items() if node.op in STAIRCASES}
+        staircases = {margin: own_staircase(node) for node, margin in switching.items() if node.op in STAIRCASES}
         for switch in self.switches:
-            # A level that is constant between thresholds can switch only at those.
-            if switch.level in staircases or is_piecewise_constant([switch.level], x):
+            # A margin that is constant between thresholds can switch only at those.
+            if switch.margin in staircases or is_piecewise_constant([switch.margin], x):
                 continue
-            if staircase := staircase_in(switch.level, x):
-                staircases[switch.level] = staircase
+            if staircase := staircase_in(switch.margin, x):
+                staircases[switch.margin] = staircase
                 continue
-            reading = Recogniser(switch.level, self.dim, self.params)
+            reading = Recogniser(switch.margin, self.dim, self.params)
             if not reading.is_complete:
                 self._unread.append(switch)
             self._keep_those_that_jump(reading.surfaces)
@@ -112,14 +112,14 @@ class SwitchAnalysis:
         return bool((verdicts == 0).sum() < 0.1 * (verdicts == 1).sum())
 
     def _lie_on(self, samples: Array, surfaces: Sequence[Surface]) -> NDArray[np.bool_]:
-        near, margin = np.zeros(len(samples), bool), lengths(offsets_along(samples, np.ones_like(samples)))
+        near, slack = np.zeros(len(samples), bool), lengths(offsets_along(samples, np.ones_like(samples)))
         for surface in map(self._bound, surfaces):
             if isinstance(surface, Hyperplane):
-                near |= np.abs(samples[:, 1:] @ surface._normal - surface.offset) <= margin
+                near |= np.abs(samples[:, 1:] @ surface._normal - surface.offset) <= slack
                 continue
-            level, offsets = Probe([surface._level(state(self.dim))], self.dim, {}), self._offsets(surface, samples)
+            margin, offsets = Probe([surface._margin(state(self.dim))], self.dim, {}), self._offsets(surface, samples)
             with np.errstate(all="ignore"):
-                near |= (level(samples - offsets) * level(samples + offsets) <= 0)[:, 0]
+                near |= (margin(samples - offsets) * margin(samples + offsets) <= 0)[:, 0]
         return near
 
     def _offsets(self, surface: Surface, samples: Array) -> Array:
@@ -135,7 +135,7 @@ class SwitchAnalysis:
             stray = switch.witnesses[~self._lie_on(switch.witnesses, self.surfaces)]
             if len(stray) or (not len(switch.witnesses) and any(switch is other for other in self._unread)):
                 witness = _most_ordinary(stray[:, 1:])
-                if depends([switch.level], [TIME]):
+                if depends([switch.margin], [TIME]):
                     return Violation("the drift jumps across a surface that moves with time", witness)
                 what = "the drift jumps across an unrecognised surface: if it is a smooth one, pass it in surfaces="
                 return Violation(what, witness, is_doubt=True)
@@ -153,15 +153,15 @@ class SwitchAnalysis:
         return least, None
 
     def discontinuity(self, surface: Surface) -> Discontinuity | Violation:
-        """The coefficient on each side, from fixing the switches whose levels vanish on the surface."""
+        """The coefficient on each side, from fixing the switches whose margins vanish on the surface."""
         samples, offsets = self._straddle(surface)
         switches = switching_nodes(self.values, self.dim).items()
-        levels = {node: level for node, level in switches if node.is_boolean or node.op in ("floor", "search")}
+        margins = {node: margin for node, margin in switches if node.is_boolean or node.op in ("floor", "search")}
         sides: list[dict[Node, float]] = [{}, {}]
-        if levels:
-            probe = Probe([*levels, *levels.values()], self.dim, self.params)
+        if margins:
+            probe = Probe([*margins, *margins.values()], self.dim, self.params)
             below, on, above = (probe(samples + k * offsets).reshape(len(samples), 2, -1) for k in (-1, 0, 1))
-            for k, node in enumerate(levels):
+            for k, node in enumerate(margins):
                 known = np.isfinite(below[:, 1, k]) & np.isfinite(above[:, 1, k])
                 beside = np.maximum(np.abs(below[known, 1, k]), np.abs(above[known, 1, k]))
                 vanishes = (np.abs(on[known, 1, k]) <= 0.1 * beside) | (below[known, 0, k] != above[known, 0, k])

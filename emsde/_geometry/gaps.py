@@ -20,7 +20,7 @@ def gap_between(first: Surface, second: Surface, samples: Array) -> tuple[float,
         np.vstack([samples, at_time(0, first._default_region()), at_time(0, second._default_region())])
     )
     points = np.ascontiguousarray(on_first[:, 1:])
-    sides = Probe([second._level(state(first.dim))], first.dim, {})(on_first)[:, 0]
+    sides = Probe([second._margin(state(first.dim))], first.dim, {})(on_first)[:, 0]
     if second._searches:
         # A search is slow, so it starts only from the points that have some point of the surface near them.
         points = points[np.argsort(lengths(second._dropper(on_first)[:, : first.dim] - points))[:_CANDIDATES]]

@@ -84,7 +84,7 @@ class Graph(Surface):
         f = Function(self._others(state(self._dim)), self._derivatives).compiled
         return _core.Locator("graph", self._dim, self.reach, (), 0, self.axis, f)
 
-    def _level(self, x: Vector) -> Node:
+    def _margin(self, x: Vector) -> Node:
         return x[self.axis] - self._expand(self._others(x))[0]
 
     def _dropped(self, x: Vector) -> tuple[Vector, Vector]:
@@ -134,7 +134,7 @@ class Graph(Surface):
     def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
         """Within `distance` of the graph, the height above it is bounded by its slope and bend."""
         _, slope, _ = self._expand(self._others(x))
-        return abs(self._level(x)) < distance * (2 * sqrt(1 + dot(slope, slope)) + distance * bend)
+        return abs(self._margin(x)) < distance * (2 * sqrt(1 + dot(slope, slope)) + distance * bend)
 
     @cached_property
     def _range(self) -> Array:

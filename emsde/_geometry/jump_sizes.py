@@ -60,7 +60,7 @@ class JumpSizes:
                 self._users[arg].append(node)
 
     def across(
-        self, switch: Node, level: Node, above: Mapping[Node, Node], below: Mapping[Node, Node]
+        self, switch: Node, margin: Node, above: Mapping[Node, Node], below: Mapping[Node, Node]
     ) -> dict[int, Node]:
         """The sizes that are not zero, by the roots' places. `above` and `below` say what to replace on each side."""
         changing = set(walk([switch], lambda node: self._users.get(node, ())))
@@ -78,7 +78,7 @@ class JumpSizes:
         order = walk([root for root in self._roots if root in changing], linear_operands)
         others = [node for node in order if not linear_operands(node)]
         sides = zip(others, substitute(others, above), substitute(others, below), strict=True)
-        sizes = {node: self._difference(high, low, level) for node, high, low in sides}
+        sizes = {node: self._difference(high, low, margin) for node, high, low in sides}
         linear = [node for node in order if node not in sizes]
         factors = [factor for node in linear for factor in _factors(node) if factor not in changing]
         settled = dict(zip(factors, substitute(factors, above), strict=True))
@@ -93,17 +93,17 @@ class JumpSizes:
         found |= {k: finite_or(size, 0) for k, size in found.items() if may_be_undefined([size], self._place)}
         return {k: size for k, size in found.items() if not size.is_zero}
 
-    def _difference(self, high: Node, low: Node, level: Node) -> Node:
+    def _difference(self, high: Node, low: Node, margin: Node) -> Node:
         """A branch may be NaN or have a pole beyond its own side. It is then taken at the point's mirror image."""
         if high is low or not may_be_undefined([high, low], self._place):
             return difference(high, low)
-        present = set(walk([level]))
+        present = set(walk([margin]))
         names = [name for name in self._place[1:] if name in present] or self._place[:1]
-        slopes = gradient(level, names)
+        slopes = gradient(margin, names)
         normal = [slope / dot(slopes, slopes) for slope in slopes]
 
         def on_side(branch: Node, side: int) -> Node:
-            shift = side * abs(level) - level
+            shift = side * abs(margin) - margin
             return substitute([branch], {u: u + shift * n for u, n in zip(names, normal, strict=True)})[0]
 
         mirrored, extended = on_side(high, 1) - on_side(low, -1), high - low

@@ -3,7 +3,7 @@
 This reads the graphs' form alone. A switch that only makes a kink is listed too, and its jump vanishes on its surface.
 
 Thresholds on one quantity are taken in their order, so that their jumps add up to exactly the change between any two
-of its values. Any other switch keeps the side that it has at the point in question. A level that has switches inside
+of its values. Any other switch keeps the side that it has at the point in question. A margin that has switches inside
 it keeps those as they were at the step's start, so that it is smooth within the step.
 """
 
@@ -37,8 +37,8 @@ def start_as_present(dim: int) -> dict[Node, Node]:
 class Jump(NamedTuple):
     """Graphs of the time and the state, which may also use those of the step's start."""
 
-    level: Node
-    # This holds where the level is positive. Where it is zero, this is the side that the user's function takes.
+    margin: Node
+    # This holds where the margin is positive. Where it is zero, this is the side that the user's function takes.
     is_above: Node
     # The value above less the value below, for each graph where that is not zero.
     sizes: Mapping[int, Node]
@@ -49,15 +49,15 @@ class Piecewise(NamedTuple):
     jumps: Sequence[Jump]
 
     @property
-    def levels(self) -> list[Node]:
-        return list(dict.fromkeys(jump.level for jump in self.jumps))
+    def margins(self) -> list[Node]:
+        return list(dict.fromkeys(jump.margin for jump in self.jumps))
 
 
 class _Switch(NamedTuple):
     """`above` and `below` give the value of `node` on each side, and that of the thresholds that this settles."""
 
     node: Node
-    level: Node
+    margin: Node
     is_above: Node
     above: dict[Node, Node]
     below: dict[Node, Node]
@@ -104,7 +104,9 @@ def piecewise(roots: Vector, dim: int, in_time_only: bool = False) -> Piecewise:
     for quantity, thresholds in groups.values():
         switches += _in_order(quantity, thresholds)
     sizes = JumpSizes(roots, place)
-    jumps = [Jump(one.level, one.is_above, sizes.across(one.node, one.level, one.above, one.below)) for one in switches]
+    jumps = [
+        Jump(one.margin, one.is_above, sizes.across(one.node, one.margin, one.above, one.below)) for one in switches
+    ]
     return Piecewise(roots, [jump for jump in jumps if jump.sizes])
 
 

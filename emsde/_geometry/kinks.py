@@ -17,9 +17,9 @@ def is_only_a_kink(jump: Jump, dim: int, params: Params) -> bool:
     place = [TIME, *state(dim)]
     # The step's start is a copy of each sample that stays where it is.
     start = dict(zip((START_TIME, *start_state(dim)), state(2 * dim + 1)[dim:], strict=True))
-    level, *sizes = substitute([jump.level, *jump.sizes.values()], start)
-    probe = Probe([level, *gradient(level, place), *sizes], 2 * dim + 1, params)
-    samples = samples_for([jump.level], dim, params)[::4]
+    margin, *sizes = substitute([jump.margin, *jump.sizes.values()], start)
+    probe = Probe([margin, *gradient(margin, place), *sizes], 2 * dim + 1, params)
+    samples = samples_for([jump.margin], dim, params)[::4]
     points = np.hstack([samples, samples])
     with np.errstate(all="ignore"):
         values = first = probe(points)

@@ -65,8 +65,8 @@ class LevelSet(Surface):
 
     def __init__(self, f: Callable[[Array], ArrayLike], dim: int, *, reach: float | None = None) -> None:
         dim = as_count("dim", dim)
-        level = traced_function("LevelSet", f, list(range(dim)), dim, "x, as in `lambda x: x @ x - 1`")
-        super().__init__(dim, [level], (as_reach(reach),))
+        margin = traced_function("LevelSet", f, list(range(dim)), dim, "x, as in `lambda x: x @ x - 1`")
+        super().__init__(dim, [margin], (as_reach(reach),))
         if not len(self._points):
             raise ValueError("found no point where f is 0 and its gradient is not; f must change sign on the surface")
 
@@ -89,14 +89,14 @@ class LevelSet(Surface):
         f = Function(state(self._dim), self._derivatives).compiled
         return _core.Locator("level set", self._dim, self.reach, (), 0, 0, f)
 
-    def _level(self, x: Vector) -> Node:
+    def _margin(self, x: Vector) -> Node:
         return substitute(self._nodes, dict(zip(state(self._dim), x, strict=True)))[0]
 
     def _frame(self, x: Vector) -> tuple[Node, list[Node], Node]:
         """The distance to first order, the unit normal, and 1 / |g|."""
-        level, *slope = substitute(self._derivatives[: 1 + self._dim], dict(zip(state(self._dim), x, strict=True)))
+        margin, *slope = substitute(self._derivatives[: 1 + self._dim], dict(zip(state(self._dim), x, strict=True)))
         scale = 1 / sqrt(dot(slope, slope))
-        return level * scale, [entry * scale for entry in slope], scale
+        return margin * scale, [entry * scale for entry in slope], scale
 
     def _dropped(self, x: Vector) -> tuple[Vector, Vector]:
         """This is one Newton step, which is enough for an x that is on the surface already."""
@@ -112,7 +112,7 @@ class LevelSet(Surface):
         is_far = abs(height) > 1e-10 * (sqrt(dot(point, point)) + 1e-6 * sqrt(dot(x, x)))
         with code.loop(running, _DROP_STEPS):
             trial = [u - damping * height * n for u, n in zip(point, normal, strict=True)]
-            accepted = abs(self._level(trial)) < abs(self._level(point))
+            accepted = abs(self._margin(trial)) < abs(self._margin(point))
             moved = [select(accepted, a, b) for a, b in zip(trial, point, strict=True)]
             code.assign([*point, damping, running], [*moved, select(accepted, 1, damping / 4), is_far])
         results = [select(abs(height) < INFINITY, select(running, NAN, entry), NAN) for entry in (*point, *normal)]
@@ -165,8 +165,8 @@ class LevelSet(Surface):
 
     def _excess(self, x: Vector, distance: Node) -> Node:
         """How far |f| is above what its slope accounts for over the distance, with some to spare."""
-        level, slope, _ = self._expand(x)
-        return abs(level) - 1.5 * distance * sqrt(dot(slope, slope))
+        margin, slope, _ = self._expand(x)
+        return abs(margin) - 1.5 * distance * sqrt(dot(slope, slope))
 
     @cached_property
     def _bend(self) -> float:

@@ -19,7 +19,7 @@ _STARTS, _TRIALS, _ROUNDS = 8, 32, 40
 
 
 def estimated_reach(surface: Surface, samples: Array, derivatives: Vector) -> float:
-    """`derivatives` are the level's gradient and Hessian. The result is 0 at a corner or a crossing."""
+    """`derivatives` are the margin's gradient and Hessian. The result is 0 at a corner or a crossing."""
     dim, points = surface.dim, samples[:, None, 1:]
     probe = Probe(derivatives, dim, {})
 

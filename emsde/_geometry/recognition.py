@@ -1,6 +1,6 @@
-"""Reads surfaces off a switch's level function.
+"""Reads surfaces off a switch's margin.
 
-The equation level = 0 is simplified until it is a hyperplane, a sphere or a graph. If it is smooth and none of those,
+The equation margin = 0 is simplified until it is a hyperplane, a sphere or a graph. If it is smooth and none of those,
 it is a level set. The answers are only candidates: one may be spurious, as when both roots of a square are tried.
 """
 
@@ -11,7 +11,7 @@ from emsde._geometry.level_set import LevelSet
 from emsde._geometry.probing import Probe, at_time, directions, lengths
 from emsde._geometry.staircases import STAIRCASES
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
-from emsde._geometry.switches import bisect, level_of
+from emsde._geometry.switches import bisect, margin_of
 from emsde._graph.calculus import gradient
 from emsde._graph.functions import dot, sqrt
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, constant, state
@@ -45,17 +45,17 @@ def _simpler_equations(left: Node, right: Node, unknowns: Vector) -> list[tuple[
 
 def _interpolates(node: Node) -> bool:
     """Whether the node searches for the piece of an interpolation, which is continuous."""
-    return node.op == "search" and level_of(node) is None
+    return node.op == "search" and margin_of(node) is None
 
 
 class Recogniser:
-    """Finds the zeros of one level. `is_complete` says afterwards whether every part was understood."""
+    """Finds the zeros of one margin. `is_complete` says afterwards whether every part was understood."""
 
-    def __init__(self, level: Node, dim: int, params: Params) -> None:
+    def __init__(self, margin: Node, dim: int, params: Params) -> None:
         self.x, self.dim, self.params = state(dim), dim, params
         self.is_complete = True
         self.surfaces: list[Surface] = []
-        waiting, seen = [(level, ZERO)], set()
+        waiting, seen = [(margin, ZERO)], set()
         while waiting:
             equation = waiting.pop()
             if equation not in seen and self._moves(equation[0]):
@@ -88,12 +88,12 @@ class Recogniser:
                 return [(substitute([left], {node: piece})[0], right) for piece in pieces]
         return []
 
-    def _classify(self, level: Node) -> list[Surface]:
-        has_stairs = any(node.op in STAIRCASES and not _interpolates(node) for node in dependents([level], self.x))
-        if not (has_stairs or depends([level], [TIME])):
-            slope = gradient(level, self.x)
+    def _classify(self, margin: Node) -> list[Surface]:
+        has_stairs = any(node.op in STAIRCASES and not _interpolates(node) for node in dependents([margin], self.x))
+        if not (has_stairs or depends([margin], [TIME])):
+            slope = gradient(margin, self.x)
             for reading in (self._as_quadric, self._as_graph, self._as_thresholds, self._as_level_set):
-                surfaces = reading(level, slope)
+                surfaces = reading(margin, slope)
                 if surfaces is not None:
                     return [surface for surface in surfaces if self._exists(surface)]
         self.is_complete = False
@@ -117,9 +117,9 @@ class Recogniser:
         length = np.sign(lead) * sqrt(dot(normal, normal))
         return Hyperplane._from_nodes(self.dim, [entry / length for entry in (*normal, offset)])
 
-    def _as_quadric(self, level: Node, slope: Vector) -> list[Surface] | None:
-        """A hyperplane or a sphere, if level = value + tilt . x + bend |x|^2 / 2."""
-        value, bend, *tilt = substitute([level, gradient(slope[0], self.x[:1])[0], *slope], dict.fromkeys(self.x, 0.0))
+    def _as_quadric(self, margin: Node, slope: Vector) -> list[Surface] | None:
+        """A hyperplane or a sphere, if margin = value + tilt . x + bend |x|^2 / 2."""
+        value, bend, *tilt = substitute([margin, gradient(slope[0], self.x[:1])[0], *slope], dict.fromkeys(self.x, 0.0))
         points, slopes = self._slopes(slope)
         with np.errstate(all="ignore"):
             expected = np.array([self._number(entry) for entry in tilt]) + self._number(bend) * points
@@ -133,8 +133,8 @@ class Recogniser:
             return [self._plane([ONE], center[0] - radius), self._plane([ONE], center[0] + radius)]
         return [Sphere._from_nodes(self.dim, [*center, radius])]
 
-    def _as_graph(self, level: Node, slope: Vector) -> list[Surface] | None:
-        if self.dim == 1 or any(node.op in STAIRCASES for node in walk([level])):
+    def _as_graph(self, margin: Node, slope: Vector) -> list[Surface] | None:
+        if self.dim == 1 or any(node.op in STAIRCASES for node in walk([margin])):
             return None
         _, slopes = self._slopes(slope)
         # The axes are tried in this order: those with a constant slope, those that enter linearly, and the rest.
@@ -142,17 +142,17 @@ class Recogniser:
             known, unknown = slopes[np.isfinite(slopes[:, axis]), axis], self.x[axis]
             if not (len(known) and ((known > 0).all() or (known < 0).all())):
                 continue
-            equations = [(level, ZERO)]
+            equations = [(margin, ZERO)]
             if not depends([slope[axis]], [unknown]):
-                equations = [(unknown, -substitute([level], {unknown: 0.0})[0] / slope[axis])]
+                equations = [(unknown, -substitute([margin], {unknown: 0.0})[0] / slope[axis])]
             while len(equations) == 1 and equations[0][0] is not unknown:
                 equations = _simpler_equations(*equations[0], [unknown])
             if len(equations) == 1 and self._moves(equations[0][1]):
                 return [Graph._from_nodes(self.dim, [equations[0][1]], (axis, None))]
         return None
 
-    def _as_thresholds(self, level: Node, slope: Vector) -> list[Surface] | None:
-        """Parallel hyperplanes, if the level is a function of one linear form. Its roots are found numerically."""
+    def _as_thresholds(self, margin: Node, slope: Vector) -> list[Surface] | None:
+        """Parallel hyperplanes, if the margin is a function of one linear form. Its roots are found numerically."""
         _, slopes = self._slopes(slope)
         slopes = slopes[np.isfinite(lengths(slopes)) & (lengths(slopes) > 0)]
         if not len(slopes):
@@ -162,12 +162,12 @@ class Recogniser:
             return None
         heights = 1e-2 * np.sinh(np.linspace(-17, 17, 20_000))
         line = at_time(0, np.outer(heights, normal))
-        roots = heights[:-1] + bisect(bind([level], self.params)[0], line[:-1], line[1:]) * np.diff(heights)
+        roots = heights[:-1] + bisect(bind([margin], self.params)[0], line[:-1], line[1:]) * np.diff(heights)
         roots = roots[np.isfinite(roots)]
         if len(roots) > _MOST_ROOTS:
             return None
         return [self._plane([constant(entry) for entry in normal], constant(root)) for root in roots]
 
-    def _as_level_set(self, level: Node, slope: Vector) -> list[Surface] | None:
+    def _as_level_set(self, margin: Node, slope: Vector) -> list[Surface] | None:
         """Many parallel thresholds, as of a sine, are one level set too."""
-        return [LevelSet._from_nodes(self.dim, [level], (None,))]
+        return [LevelSet._from_nodes(self.dim, [margin], (None,))]

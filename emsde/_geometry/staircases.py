@@ -43,20 +43,20 @@ def own_staircase(node: Node) -> Staircase:
     return Staircase(node.args[0] / node.args[1] if node.op == "fmod" else node.args[0])
 
 
-def staircase_in(level: Node, x: Vector) -> Staircase | None:
-    """For a level such as x % 1 - 0.5, which is linear in the whole part of one quantity."""
-    stairs = [node for node in dependents([level], x) if node.op in STAIRCASES]
+def staircase_in(margin: Node, x: Vector) -> Staircase | None:
+    """For a margin such as x % 1 - 0.5, which is linear in the whole part of one quantity."""
+    stairs = [node for node in dependents([margin], x) if node.op in STAIRCASES]
     if len(stairs) != 1 or stairs[0].op == "search":
         return None
     stair, whole = stairs[0], variable("whole part")
     # Such a choice moves a remainder by one period, which gives the same thresholds.
-    while choices := [node for node in walk([level]) if node.op == "select" and stair in walk(node.args[:1])]:
-        (level,) = substitute([level], {choices[0]: choices[0].args[2]})
-    (level,) = substitute([level], {stair: whole if stair.op == "floor" else stair.args[0] - whole * stair.args[1]})
-    (slope,) = gradient(level, [whole])
+    while choices := [node for node in walk([margin]) if node.op == "select" and stair in walk(node.args[:1])]:
+        (margin,) = substitute([margin], {choices[0]: choices[0].args[2]})
+    (margin,) = substitute([margin], {stair: whole if stair.op == "floor" else stair.args[0] - whole * stair.args[1]})
+    (slope,) = gradient(margin, [whole])
     if slope.is_zero or depends([slope], [whole]):
         return None
-    return Staircase(-substitute([level], {whole: 0})[0] / slope)
+    return Staircase(-substitute([margin], {whole: 0})[0] / slope)
 
 
 def thresholds_of(staircase: Staircase, test: DiscontinuityTest, witnesses: Array, params: Params) -> Thresholds:

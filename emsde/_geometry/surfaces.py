@@ -149,7 +149,7 @@ class Surface(ABC):
         return self if nodes == self._nodes else self._from_nodes(self._dim, nodes, self._options)
 
     @abstractmethod
-    def _level(self, x: Vector) -> Node:
+    def _margin(self, x: Vector) -> Node:
         """A cheap function with the sign of the signed distance."""
 
     @abstractmethod
@@ -289,7 +289,7 @@ class Hyperplane(Surface):
     def _locator(self) -> _core.Locator:
         return _core.Locator("hyperplane", self._dim, math.inf, self.unit_normal.tolist(), self.offset, 0, None)
 
-    def _level(self, x: Vector) -> Node:
+    def _margin(self, x: Vector) -> Node:
         return dot(self._nodes[:-1], x) - self._nodes[-1]
 
     def _foot(self, code: Procedure, x: Vector) -> Foot:
@@ -338,7 +338,7 @@ class Sphere(Surface):
     def _arm(self, x: Vector) -> list[Node]:
         return [u - centre for u, centre in zip(x, self._nodes, strict=False)]
 
-    def _level(self, x: Vector) -> Node:
+    def _margin(self, x: Vector) -> Node:
         return dot(self._arm(x), self._arm(x)) - self._nodes[-1] ** 2
 
     def _foot(self, code: Procedure, x: Vector) -> Foot:

@@ -1,7 +1,7 @@
 """The switches in a graph, and which of them make it discontinuous.
 
-A switch is a node that changes its formula where some function of the state, its level, is zero. A comparison is one,
-and so are abs and floor. Many switches make only a kink, so each is tested at points where its level changes sign.
+A switch is a node that changes its formula where some function of the state, its margin, is zero. A comparison is one,
+and so are abs and floor. Many switches make only a kink, so each is tested at points where its margin changes sign.
 """
 
 from typing import NamedTuple
@@ -19,18 +19,18 @@ from emsde._types import Array, Params
 
 _MOST_WITNESSES = 50_000  # for all switches together
 _BISECTIONS = 54
-# These need no comparison to be discontinuous, as x / abs(x) shows. The number says which operand is the level.
+# These need no comparison to be discontinuous, as x / abs(x) shows. The number says which operand is the margin.
 _IMPLICIT = {"absolute": 0, "divide": 1, "arctan2": 0}
 
 
 class Switch(NamedTuple):
     """`witnesses` are samples where the graph is discontinuous. There are none if it was never seen to switch."""
 
-    level: Node
+    margin: Node
     witnesses: Array
 
 
-def level_of(node: Node) -> Node | None:
+def margin_of(node: Node) -> Node | None:
     if node.op in COMPARISONS:
         a, b = sorted(node.args, key=lambda arg: (arg.is_constant, arg.digest))
         return a - b
@@ -48,9 +48,9 @@ def level_of(node: Node) -> Node | None:
 
 
 def switching_nodes(roots: Vector, dim: int) -> dict[Node, Node]:
-    """Each node that switches with the state, and its level."""
+    """Each node that switches with the state, and its margin."""
     moving = dependents(roots, state(dim))
-    return {node: level for node in walk(roots) if node in moving and (level := level_of(node)) is not None}
+    return {node: margin for node in walk(roots) if node in moving and (margin := margin_of(node)) is not None}
 
 
 def offsets_along(samples: Array, ways: Array) -> Array:
@@ -80,15 +80,15 @@ class DiscontinuityTest:
         return np.where(jumps.any(axis=1), 1.0, np.where(np.isfinite(gap).all(axis=1), 0.0, np.nan))
 
 
-def bisect(level: Node, starts: Array, ends: Array) -> Array:
-    """For each pair of samples, the fraction of the way at which `level` changes sign; NaN if it does not."""
-    present = set(walk([level]))
+def bisect(margin: Node, starts: Array, ends: Array) -> Array:
+    """For each pair of samples, the fraction of the way at which `margin` changes sign; NaN if it does not."""
+    present = set(walk([margin]))
     names = {k: name for k, name in enumerate((TIME, *state(starts.shape[1] - 1))) if name in present}
     used, start, stride = list(names), variables("start", len(names)), variables("stride", len(names))
 
     def sign_at(fraction: Node | float) -> Node:
         place = {name: a + fraction * b for name, a, b in zip(names.values(), start, stride, strict=True)}
-        (value,) = substitute([level], place)
+        (value,) = substitute([margin], place)
         return select(value > 0, 1, select(value < 0, -1, value))
 
     code = Procedure()
@@ -104,25 +104,25 @@ def discontinuous_switches(values: Vector, dim: int, params: Params, samples: Ar
     switches = switching_nodes(values, dim)
     if not switches:
         return []
-    levels = list(dict.fromkeys(switches.values()))
-    explicit = {level for node, level in switches.items() if node.op not in _IMPLICIT}
+    margins = list(dict.fromkeys(switches.values()))
+    explicit = {margin for node, margin in switches.items() if node.op not in _IMPLICIT}
     test = DiscontinuityTest(values, dim, params, samples)
     found_switches = []
     starts, ends = test.samples[:-1], test.samples[1:].copy()
     ends[:, 0] = starts[:, 0]
-    for level, bound in zip(levels, bind(levels, params), strict=True):
+    for margin, bound in zip(margins, bind(margins, params), strict=True):
         if not depends([bound], state(dim)):
             continue
         fractions = bisect(bound, starts, ends)
         found = np.flatnonzero(np.isfinite(fractions))
-        found = found[:: 1 + len(found) * len(levels) // _MOST_WITNESSES]
+        found = found[:: 1 + len(found) * len(margins) // _MOST_WITNESSES]
         strides = ends[found] - starts[found]
         crossings = starts[found] + fractions[found, None] * strides
         # After a long stride, bisection does not place the crossing accurately enough for the test.
         resolved = lengths(strides) < 1e3 * (1e-2 + lengths(crossings[:, 1:]))
         verdicts = test(crossings[resolved], offsets_along(crossings, strides)[resolved])
-        if (verdicts == 1).any() or (level in explicit and not (verdicts == 0).any()):
-            found_switches.append(Switch(level, crossings[resolved][verdicts == 1]))
+        if (verdicts == 1).any() or (margin in explicit and not (verdicts == 0).any()):
+            found_switches.append(Switch(margin, crossings[resolved][verdicts == 1]))
     return found_switches
 
 

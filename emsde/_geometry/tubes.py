@@ -86,7 +86,7 @@ class Tubes:
         for discontinuity in self.discontinuities:
             with self._in_tube(code, discontinuity, x) as foot:
                 # One test gives the side for both the drift and G'', so their discontinuities always cancel.
-                is_above = discontinuity.surface._level(x) >= 0
+                is_above = discontinuity.surface._margin(x) >= 0
                 sides = zip(
                     self.equation.moved(discontinuity.above, t, x),
                     self.equation.moved(discontinuity.below, t, x),

@@ -62,26 +62,26 @@ class Equation:
         """The entries in row i of the diffusion that are not zero, by their columns."""
         return self._rows.get(i, {})
 
-    def slopes_of(self, level: Node) -> dict[int, Node]:
+    def slopes_of(self, margin: Node) -> dict[int, Node]:
         """The partial derivatives that are not zero, by their coordinates."""
-        used = [node for node in walk([level]) if node in self._coordinates]
-        slopes = zip(used, gradient(level, used), strict=True)
+        used = [node for node in walk([margin]) if node in self._coordinates]
+        slopes = zip(used, gradient(margin, used), strict=True)
         return dict(sorted((self._coordinates[name], slope) for name, slope in slopes if not slope.is_zero))
 
-    def noise_of(self, level: Node) -> dict[int, Node]:
+    def noise_of(self, margin: Node) -> dict[int, Node]:
         """The diffusion of a function of the state, by columns, without its zeros."""
         noise: dict[int, Node] = {}
-        for i, slope in self.slopes_of(level).items():
+        for i, slope in self.slopes_of(margin).items():
             for j, entry in self.row(i).items():
                 noise[j] = noise.get(j, ZERO) + slope * entry
         return {j: entry for j, entry in sorted(noise.items()) if not entry.is_zero}
 
-    def variance_rate(self, level: Node) -> Node:
-        return total(entry**2 for entry in self.noise_of(level).values())
+    def variance_rate(self, margin: Node) -> Node:
+        return total(entry**2 for entry in self.noise_of(margin).values())
 
-    def way_of_noise(self, level: Node) -> list[Node]:
+    def way_of_noise(self, margin: Node) -> list[Node]:
         """How the state moves, on average, when noise moves a function of it by its variance rate."""
-        noise = self.noise_of(level)
+        noise = self.noise_of(margin)
         return [total(entry * noise.get(j, ZERO) for j, entry in self.row(i).items()) for i in range(len(self.x))]
 
     def with_noise_entries(self, entries: Vector) -> Equation:

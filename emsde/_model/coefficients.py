@@ -18,7 +18,7 @@ from emsde._tracing.diagonals import DiagonalOf, as_diagonal
 from emsde._tracing.outside import Watch
 from emsde._tracing.shapes import Role
 from emsde._tracing.tracer import Traced, to_graph
-from emsde._tracing.verification import Mismatch, Whereabouts
+from emsde._tracing.verification import Mismatch, RunRegion
 from emsde._types import Array
 
 
@@ -36,20 +36,20 @@ class Coefficients:
     """With `calls_back`, the functions are called during the run, and not traced."""
 
     def __init__(
-        self, definition: Definition, arguments: Arguments, where: Whereabouts | None, calls_back: bool = False
+        self, definition: Definition, arguments: Arguments, region: RunRegion | None, calls_back: bool = False
     ) -> None:
-        self._arguments, self._where, self._calls_back = arguments, where, calls_back
+        self._arguments, self._region, self._calls_back = arguments, region, calls_back
         self._parts: list[_Part] = []
         self.equation = self._equation_of(definition)
         self.taken = frozenset(name for part in self._parts for name in part.traced.taken)
         self.settings = frozenset(name for part in self._parts for name in part.traced.settings)
 
-    def hold_in(self, where: Whereabouts, arguments: Arguments) -> bool:
+    def hold_in(self, region: RunRegion, arguments: Arguments) -> bool:
         """Whether the traces give the functions' own values there. It takes the outside values to be unchanged."""
         try:
             for part in self._parts:
                 if part.traced.verify:
-                    part.traced.verify(where, arguments)
+                    part.traced.verify(region, arguments)
         except Mismatch:
             return False
         return True
@@ -82,12 +82,12 @@ class Coefficients:
             matrix = cast(Array, diffusion.tocsr() if hasattr(diffusion, "tocsr") else diffusion)
             if matrix.ndim == 2 and matrix.shape[0] == dim and matrix.shape[1]:
                 return constant_columns(matrix)
-        if dim > shapes.LARGE and (diagonal := as_diagonal(diffusion, dim, self._arguments, self._where)):
+        if dim > shapes.LARGE and (diagonal := as_diagonal(diffusion, dim, self._arguments, self._region)):
             return columns_of(self._trace(diagonal, shapes.vector("diffusion", dim)), dim)
         return columns_of(self._trace(diffusion, shapes.diffusion_matrix(dim)), dim)
 
     def _trace(self, source: object, role: Role) -> Nodes:
-        traced = to_graph(source, role, self._arguments, self._where, self._calls_back)
+        traced = to_graph(source, role, self._arguments, self._region, self._calls_back)
         # A function that is called back reads its outside values afresh.
         is_frozen = traced.is_traced or isinstance(source, DiagonalOf)
         self._parts.append(_Part(source, role, traced, self._watch(source, traced) if is_frozen else None))
@@ -100,7 +100,7 @@ class Coefficients:
     def _traces_alike(self, part: _Part) -> bool:
         if not isinstance(part.source, DiagonalOf):
             with failure_ignored(), warnings.catch_warnings(action="ignore"):
-                again = to_graph(part.source, part.role, self._arguments, self._where)
+                again = to_graph(part.source, part.role, self._arguments, self._region)
                 return again.nodes.tolist() == part.traced.nodes.tolist() and again.guards == part.traced.guards
         return False
 

@@ -25,7 +25,7 @@ from emsde._model.parameters import read_defaults
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import BlackBox
 from emsde._tracing.transport import for_workers
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._types import Params
 from emsde._validation import as_count
 
@@ -120,11 +120,11 @@ class Model:
     def _equation(self) -> Equation:
         return self._traced.equation
 
-    def _traced_again(self, arguments: Arguments, where: Whereabouts | None) -> Model:
+    def _traced_again(self, arguments: Arguments, region: RunRegion | None) -> Model:
         origin = self._origin._replace(arguments=arguments)
         # If a function is called back already, the user has been told.
         with warnings.catch_warnings(action="ignore") if is_opaque(self._equation.coefficients) else nullcontext():
-            return _assemble(origin, self._given_surfaces, origin.trace(where))
+            return _assemble(origin, self._given_surfaces, origin.trace(region))
 
     def _on_arrays(self, arguments: Arguments) -> Model:
         return _assemble(self._origin._replace(arguments=arguments, calls_back=True), self._given_surfaces, None)
@@ -210,7 +210,7 @@ class _Origin(NamedTuple):
     arrays: ArrayEquation | None = None
     calls_back: bool = False
 
-    def trace(self, where: Whereabouts | None = None) -> _Trace:
+    def trace(self, region: RunRegion | None = None) -> _Trace:
         if self.definition is None:
             raise ValueError(
                 "a changed setting needs the model's functions, which could not be pickled with it; "
@@ -218,7 +218,7 @@ class _Origin(NamedTuple):
             )
         # This leaves room for a fall-back, after a function's own trace has reached its limit.
         with bounded_growth(3 * most_nodes(self.definition.dim)):
-            found = Coefficients(self.definition, self.arguments, where, self.calls_back)
+            found = Coefficients(self.definition, self.arguments, region, self.calls_back)
         return _Trace(found.equation, found.taken, found.settings, found)
 
 

@@ -9,7 +9,7 @@ from emsde._messages import warn
 from emsde._model.model import Model, as_model
 from emsde._model.parameters import fingerprint, read_overrides, reject_unknown
 from emsde._tracing.arguments import Arguments
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 
 # Tracing makes a node in about the time that a function of arrays takes for one call, or for this many coordinates.
 _COORDINATES_PER_NODE = 2000
@@ -21,7 +21,7 @@ _MOST_VERIFIED_TRACES = 64
 
 
 def model_for(
-    model: Model, arguments: Arguments, where: Whereabouts | None, paths: int = 1, steps: int | None = None
+    model: Model, arguments: Arguments, region: RunRegion | None, paths: int = 1, steps: int | None = None
 ) -> Model:
     """`steps` is given if the call takes that many Euler steps, and needs no more than the values."""
     own = arguments.only(model.params)
@@ -29,15 +29,15 @@ def model_for(
         _warn_if_outdated(model._arrays.outdated())
         if steps and not _repays_a_trace(model, paths, steps):
             return _on_arrays(model, own)
-    chosen = _with_settings(model, own, where)
+    chosen = _with_settings(model, own, region)
     coefficients = chosen._traced.coefficients
-    if coefficients is None or _warn_if_outdated(coefficients.outdated()) or where is None:
+    if coefficients is None or _warn_if_outdated(coefficients.outdated()) or region is None:
         return chosen
     # The cache holds True in place of the model itself, so that the model is freed as soon as it is dropped.
     found = chosen._cache.get(
-        ("verified", where.roughly), lambda: coefficients.hold_in(where, own) or chosen._traced_again(own, where)
+        ("verified", region.roughly), lambda: coefficients.hold_in(region, own) or chosen._traced_again(own, region)
     )
-    return _with_settings(found, own, where) if isinstance(found, Model) else chosen
+    return _with_settings(found, own, region) if isinstance(found, Model) else chosen
 
 
 def with_overrides(model: object, params: object) -> tuple[Model, dict[str, float]]:
@@ -74,13 +74,13 @@ def _on_arrays(model: Model, arguments: Arguments) -> Model:
     return _variant(model, "on arrays", fixed, arguments, partial(model._on_arrays, arguments))
 
 
-def _with_settings(model: Model, arguments: Arguments, where: Whereabouts | None) -> Model:
+def _with_settings(model: Model, arguments: Arguments, region: RunRegion | None) -> Model:
     """A new trace may need further settings, so it serves a later call only if those are unchanged too."""
     settings = model._traced.settings
     if not any(_differs(model, arguments, name) for name in settings):
         return model
-    variant = _variant(model, "settings", settings, arguments, partial(model._traced_again, arguments, where))
-    return _with_settings(variant, arguments, where)
+    variant = _variant(model, "settings", settings, arguments, partial(model._traced_again, arguments, region))
+    return _with_settings(variant, arguments, region)
 
 
 def _variant(model: Model, kind: str, names: Iterable[str], arguments: Arguments, make: Callable[[], Model]) -> Model:

@@ -129,9 +129,9 @@ cdef void window_increments(
     """Writes one path's increments over at most WINDOW steps. Its vectors run across time, which suits few paths."""
     cdef uint64_t nodes[<int>WINDOW_PAIRS]
     cdef double normals[2 * <int>WINDOW_PAIRS]
-    cdef double levels[2][<int>WINDOW + 3 * <int>VECTOR_LANES]
-    cdef double *parents = levels[0]
-    cdef double *children = levels[1]
+    cdef double buffers[2][<int>WINDOW + 3 * <int>VECTOR_LANES]
+    cdef double *parents = buffers[0]
+    cdef double *children = buffers[1]
     cdef const double *drawn[<int>RANKS]
     cdef int64_t i, low, pairs = 0, last = first + count - 1
     cdef int rank, bits
@@ -169,8 +169,8 @@ ctypedef struct Tree:
     double *zeros
     const uint64_t *paths
     uint64_t *prepared
-    # For each component and level of the bisection in tree_top.pxi, the last pair of nodes and its two rows.
-    int64_t top_levels
+    # For each component and depth of the bisection in tree_top.pxi, the last pair of nodes and its two rows.
+    int64_t top_depth
     uint64_t *top_pairs
     double *top_rows
 
@@ -183,15 +183,15 @@ cdef void start_tree(
     tree.rows = <double *>take(arena, 3 * count * (grid.depth + 1) * capacity, sizeof(double))
     tree.zeros = <double *>take(arena, capacity, sizeof(double))
     tree.prepared = <uint64_t *>take(arena, PREPARED_WORDS * count * capacity, sizeof(uint64_t))
-    tree.top_levels = 1 + trailing_zeros(noise.top_places) if noise.top_intervals > 1 else 0
-    tree.top_pairs = <uint64_t *>take(arena, count * tree.top_levels, sizeof(uint64_t))
-    tree.top_rows = <double *>take(arena, 2 * count * tree.top_levels * capacity, sizeof(double))
+    tree.top_depth = 1 + trailing_zeros(noise.top_places) if noise.top_intervals > 1 else 0
+    tree.top_pairs = <uint64_t *>take(arena, count * tree.top_depth, sizeof(uint64_t))
+    tree.top_rows = <double *>take(arena, 2 * count * tree.top_depth * capacity, sizeof(double))
 
 
 cdef void choose_paths(Tree *tree, const uint64_t *paths, int64_t lanes) noexcept nogil:
     cdef int64_t k
     tree.paths, tree.lanes = paths, round_up(lanes, BLOCK_LANES)
-    memset(tree.top_pairs, 0xff, tree.component_count * tree.top_levels * sizeof(uint64_t))
+    memset(tree.top_pairs, 0xff, tree.component_count * tree.top_depth * sizeof(uint64_t))
     for k in range(tree.component_count):
         simd.prepare_paths(
             tree.noise, tree.components[k], paths, tree.lanes, tree.prepared + PREPARED_WORDS * k * tree.stride
@@ -214,7 +214,7 @@ cdef inline void step_increments(
         scale = (1 - 2 * <int>is_right) * tree.grid.scale[rank]
         for k in range(tree.component_count):
             rows = tree.rows + 3 * (k * (depth + 1) + rank) * stride
-            if rank == 0 and tree.top_levels:
+            if rank == 0 and tree.top_depth:
                 draw_top_row(tree, k, index, rows + (1 + (index & 1)) * stride)
             elif afresh or not (index & 1 | is_right):
                 draw_node_pair(tree, k, node_name(rank, index & ~1ULL), rows + stride, rows + 2 * stride)

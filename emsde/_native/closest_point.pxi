@@ -46,14 +46,14 @@ cdef bint drop(Finder *finder, double *point, double size) noexcept nogil:
     cdef double steepness, least = INFINITY
     cdef bint is_defined
     for _ in range(DROP_STEPS):
-        is_defined = expand_level(finder, point)
+        is_defined = expand_margin(finder, point)
         if is_defined and finder.shape.kind == GRAPH:
             point[finder.shape.axis] = finder.answers[0]
             return True
-        if is_defined and fabs(finder.level) < least:
-            least, steepness = fabs(finder.level), inner(finder.gradient, finder.gradient, dim)
+        if is_defined and fabs(finder.margin) < least:
+            least, steepness = fabs(finder.margin), inner(finder.gradient, finder.gradient, dim)
             for k in range(dim):
-                finder.move[k] = finder.level / steepness * finder.gradient[k]
+                finder.move[k] = finder.margin / steepness * finder.gradient[k]
                 point[k] -= finder.move[k]
             if inner(finder.move, finder.move, dim) <= 1e-20 * (inner(point, point, dim) + size * size):
                 return isfinite(steepness)
@@ -85,7 +85,7 @@ cdef void solve_downhill(double *matrix, double *values, int64_t size) noexcept 
 cdef void plan_step(Finder *finder, const double *x, Foot *foot) noexcept nogil:
     """Sets the foot's normal n and distance D, and the step that solves (I + D P H P / |g|) step = P (foot - x).
 
-    Here g and H are the level's gradient and Hessian, and P projects on the tangent space.
+    Here g and H are the margin's gradient and Hessian, and P projects on the tangent space.
     """
     cdef int64_t i, j, dim = finder.shape.dim
     cdef double *n = foot.normal

@@ -1,11 +1,11 @@
 # The stepping loop on an even grid, where all lanes share the time. If paths can stop, the steps are
-# taken in stretches, called legs, and the paths that are still running are regrouped between them.
+# taken in stretches, called epochs, and the paths that are still running are regrouped between them.
 
 cdef enum:
     # Saves are buffered in rows until each path has this many numbers, and are then written in whole cache lines.
     BUFFERED_VALUES = 256
-    # Each leg enters the tree afresh, which costs about as much as this many steps.
-    SHORTEST_LEG = 32
+    # Each epoch enters the tree afresh, which costs about as much as this many steps.
+    SHORTEST_EPOCH = 32
 
 ctypedef struct EvenLoop:
     Run *run
@@ -111,7 +111,7 @@ cdef inline void take_from_window(const EvenLoop *loop, int64_t place) noexcept 
 cdef int64_t step_alone(EvenLoop *loop, int64_t step, int64_t last, int64_t place) noexcept nogil:
     """Takes a single path on through the window, from the given place in it, and returns the step that it reached.
 
-    One lane cannot hide the checks that `run_leg` makes at each step. So this has none, and takes only the steps
+    One lane cannot hide the checks that `run_epoch` makes at each step. So this has none, and takes only the steps
     before the next save and before the grid's last one.
     """
     cdef Machine *machine = &loop.run.machine
@@ -140,10 +140,10 @@ cdef int64_t step_alone(EvenLoop *loop, int64_t step, int64_t last, int64_t plac
     return step
 
 
-cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) noexcept nogil:
+cdef int64_t run_epoch(EvenLoop *loop, int64_t first, int64_t last, bint leads) noexcept nogil:
     """Steps the loaded block from `first` to `last`, and returns where it ended.
 
-    The first block ends its leg early once a sixth of its paths have stopped. The other blocks go as far as it did.
+    The first block ends its epoch early once a sixth of its paths have stopped. The other blocks go as far as it did.
     """
     cdef Run *run = loop.run
     cdef Machine *machine = &run.machine
@@ -185,7 +185,7 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
         if job.layout.stops and simd.any(row(machine, HALT), lanes):
             retired += retire_stopped(run, step)
             if leads and 6 * retired >= lanes:
-                last = min(last, round_up(step, SHORTEST_LEG))
+                last = min(last, round_up(step, SHORTEST_EPOCH))
     flush_saves(loop)
     for lane in range(lanes):
         if row(machine, ALIVE)[lane] != 0:
@@ -194,14 +194,14 @@ cdef int64_t run_leg(EvenLoop *loop, int64_t first, int64_t last, bint leads) no
 
 
 cdef void run_even(EvenLoop *loop, int64_t *paths, int64_t count) noexcept nogil:
-    """Only the paths that are still running take part in the next leg, so stopped ones cost nothing."""
+    """Only the paths that are still running take part in the next epoch, so stopped ones cost nothing."""
     cdef Run *run = loop.run
     cdef int64_t block, last, first = 0
     while count > 0 and first < run.job.grid.steps:
         last, block = run.job.grid.steps, 0
         while block < count and run.machine.status == OK:
             load_paths(run, paths + block, min(count - block, run.machine.capacity))
-            last = run_leg(loop, first, last, block == 0)
+            last = run_epoch(loop, first, last, block == 0)
             block += run.machine.lanes
         first, count = last, keep_running(run.job, paths, count)
 

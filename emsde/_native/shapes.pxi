@@ -20,12 +20,12 @@ ctypedef struct Shape:
     int64_t axis
     Field f  # It gives a value, a gradient and a Hessian.
 
-# What one thread needs to find closest points on one shape. The level is the function that is 0 on the shape.
+# What one thread needs to find closest points on one shape. The margin is the function that is 0 on the shape.
 ctypedef struct Finder:
     const Shape *shape
     Machine machine
     Status status
-    double level
+    double margin
     double *gradient
     double *hessian
     double *arguments
@@ -92,14 +92,14 @@ cdef bint call_f(Finder *finder, const double *arguments, int64_t size) noexcept
     return finder.status == OK and all_finite(out, 1 + size + size * size, 1)
 
 
-cdef bint expand_level(Finder *finder, const double *point) noexcept nogil:
-    """Sets the level, its gradient and its Hessian. A graph's level is x[axis] - f(y)."""
+cdef bint expand_margin(Finder *finder, const double *point) noexcept nogil:
+    """Sets the margin, its gradient and its Hessian. A graph's margin is x[axis] - f(y)."""
     cdef int64_t i, j, dim = finder.shape.dim, axis = finder.shape.axis
     cdef const double *answers = finder.answers
     if finder.shape.kind == LEVEL_SET:
         if not call_f(finder, point, dim):
             return False
-        finder.level = answers[0]
+        finder.margin = answers[0]
         memcpy(finder.gradient, answers + 1, dim * sizeof(double))
         memcpy(finder.hessian, answers + 1 + dim, dim * dim * sizeof(double))
         return inner(finder.gradient, finder.gradient, dim) > 0
@@ -108,7 +108,7 @@ cdef bint expand_level(Finder *finder, const double *point) noexcept nogil:
     if not call_f(finder, finder.arguments, dim - 1):
         return False
     memset(finder.hessian, 0, dim * dim * sizeof(double))
-    finder.level, finder.gradient[axis] = point[axis] - answers[0], 1
+    finder.margin, finder.gradient[axis] = point[axis] - answers[0], 1
     for i in range(dim - 1):
         finder.gradient[i + (i >= axis)] = -answers[1 + i]
         for j in range(dim - 1):

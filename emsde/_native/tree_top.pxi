@@ -107,19 +107,19 @@ cdef inline void draw_node_pair(const Tree *tree, int64_t k, uint64_t node, doub
 
 
 cdef void draw_top_row(Tree *tree, int64_t k, int64_t interval, double *out) noexcept nogil:
-    """`top_normal` for all the lanes. Each level of the bisection keeps the pair of nodes that it drew last."""
+    """`top_normal` for all the lanes. Each depth of the bisection keeps the pair of nodes that it drew last."""
     cdef Bridge plan
-    cdef int64_t level, place, lane
+    cdef int64_t depth, place, lane
     cdef uint64_t pair
     cdef double *rows
     plan_top(&plan, tree.noise.top_intervals, interval)
     memset(out, 0, tree.lanes * sizeof(double))
-    for level in range(plan.count):
-        place, pair = k * tree.top_levels + level, plan.nodes[level] & ~1ULL
+    for depth in range(plan.count):
+        place, pair = k * tree.top_depth + depth, plan.nodes[depth] & ~1ULL
         rows = tree.top_rows + 2 * place * tree.stride
         if tree.top_pairs[place] != pair:
             tree.top_pairs[place] = pair
             draw_node_pair(tree, k, pair, rows, rows + tree.stride)
-        rows += (plan.nodes[level] & 1) * tree.stride
+        rows += (plan.nodes[depth] & 1) * tree.stride
         for lane in range(tree.lanes):
-            out[lane] += plan.weights[level] * rows[lane]
+            out[lane] += plan.weights[depth] * rows[lane]

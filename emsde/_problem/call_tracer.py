@@ -18,7 +18,7 @@ from emsde._tracing.arguments import Arguments
 from emsde._tracing.marks import takes_marks, trace_with_marks
 from emsde._tracing.shapes import Role
 from emsde._tracing.tracer import to_graph
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 
 
 def listed(given: object) -> Sequence[object]:
@@ -30,18 +30,18 @@ def listed(given: object) -> Sequence[object]:
 class CallTracer:
     """The functions may take parameters that the model does not have."""
 
-    def __init__(self, model: Model, arguments: Arguments, where: Whereabouts) -> None:
-        self.dim, self._arguments, self._where = model.dim, arguments, where
+    def __init__(self, model: Model, arguments: Arguments, region: RunRegion) -> None:
+        self.dim, self._arguments, self._region = model.dim, arguments, region
         self._model = model
         self.taken = set(model._taken)
         self.settings = set() if model._runs_on_arrays else set(model._traced.settings)
         self.stop_guards: tuple[Guard, ...] = ()
 
-    def trace(self, source: object, role: Role, where: Whereabouts | None = None, may_draw: bool = False) -> Nodes:
+    def trace(self, source: object, role: Role, region: RunRegion | None = None, may_draw: bool = False) -> Nodes:
         if may_draw and takes_marks(source):
-            traced = trace_with_marks(cast(Callable[..., object], source), role, self._arguments, self._where)
+            traced = trace_with_marks(cast(Callable[..., object], source), role, self._arguments, self._region)
         else:
-            traced = to_graph(source, role, self._arguments, where or self._where)
+            traced = to_graph(source, role, self._arguments, region or self._region)
         self.taken |= traced.taken
         self.settings |= traced.settings
         if role.is_condition:

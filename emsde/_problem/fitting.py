@@ -10,7 +10,7 @@ from emsde._problem.arguments import read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
 from emsde._schemes.euler import EULER, Euler
-from emsde._schemes.scheme import Scheme, Setting, as_scheme
+from emsde._schemes.scheme import FitContext, Scheme, as_scheme
 from emsde._types import Array, Params
 
 _PILOT_PATHS = 64
@@ -30,8 +30,8 @@ def _fitted(problem: Problem, unfitted: Scheme) -> Problem:
     param_sets = problem.param_sets()
 
     def fit(pilots: list[Array] | None) -> tuple[Scheme, list[str]]:
-        setting = Setting(model, param_sets, [], pilots)
-        return unfitted._fit(setting), setting.cautions
+        context = FitContext(model, param_sets, [], pilots)
+        return unfitted._fit(context), context.cautions
 
     if unfitted._needs_pilot(model):
         origin = problem.start, problem.end, _pilot_starts(problem).tobytes()

@@ -50,9 +50,9 @@ class Problem:
     stops_as_on_finer_grid: bool = False
     # If the stop acts as a weight, these are the graphs of what is paid where it happens.
     weighted_payoff: tuple[Node, ...] | None = None
-    # The directions of a run's tangents, and the levels of the payoff's jumps that must be smoothed for them.
+    # The directions of a run's tangents, and the margins of the payoff's jumps that must be smoothed for them.
     directions: tuple[Node | None, ...] = ()
-    smoothed_levels: frozenset[Node] = frozenset()
+    smoothed_margins: frozenset[Node] = frozenset()
     # The values of all the parameters, and the names of those that some function got as they are, and not as symbols.
     arguments: Arguments = field(default_factory=lambda: Arguments({}))
     settings: frozenset[str] = frozenset()

@@ -19,7 +19,7 @@ from emsde._schemes.scheme import Scheme
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import BlackBox
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._validation import as_count
 
 StateFunction = Callable[..., Any] | BlackBox
@@ -58,10 +58,10 @@ def read_problem(
     seed = read_seed(seed).for_leg(next_leg(x0))
     first_path = as_count("first_path", first_path, least=0, most=2**64 - (paths or 1))
     arguments, shared, varying = read_overrides(model.params, params, paths)
-    where = Whereabouts(start, end, starts[:: max(len(starts) // 4, 1)], verified_traces(model))
-    given, model = model, model_for(model, arguments, where, paths or 1, steps if type(scheme) is Euler else None)
+    region = RunRegion(start, end, starts[:: max(len(starts) // 4, 1)], verified_traces(model))
+    given, model = model, model_for(model, arguments, region, paths or 1, steps if type(scheme) is Euler else None)
 
-    tracer = CallTracer(model, arguments, where)
+    tracer = CallTracer(model, arguments, region)
     mapped = () if after_step is None else tuple(tracer.trace(after_step, shapes.vector("after_step", dim)))
     triggers = read_events(events, tracer, start, end, is_fresh=not next_leg(x0))
     walls = read_walls(reflect, tracer)
@@ -70,7 +70,7 @@ def read_problem(
     traced = {name: tracer.output(source, name) for name, source in (outputs or {}).items()}
     if exact_solution is not None:
         role = shapes.vector(EXACT, dim)._replace(dim=model.noise_dim)
-        traced[role.name] = tracer.trace(exact_solution, role, where._replace(x0=np.zeros((1, role.dim))))
+        traced[role.name] = tracer.trace(exact_solution, role, region._replace(x0=np.zeros((1, role.dim))))
     reject_unknown(arguments.values, {*model.params, *tracer.taken})
 
     problem = Problem(

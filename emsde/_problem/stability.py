@@ -47,9 +47,9 @@ def warn_if_unstable(problem: Problem, job: Job) -> None:
             )
 
 
-def longest_stable_step(problem: Problem, job: Job, followed_steps: int, margin: float = 1.0) -> float | None:
-    """None if `margin` times the job's step is stable, and otherwise about the longest step that would be."""
-    h = margin * (job.end - job.start) / job.steps
+def longest_stable_step(problem: Problem, job: Job, followed_steps: int, safety: float = 1.0) -> float | None:
+    """None if `safety` times the job's step is stable, and otherwise about the longest step that would be."""
+    h = safety * (job.end - job.start) / job.steps
     samples, varying = _visited(job, followed_steps)
     drift = _drift_function(problem)
 
@@ -71,7 +71,7 @@ def longest_stable_step(problem: Problem, job: Job, followed_steps: int, margin:
             unstable = z[is_spurious]
             return float(h * np.maximum(-2 * unstable.real / np.abs(unstable) ** 2, 0.5 / np.abs(unstable)).min())
         # An oscillation that is hardly damped gains a little in every step, which adds up over a long run.
-        gain = job.steps / margin * (growth.max(axis=1) - np.maximum(z.real.max(axis=1), 0))[is_known.ravel()]
+        gain = job.steps / safety * (growth.max(axis=1) - np.maximum(z.real.max(axis=1), 0))[is_known.ravel()]
         return float(2 * h / gain.min()) if len(gain) and gain.min() > 2 else None
 
 

@@ -1,6 +1,6 @@
 """Halves steps near the discontinuities of the drift and of the diffusion.
 
-For a switch with level g, let s be the size of the noise of g(X), and v the size of its drift. A step of length h is
+For a switch with margin g, let s be the size of the noise of g(X), and v the size of its drift. A step of length h is
 short enough if it is unlikely to reach the switch, that is, if 3 s sqrt(h) + v h <= |g|.
 """
 
@@ -18,7 +18,7 @@ from emsde._model.model import Model
 from emsde._program.procedure import Procedure
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Move, Scheme, Setting
+from emsde._schemes.scheme import FitContext, Move, Scheme
 from emsde._types import Params
 from emsde._validation import as_count
 
@@ -70,19 +70,19 @@ class Adaptive(Scheme):
     def _needs_pilot(self, model: Model) -> bool:
         return self.base._needs_pilot(model)
 
-    def _fit(self, setting: Setting) -> Scheme:
-        base, model, equation = self.base._fit(setting), setting.model, setting.model._equation
+    def _fit(self, context: FitContext) -> Scheme:
+        base, model, equation = self.base._fit(context), context.model, context.model._equation
         if self.depth == 0:
             return base
-        levels = dict.fromkeys(level for params in setting.param_sets for level in _levels(model, params))
-        if not levels:
-            setting.cautions.append(
+        margins = dict.fromkeys(margin for params in context.param_sets for margin in _margins(model, params))
+        if not margins:
+            context.cautions.append(
                 "Adaptive found no discontinuity in the drift or the diffusion, so it halves no step; "
                 f"use {self.base} itself, or say where to refine with Model(..., surfaces=[...])"
             )
             return base
         density = model._cache.get(
-            ("density", *levels), lambda: maximum(*[_density_near(level, equation) for level in levels])
+            ("density", *margins), lambda: maximum(*[_density_near(margin, equation) for margin in margins])
         )
         usual_depth = (
             _USUAL_DEPTH if is_piecewise_constant(equation.noise_entries, equation.x) else _DEPTH_FOR_VARYING_NOISE
@@ -98,7 +98,7 @@ class _Halving(Scheme):
     density: Node
     depth: int = field(compare=False)
 
-    def _fit(self, setting: Setting) -> Scheme:
+    def _fit(self, context: FitContext) -> Scheme:
         return self
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
@@ -129,7 +129,7 @@ class _Halving(Scheme):
         return self.depth
 
 
-def _levels(model: Model, params: Params) -> list[Node]:
+def _margins(model: Model, params: Params) -> list[Node]:
     """A function for each discontinuity, which is zero there."""
     equation = model._equation
     if model._given_surfaces is None and is_opaque(equation.drift):
@@ -139,23 +139,23 @@ def _levels(model: Model, params: Params) -> list[Node]:
 
     def found_in(values: Vector) -> list[Node]:
         switches = discontinuous_switches(values, model.dim, params)
-        return [part for switch in switches for part in _proper_levels(switch.level, equation)]
+        return [part for switch in switches for part in _proper_margins(switch.margin, equation)]
 
     def find() -> list[Node]:
         given = model._given_surfaces
-        in_drift = found_in(equation.drift) if given is None else [surface._level(equation.x) for surface in given]
+        in_drift = found_in(equation.drift) if given is None else [surface._margin(equation.x) for surface in given]
         return in_drift if is_opaque(equation.noise_entries) else in_drift + found_in(equation.noise_entries)
 
-    return model._cache.get(("levels", *params.items()), find)
+    return model._cache.get(("margins", *params.items()), find)
 
 
-def _proper_levels(level: Node, equation: Equation) -> list[Node]:
-    """Levels that behave like distances.
+def _proper_margins(margin: Node, equation: Equation) -> list[Node]:
+    """Margins that behave like distances.
 
-    A level such as x[i] - x.min() is zero on a whole region, so the comparisons inside the minimum stand in for it.
+    A margin such as x[i] - x.min() is zero on a whole region, so the comparisons inside the minimum stand in for it.
     """
-    if level.op == "subtract":
-        for member, extreme in (level.args, level.args[::-1]):
+    if margin.op == "subtract":
+        for member, extreme in (margin.args, margin.args[::-1]):
             chain = walk([extreme], lambda node: node.args if node.op in ("minimum", "maximum") else ())
             if member in chain:
                 moving = dependents([extreme], equation.x)
@@ -164,18 +164,18 @@ def _proper_levels(level: Node, equation: Equation) -> list[Node]:
                     for node in chain
                     if node.op in ("minimum", "maximum") and node in moving
                 ]
-    return [level]
+    return [margin]
 
 
-def _density_near(level: Node, equation: Equation) -> Node:
+def _density_near(margin: Node, equation: Equation) -> Node:
     """A simple upper bound on 1 / h, for the longest step h that is short enough."""
-    present = set(walk([level]))
+    present = set(walk([margin]))
     used = [k for k, coordinate in enumerate(equation.x) if coordinate in present]
     x, drift = [equation.x[k] for k in used], [equation.drift[k] for k in used]
     columns = [[column.get(k, ZERO) for k in used] for column in equation.columns.values()]
     columns = [column for column in columns if not all(entry.is_zero for entry in column)]
-    (speed,) = along([level], [TIME, *x], [ONE, *drift])
-    noise = [along([level], x, column)[0] for column in columns]
-    # Where the gradient vanishes, as at a circle's centre, the second derivative moves the level instead.
-    bend = total(abs(second_along([level], x, column)[0]) for column in columns)
-    return (_DEVIATIONS**2 * dot(noise, noise) + (2 * abs(speed) + _DEVIATIONS**2 * bend / 2) * abs(level)) / level**2
+    (speed,) = along([margin], [TIME, *x], [ONE, *drift])
+    noise = [along([margin], x, column)[0] for column in columns]
+    # Where the gradient vanishes, as at a circle's centre, the second derivative moves the margin instead.
+    bend = total(abs(second_along([margin], x, column)[0]) for column in columns)
+    return (_DEVIATIONS**2 * dot(noise, noise) + (2 * abs(speed) + _DEVIATIONS**2 * bend / 2) * abs(margin)) / margin**2

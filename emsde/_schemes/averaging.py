@@ -5,8 +5,8 @@ With p_k the share of the step above switch k, J_k its jump and s_k the side at 
     f(y) + the sum over k of (p_k - s_k(y)) J_k(y) + c_k J_k'.
 
 For one switch, the first two terms are p f_above(y) + (1 - p) f_below(y). The last allows for the path being higher
-while it is above: c is the covariance of the side and the level, and J' is the slope of the jump in the level. Within
-the step, each level is taken for a Brownian bridge.
+while it is above: c is the covariance of the side and the margin, and J' is the slope of the jump in the margin. Within
+the step, each margin is taken for a Brownian bridge.
 """
 
 from collections import defaultdict
@@ -26,7 +26,7 @@ from emsde._schemes.bridge_laws import share_above, share_at_rest, side_covarian
 
 
 class Share(NamedTuple):
-    """The share of a step that is spent above a level, and c. Both are NaN where the path rests on the surface."""
+    """The share of a step that is spent above a margin, and c. Both are NaN where the path rests on the surface."""
 
     above: Node
     covariance: Node = ZERO
@@ -34,7 +34,7 @@ class Share(NamedTuple):
 
 Shares = Mapping[Node, Share]
 
-# The drift's jump blurs a level by at most this many times the way that the drift itself moves it.
+# The drift's jump blurs a margin by at most this many times the way that the drift itself moves it.
 _MOST_BLUR = 10
 # The noise takes this many times its variance off the blur, which is then gone in all but the coarsest steps.
 _NOISE_OVER_BLUR = 8
@@ -55,7 +55,7 @@ class Averaging:
         moved = iter(self.at([*function.values, *chain(*parts)], t, y))
         values = [next(moved) for _ in function.values]
         for jump in function.jumps:
-            share, covariance = shares[jump.level]
+            share, covariance = shares[jump.margin]
             weight = select(share >= 0, share - next(moved), 0)
             for i in jump.sizes:
                 values[i] += weight * next(moved)
@@ -64,12 +64,12 @@ class Averaging:
         return values
 
     def _jump_slopes(self, jump: Jump) -> dict[int, Node]:
-        """J' at the start, by central differences over the way that one deviation of the level moves the state."""
+        """J' at the start, by central differences over the way that one deviation of the margin moves the state."""
         equation, sizes = self._equation, list(jump.sizes.values())
-        rate = equation.variance_rate(jump.level)
+        rate = equation.variance_rate(jump.margin)
         if rate.is_zero or not depends(sizes, equation.x):
             return {}
-        *way, rate = self.at([*equation.way_of_noise(jump.level), rate], self._t, self._x)
+        *way, rate = self.at([*equation.way_of_noise(jump.margin), rate], self._t, self._x)
         deviation = sqrt(self._h * rate)
         shift = [entry * (self._h / deviation) for entry in way]
         high, low = (
@@ -77,49 +77,49 @@ class Averaging:
         )
         return {i: (a - b) * (0.5 / deviation) for i, a, b in zip(jump.sizes, high, low, strict=True) if a is not b}
 
-    def rough_shares(self, levels: Vector, deviations: Vector, end: Vector) -> Shares:
-        """The shares of bridges that begin and end at the mean of each level's two values."""
-        starts = self.at(levels, self._t, self._x)
-        ends = starts if end is self._x else self.at(levels, self._t + self._h, end)
+    def rough_shares(self, margins: Vector, deviations: Vector, end: Vector) -> Shares:
+        """The shares of bridges that begin and end at the mean of each margin's two values."""
+        starts = self.at(margins, self._t, self._x)
+        ends = starts if end is self._x else self.at(margins, self._t + self._h, end)
         means = [a if a is b else (a + b) / 2 for a, b in zip(starts, ends, strict=True)]
-        return dict(zip(levels, map(Share, map(share_at_rest, means, deviations)), strict=True))
+        return dict(zip(margins, map(Share, map(share_at_rest, means, deviations)), strict=True))
 
-    def shares(self, levels: Vector, deviations: Vector, end: Vector) -> Shares:
-        starts, ends = self.at(levels, self._t, self._x), self.at(levels, self._t + self._h, end)
-        bridges = zip(levels, zip(starts, ends, deviations, strict=True), strict=True)
-        return {level: Share(share_above(*bridge), side_covariance(*bridge)) for level, bridge in bridges}
+    def shares(self, margins: Vector, deviations: Vector, end: Vector) -> Shares:
+        starts, ends = self.at(margins, self._t, self._x), self.at(margins, self._t + self._h, end)
+        bridges = zip(margins, zip(starts, ends, deviations, strict=True), strict=True)
+        return {margin: Share(share_above(*bridge), side_covariance(*bridge)) for margin, bridge in bridges}
 
-    def deviations(self, levels: Vector, end: Vector) -> list[Node]:
-        """The standard deviation of each level's bridge.
+    def deviations(self, margins: Vector, end: Vector) -> list[Node]:
+        """The standard deviation of each margin's bridge.
 
         The mean of the variances at both ends leaves no bias of order h.
         Where noise is too weak to carry a path across against the drift's jump, the path slides along the surface. The
-        level is then blurred by that jump's own reach, so that the shares settle on Filippov's solution.
+        deviation is then raised to the move that the jump causes in a step, which gives Filippov's solution.
         """
-        rates = [self._equation.variance_rate(level) for level in levels]
+        rates = [self._equation.variance_rate(margin) for margin in margins]
         starts, ends = self.at(rates, self._t, self._x), self.at(rates, self._t + self._h, end)
-        blurs = self.at([self._squared_blur_rate(level) for level in levels], self._t, self._x)
+        blurs = self.at([self._squared_blur_rate(margin) for margin in margins], self._t, self._x)
         variances = [self._h * (a if a is b else (a + b) / 2) for a, b in zip(starts, ends, strict=True)]
         return [
             sqrt(v if blur.is_zero else maximum(v, self._h**2 * blur - _NOISE_OVER_BLUR * v))
             for v, blur in zip(variances, blurs, strict=True)
         ]
 
-    def _squared_blur_rate(self, level: Node) -> Node:
-        slopes = self._equation.slopes_of(level)
-        reach = total(slope**2 * self._squared_jumps[i] for i, slope in slopes.items())
-        if reach.is_zero:
+    def _squared_blur_rate(self, margin: Node) -> Node:
+        slopes = self._equation.slopes_of(margin)
+        squared_jump = total(slope**2 * self._squared_jumps[i] for i, slope in slopes.items())
+        if squared_jump.is_zero:
             return ZERO
-        speed = gradient(level, [TIME])[0] + total(slope * self._drift.values[i] for i, slope in slopes.items())
-        return minimum(reach, (_MOST_BLUR * speed) ** 2)
+        speed = gradient(margin, [TIME])[0] + total(slope * self._drift.values[i] for i, slope in slopes.items())
+        return minimum(squared_jump, (_MOST_BLUR * speed) ** 2)
 
     @cached_property
     def _squared_jumps(self) -> Mapping[int, Node]:
         """For each coordinate, the sum of the squares of its drift's jumps with the state."""
         sizes: dict[tuple[int, Node], Node] = defaultdict(lambda: ZERO)
         for jump in self._drift.jumps:
-            for i, size in jump.sizes.items() if self._equation.slopes_of(jump.level) else ():
-                sizes[i, jump.level] += size
+            for i, size in jump.sizes.items() if self._equation.slopes_of(jump.margin) else ():
+                sizes[i, jump.margin] += size
         squares: dict[int, Node] = defaultdict(lambda: ZERO)
         for (i, _), size in sizes.items():
             squares[i] += size**2

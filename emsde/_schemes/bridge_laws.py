@@ -14,12 +14,12 @@ _MILLS = (
     0.25, 0.24999881698796922, 0.2344788311040209, 0.200783049778899, 0.17943488229343005, 0.030102253350018274,
     0.20250583936376965, -0.09398953556260672,
 )  # fmt: skip
-# How far `share_above(a, a, 1)` exceeds 1/2, to 4e-6, in powers of a / _REST_REACH. Beyond that reach the share is 1.
+# How far `share_above(a, a, 1)` exceeds 1/2, to 4e-6, in powers of a / _REST_RANGE. Beyond that range the share is 1.
 _AT_REST = (
     0.0, 3.008073464258768, -5.770245583940046, 0.2596969848209447, 8.04879225192992, 18.999139649583757,
     -95.85650816506644, 153.97294036368442, -127.18867403851992, 54.86753248619888, -9.840747412950284,
 )  # fmt: skip
-_REST_REACH = 2.4
+_REST_RANGE = 2.4
 # A chance below exp(-36) is lost in rounding. Setting it to 0 spares the slow arithmetic of subnormal numbers.
 _LARGEST_EXPONENT = 36
 
@@ -66,7 +66,7 @@ def side_covariance(a: Node, b: Node, s: Node) -> Node:
 
 def share_at_rest(a: Node, s: Node) -> Node:
     """`share_above(a, a, s)` at a fraction of its cost."""
-    u = abs(a) * (1 / (_REST_REACH * s))
+    u = abs(a) * (1 / (_REST_RANGE * s))
     return approximately(0.5 + select(a >= 0, 1, -1) * select(u >= 1, 0.5, _polynomial(_AT_REST, u)))
 
 

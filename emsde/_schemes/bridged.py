@@ -26,7 +26,7 @@ from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import EULER
 from emsde._schemes.platen import noise_terms
-from emsde._schemes.scheme import Move, Scheme, Setting
+from emsde._schemes.scheme import FitContext, Move, Scheme
 from emsde._types import Params
 
 # The numbers below this are for the streams of stops.
@@ -48,13 +48,13 @@ class Bridged(Scheme):
 
     weak_order = 2.0
 
-    def _fit(self, setting: Setting) -> Scheme:
-        model, equation = setting.model, setting.model._equation
+    def _fit(self, context: FitContext) -> Scheme:
+        model, equation = context.model, context.model._equation
         require_derivatives("Bridged", "drift", equation.drift)
         require_derivatives("Bridged", "diffusion", equation.noise_entries)
-        for params in setting.param_sets:
+        for params in context.param_sets:
             model._cache.get(("continuous noise", *params.items()), partial(_require_continuous, equation, params))
-        has_areas = any(where_not_commuting(model, params) for params in setting.param_sets)
+        has_areas = any(where_not_commuting(model, params) for params in context.param_sets)
         drift, diffusion = model._cache.get(
             "jumps",
             lambda: (
@@ -81,7 +81,7 @@ class _Averaged(Scheme):
     drift: Piecewise = field(compare=False)
     diffusion: Piecewise = field(compare=False)
 
-    def _fit(self, setting: Setting) -> Scheme:
+    def _fit(self, context: FitContext) -> Scheme:
         return self
 
     @property
@@ -97,19 +97,19 @@ class _Averaged(Scheme):
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, *_ = move
-        averaging, levels = Averaging(equation, self.drift, t, x, h), self.drift.levels
+        averaging, margins = Averaging(equation, self.drift, t, x, h), self.drift.margins
 
         def moved(drift: Vector, noise: Vector) -> list[Node]:
             return [approximately(u + kick + rate * h) for u, rate, kick in zip(x, drift, noise, strict=True)]
 
-        at_start = averaging.deviations(levels, x)
-        first = averaging.rough_shares(levels, at_start, x)
+        at_start = averaging.deviations(margins, x)
+        first = averaging.rough_shares(margins, at_start, x)
         first_drift = averaging.blend(self.drift, first, t, x)
         noise = self._noise(code, equation, move, first_drift)
-        second = averaging.rough_shares(levels, at_start, moved(first_drift, noise))
-        damped = {level: Share((first[level].above + second[level].above) / 2) for level in levels}
+        second = averaging.rough_shares(margins, at_start, moved(first_drift, noise))
+        damped = {margin: Share((first[margin].above + second[margin].above) / 2) for margin in margins}
         guess = moved(averaging.blend(self.drift, damped, t, x), noise)
-        shares = averaging.shares(levels, averaging.deviations(levels, guess), guess)
+        shares = averaging.shares(margins, averaging.deviations(margins, guess), guess)
         drift = averaging.blend(self.drift, shares, t, x)
         guess = moved(drift, noise)
         later = averaging.blend(self.drift, shares, t + h, guess)
@@ -137,8 +137,8 @@ class _Averaged(Scheme):
 
         if not self.diffusion.jumps:
             return noise_terms(equation, {}, move, drift, area)
-        levels, in_time = self.diffusion.levels, Averaging(equation, self.drift, START_TIME, start_state(len(x)), h)
-        shares = in_time.shares(levels, [ZERO] * len(levels), x)
+        margins, in_time = self.diffusion.margins, Averaging(equation, self.drift, START_TIME, start_state(len(x)), h)
+        shares = in_time.shares(margins, [ZERO] * len(margins), x)
         averaged = equation.with_noise_entries(in_time.blend(self.diffusion, shares, TIME, equation.x))
         terms = noise_terms(averaged, {START_TIME: t}, move, drift, area)
         return [a + b for a, b in zip(terms, self._rest_of_variance(code, equation, move), strict=True)]
@@ -149,7 +149,7 @@ class _Averaged(Scheme):
         averaging, rest = Averaging(equation, self.drift, t, x, h), code.declare([0] * len(x))
         entries = [(i, j) for j, column in equation.columns.items() for i in column]
         for jump in self.diffusion.jumps:
-            (a,), (b,) = averaging.at([jump.level], t, x), averaging.at([jump.level], t + h, x)
+            (a,), (b,) = averaging.at([jump.margin], t, x), averaging.at([jump.margin], t + h, x)
             with code.when(a * b < 0):
                 moment = a / (a - b)
                 columns = dict.fromkeys(entries[k][1] for k in jump.sizes)

@@ -14,7 +14,7 @@ from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._graph.traversal import walk
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import Euler, ito_columns
-from emsde._schemes.scheme import Increments, Scheme, Setting, TaylorScheme
+from emsde._schemes.scheme import FitContext, Increments, Scheme, TaylorScheme
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
 
@@ -40,15 +40,15 @@ class Milstein(TaylorScheme):
         correction = sde.derivative(sde.diffusion, t, x, sigma @ dw) @ dw - h * sum(along_itself)
         return Euler().step(sde, t, x, h, dw) + correction / 2
 
-    def _fit(self, setting: Setting) -> Scheme:
-        model = setting.model
+    def _fit(self, context: FitContext) -> Scheme:
+        model = context.model
         require_derivatives("Milstein", "diffusion", model._equation.noise_entries)
-        for params in setting.param_sets:
+        for params in context.param_sets:
             if where := where_not_commuting(model, params):
                 raise ValueError(
                     f"Milstein needs commutative noise, but {where}, so a step would need Levy areas; use Euler()"
                 )
-        return super()._fit(setting)
+        return super()._fit(context)
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = Euler()._expand(equation, f, h, dw)

@@ -29,11 +29,11 @@ class Move(NamedTuple):
     x: Vector
     h: Node
     dw: Increments
-    # If this is given, a scheme that averages jumps notes here the share of the step that it spent above each level.
+    # If this is given, a scheme that averages jumps notes here the share of the step that it spent above each margin.
     shares: dict[Node, Share] | None = None
 
 
-class Setting(NamedTuple):
+class FitContext(NamedTuple):
     """What a scheme may look at when it is fitted to a call."""
 
     model: Model
@@ -101,13 +101,13 @@ class Scheme:
         """Whether `_fit` has to know where paths go."""
         return False
 
-    def _fit(self, setting: Setting) -> Scheme:
+    def _fit(self, context: FitContext) -> Scheme:
         """The scheme to run, with every choice that depends on the model made. It raises if the model does not suit.
 
         A step is traced afresh for each call, so that a changed attribute gives other graphs, and so other code.
         """
-        equation = setting.model._equation
-        values = traced_step(self.step, setting.model, setting.param_sets[0])
+        equation = context.model._equation
+        values = traced_step(self.step, context.model, context.param_sets[0])
         increments = state(len(equation.x) + 1 + equation.noise_dim)[len(equation.x) + 1 :]
         if depends(values, [dw for j, dw in enumerate(increments) if j not in equation.columns]):
             raise ValueError(
@@ -174,7 +174,7 @@ class _Traced(Scheme):
     values: tuple[Node, ...]
     _warns_if_unstable = False
 
-    def _fit(self, setting: Setting) -> Scheme:
+    def _fit(self, context: FitContext) -> Scheme:
         return self
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
@@ -196,8 +196,8 @@ class TaylorScheme(Scheme, ABC):
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         """The value of f after a step."""
 
-    def _fit(self, setting: Setting) -> Scheme:
-        return super()._fit(setting) if self._is_overridden else self
+    def _fit(self, context: FitContext) -> Scheme:
+        return super()._fit(context) if self._is_overridden else self
 
     @property
     def _is_overridden(self) -> bool:

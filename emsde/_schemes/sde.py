@@ -17,7 +17,7 @@ from emsde._tracing.branches import Untraceable, explore
 from emsde._tracing.shapes import ShapeError
 from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
 from emsde._tracing.tracer import trace_plainly
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._types import Floats, Params
 
 # A function of the time and the state that gives an array.
@@ -89,8 +89,8 @@ def traced_step(step: Callable[..., object], model: Model, params: Params) -> li
         return method(sde, t, z[:dim], z[dim], z[dim + 1 :])
 
     role = shapes.vector("the scheme's step", dim)._replace(dim=dim + 1 + equation.noise_dim)
-    where = Whereabouts.unknown(role.dim)._replace(verified=verified_traces(model))
+    region = RunRegion.unknown(role.dim)._replace(verified=verified_traces(model))
     try:
-        return list(trace_plainly(on_one_vector, role, Arguments({**params, "the step": step}), where))
+        return list(trace_plainly(on_one_vector, role, Arguments({**params, "the step": step}), region))
     except Untraceable as obstacle:
         raise ValueError(f"a scheme's step has to be traced, but {obstacle}") from obstacle

@@ -7,7 +7,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import select, total
 from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._program.procedure import Procedure
-from emsde._schemes.scheme import Move, Scheme, Setting
+from emsde._schemes.scheme import FitContext, Move, Scheme
 
 _LEAST_PIVOT = 1e-8
 
@@ -27,8 +27,8 @@ class SemiImplicit(Scheme):
 
     _is_implicit = True
 
-    def _fit(self, setting: Setting) -> Scheme:
-        require_derivatives("SemiImplicit", "drift", setting.model._equation.drift)
+    def _fit(self, context: FitContext) -> Scheme:
+        require_derivatives("SemiImplicit", "drift", context.model._equation.drift)
         return self
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:

@@ -7,7 +7,7 @@ import numpy as np
 
 from emsde._messages import brief
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Scheme, Setting, TaylorScheme, has_step
+from emsde._schemes.scheme import FitContext, Scheme, TaylorScheme, has_step
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
 
@@ -42,11 +42,11 @@ class Tamed(Scheme):
         """The step of `base` with the tamed drift."""
         return self.base.step(cast(Sde, _TamedSde(sde, h)), t, x, h, dw)
 
-    def _fit(self, setting: Setting) -> Scheme:
+    def _fit(self, context: FitContext) -> Scheme:
         if isinstance(self.base, TaylorScheme):
             # This raises if the model does not suit the base.
-            self.base._fit(setting)
-        return super()._fit(setting)
+            self.base._fit(context)
+        return super()._fit(context)
 
 
 class _TamedSde:

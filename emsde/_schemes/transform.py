@@ -21,7 +21,7 @@ from emsde._model.model import Model
 from emsde._model.variants import with_overrides
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import ito_columns, ito_drift
-from emsde._schemes.scheme import Setting
+from emsde._schemes.scheme import FitContext
 from emsde._schemes.tube_width import fit_tubes
 from emsde._tape.function import Function
 from emsde._types import Array, Integers
@@ -63,9 +63,9 @@ class Transform:
         # Each point of `near` stands for a path with one time.
         paths = None if near is None else [at_time(0, as_points("near", near, model.dim)[0])[:, None]]
         width = None if c is None else as_number("c", c, positive=True)
-        setting = Setting(model, [self._params], [], paths)
-        self._fitted = fit_tubes(setting, width)
-        for caution in setting.cautions:
+        context = FitContext(model, [self._params], [], paths)
+        self._fitted = fit_tubes(context, width)
+        for caution in context.cautions:
             warn(caution)
         self._probes: dict[str, Probe] = {}
 

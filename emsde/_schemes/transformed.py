@@ -11,7 +11,7 @@ from emsde._messages import brief
 from emsde._model.model import Model
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import Move, Scheme, Setting, TaylorScheme
+from emsde._schemes.scheme import FitContext, Move, Scheme, TaylorScheme
 from emsde._schemes.tube_width import fit_tubes
 from emsde._types import Params
 from emsde._validation import as_number
@@ -60,9 +60,9 @@ class Transformed(Scheme):
         # A black box is refused, so a pilot run on it would only waste time.
         return not is_opaque(model._equation.coefficients)
 
-    def _fit(self, setting: Setting) -> Scheme:
-        fitted = fit_tubes(setting, self.c)
-        base = self.base._fit(setting)
+    def _fit(self, context: FitContext) -> Scheme:
+        fitted = fit_tubes(context, self.c)
+        base = self.base._fit(context)
         if not fitted.tubes.discontinuities:
             return base
         return _InTubes(self.base, fitted.tubes, fitted.params)
@@ -76,7 +76,7 @@ class _InTubes(Scheme):
     tubes: Tubes
     params: Params = field(compare=False)
 
-    def _fit(self, setting: Setting) -> Scheme:
+    def _fit(self, context: FitContext) -> Scheme:
         return self
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:

@@ -11,7 +11,7 @@ from emsde._geometry.tubes import BEND, WIDTH, Tubes
 from emsde._graph.calculus import require_derivatives
 from emsde._model.geometry import diffusion_discontinuity, geometry_of
 from emsde._model.model import Model
-from emsde._schemes.scheme import Setting
+from emsde._schemes.scheme import FitContext
 from emsde._types import Array, Params
 
 # By default, c keeps |G' - I| below this.
@@ -63,23 +63,23 @@ def _widths(sampler: AlphaSampler, pilot_paths: Array | None) -> tuple[float, fl
     return usual, bounds.widest(1.0)
 
 
-def fit_tubes(setting: Setting, c: float | None) -> FittedTubes:
-    model = setting.model
+def fit_tubes(context: FitContext, c: float | None) -> FittedTubes:
+    model = context.model
     require_derivatives("the transformation method", "drift", model._equation.drift)
     require_derivatives("the transformation method", "diffusion", model._equation.noise_entries)
     usual, largest, bend = np.inf, np.inf, 0.0
-    for k, params in enumerate(setting.param_sets):
+    for k, params in enumerate(context.param_sets):
         samplers, gap, violation = geometry_of(model, params)
         if violation := diffusion_discontinuity(model, params) or violation:
             _refuse(violation)
-        paths = setting.pilot_paths[k] if setting.pilot_paths else None
+        paths = context.pilot_paths[k] if context.pilot_paths else None
         region = None if paths is None else hash(paths.tobytes())
         for sampler in samplers.values():
             own_usual, own_largest = model._cache.get((sampler, region), partial(_widths, sampler, paths))
             usual, largest = min(usual, own_usual, 0.45 * gap), min(largest, own_largest, gap / 2)
             bend = max(bend, sampler.surface._bend)
             if sampler.grows_without_bound:
-                setting.cautions.append(
+                context.cautions.append(
                     f"alpha is unbounded along {sampler.surface}, which the method's proof does not cover. c suits "
                     "the region that was probed; where alpha outgrows it, the result is an error or a failed path"
                 )
@@ -89,7 +89,7 @@ def fit_tubes(setting: Setting, c: float | None) -> FittedTubes:
             f"c={c:g} is too large: G may not be invertible, or a tube may pass a surface's reach or meet another. "
             f"The largest safe value is {np.floor(largest / digit) * digit:.4g}; the default is {usual:.4g}"
         )
-    discontinuities = _common_discontinuities(model, setting.param_sets)
+    discontinuities = _common_discontinuities(model, context.param_sets)
     if c is None:
         c = float(usual) if discontinuities else 1.0
     params = {WIDTH.value[1]: c, BEND.value[1]: bend}

@@ -1,6 +1,6 @@
-"""The barriers of a stopping condition, and the Brownian bridge that each one's level follows within a step.
+"""The barriers of a stopping condition, and the Brownian bridge that each one's margin follows within a step.
 
-Each comparison in a condition is a barrier. Within a step, its level is taken to be a Brownian bridge with the noise
+Each comparison in a condition is a barrier. Within a step, its margin is taken to be a Brownian bridge with the noise
 that it has at the step's start. A bridge of variance v from a to b on one side touches the barrier with chance
 exp(-2 a b / v), that is, if a b < v E / 2 for a standard exponential E.
 
@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from emsde._geometry.conditions import atoms, level, simplified
+from emsde._geometry.conditions import atoms, margin, simplified
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, apply
@@ -32,11 +32,11 @@ _FIRST_PROJECTED_STREAM = 3
 
 
 class Barrier(NamedTuple):
-    """One comparison, at the step's start. It has no level if it can only be tested at grid times."""
+    """One comparison, at the step's start. It has no margin if it can only be tested at grid times."""
 
     holds: Node
-    level: Node | None
-    # The level's noise for each column of the diffusion, and the variance that this gives it over the step.
+    margin: Node | None
+    # The margin's noise for each column of the diffusion, and the variance that this gives it over the step.
     noise: list[Node]
     variance: Node
 
@@ -102,8 +102,8 @@ class Barriers:
     def at(self, node: Node, t: Node, x: Vector) -> Node:
         return self.equation.moved([node], t, x)[0]
 
-    def noise_of(self, level: Node) -> list[Node]:
-        return [self.equation.along([level], column)[0] for column in self.equation.columns.values()]
+    def noise_of(self, margin: Node) -> list[Node]:
+        return [self.equation.along([margin], column)[0] for column in self.equation.columns.values()]
 
     def noise_direction(self, noise: Vector) -> list[Node]:
         """How the state moves when the Brownian increments are `noise`."""
@@ -132,17 +132,17 @@ class Barriers:
         return self._draw_rest(code, self._draw_first(code, end))
 
     def _barrier(self, atom: Node) -> Barrier:
-        height = level(atom)
+        height = margin(atom)
         noise = [ZERO] * len(self.equation.columns) if height is None else self.noise_of(height)
         return Barrier(atom, height, noise, dot(noise, noise) * LENGTH)
 
     def _may_touch(self, end: Vector, exponentials: Sequence[Term]) -> Node:
         tests = []
         for barrier, exponential in zip(self.each, exponentials, strict=True):
-            if barrier.level is None:
+            if barrier.margin is None:
                 tests.append(self.has_flipped(barrier, NEXT, end))
             else:
-                tests.append(barrier.level * self.at(barrier.level, NEXT, end) <= barrier.variance / 2 * exponential)
+                tests.append(barrier.margin * self.at(barrier.margin, NEXT, end) <= barrier.variance / 2 * exponential)
         return any_of(tests)
 
     def _draw_first(self, code: Procedure, end: Vector) -> list[Node]:
@@ -181,7 +181,7 @@ class Barriers:
 
     def _approach(self, code: Procedure, barrier: Barrier, end: Vector) -> list[Node]:
         """How remote the barrier is, the moves away from it in the step and in its first half, and `_takes_own`."""
-        height = ZERO if barrier.level is None else barrier.level
+        height = ZERO if barrier.margin is None else barrier.margin
         later, side = self.at(height, NEXT, end), select(barrier.holds, 1, -1)
         bend = total(barrier.noise[k] * code.draw(Stream("midpoint", j)) for k, j in self._columns.items())
         move = side * (later - height)

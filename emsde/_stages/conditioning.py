@@ -42,7 +42,7 @@ def conditioned_save(code: Procedure, barriers: Barriers, free: Vector, end: Vec
                 for place, (k, bridge) in enumerate(bridges.items())
             ]
             _move_to_targets(code, list(bridges.values()), targets, saved)
-    if all(barrier.level is not None for barrier in barriers.each):
+    if all(barrier.margin is not None for barrier in barriers.each):
         _move_out_of_the_set(code, barriers, saved)
     return saved
 
@@ -59,17 +59,17 @@ class _Bridge(NamedTuple):
 
     barriers: Barriers
     barrier: Barrier
-    level: Node
-    # The sign that turns the level into the distance.
+    margin: Node
+    # The sign that turns the margin into the distance.
     side: Node
     a: Node
     b: Node
 
     @staticmethod
     def of(barriers: Barriers, barrier: Barrier, end: Vector) -> "_Bridge":
-        level = ZERO if barrier.level is None else barrier.level
+        margin = ZERO if barrier.margin is None else barrier.margin
         side = select(barrier.holds, 1, -1)
-        return _Bridge(barriers, barrier, level, side, side * level, side * barriers.at(level, NEXT, end))
+        return _Bridge(barriers, barrier, margin, side, side * margin, side * barriers.at(margin, NEXT, end))
 
     @property
     def is_near(self) -> Node:
@@ -77,7 +77,7 @@ class _Bridge(NamedTuple):
         return (variance > 0) & (2 * self.a * self.b < _NEGLIGIBLE_EXPONENT * variance)
 
     def distance_at(self, x: Vector) -> Node:
-        return self.side * self.barriers.at(self.level, TIME + PART, x)
+        return self.side * self.barriers.at(self.margin, TIME + PART, x)
 
     def target(self, code: Procedure, free: Vector, draws: Draws, streams: list[Stream]) -> _Target:
         distance, rank = code.declare([0, INFINITY])

@@ -91,21 +91,21 @@ class _Search(NamedTuple):
 
     def _fraction(self, barrier: Barrier, draws: Draws, has_flipped: Node) -> Node:
         """How far toward the point the barrier is first touched. This is infinite if it is not."""
-        if barrier.level is None:
+        if barrier.margin is None:
             return select(has_flipped, 1, INFINITY)
-        a, b = barrier.level, self.barriers.at(barrier.level, self.t, self.point)
+        a, b = barrier.margin, self.barriers.at(barrier.margin, self.t, self.point)
         variance = barrier.variance * self.is_first
         is_touched = has_flipped | (a * b < variance / 2 * draws.exponential)
         return select(is_touched, passage_fraction(abs(a), abs(b), variance, draws), INFINITY)
 
     def _land(self, fraction: Node, crossed: Node) -> None:
         code, barriers, _, point, t, is_first, dw = self
-        # The height is the crossed barrier's level, with the sign that makes it negative at the start.
+        # The height is the crossed barrier's margin, with the sign that makes it negative at the start.
         (side,) = code.let([_picked(crossed, [select(barrier.holds, -1, 1) for barrier in barriers.each])])
-        levels = [ZERO if barrier.level is None else barrier.level for barrier in barriers.each]
-        height = hold(side) * _picked(crossed, levels)
+        margins = [ZERO if barrier.margin is None else barrier.margin for barrier in barriers.each]
+        height = hold(side) * _picked(crossed, margins)
         start, end, noise = height, barriers.at(height, t, point), barriers.noise_of(height)
-        # Given that the level is zero, the state leaves the chord in the direction of the level's noise.
+        # Given that the margin is zero, the state leaves the chord in the direction of the margin's noise.
         is_pulled = is_first & (dot(noise, noise) * LENGTH > 1e-16 * (start**2 + end**2))
         pull = select(is_pulled, _between(start, end, fraction) / dot(noise, noise), 0)
         chord = [_between(a, b, fraction) for a, b in zip(barriers.equation.x, point, strict=True)]

@@ -4,7 +4,7 @@ Where the payoff jumps, its derivative along a path misses the jump's own part. 
 
     J (Phi(m / s) - [g > 0])
 
-for each jump J at a level g, whose mean and deviation after the last step are m and s. The mean of this term is 0, up
+for each jump J at a margin g, whose mean and deviation after the last step are m and s. The mean of this term is 0, up
 to order h^2. Added to the payoff it gives a continuous function, so the two derivatives add up to the true one.
 """
 
@@ -28,7 +28,7 @@ _END = parameter("end of the run")
 
 @dataclass(frozen=True)
 class FinalPayoff(Stage):
-    """`smoothed` holds the levels of the payoff's jumps that are to be smoothed."""
+    """`smoothed` holds the margins of the payoff's jumps that are to be smoothed."""
 
     payoff: tuple[Node, ...]
     smoothed: frozenset[Node]
@@ -56,19 +56,20 @@ class FinalPayoff(Stage):
         equation, h, terms = step.equation, step.h, [ZERO] * len(self.payoff)
         drift = self.scheme._averaged_drift or Piecewise(equation.drift, [])
         averaging = Averaging(equation, drift, step.t, step.x, h)
-        shares = averaging.rough_shares(drift.levels, averaging.deviations(drift.levels, step.x), step.x)
+        shares = averaging.rough_shares(drift.margins, averaging.deviations(drift.margins, step.x), step.x)
         drifted = [u + rate * h for u, rate in zip(step.x, averaging.blend(drift, shares, step.t, step.x), strict=True)]
         for jump in piecewise(self.payoff, len(step.x)).jumps if self.smoothed else ():
-            if jump.level not in self.smoothed:
+            if jump.margin not in self.smoothed:
                 continue
             bend = total(
-                second_along([jump.level], equation.x, equation.full(column))[0] for column in equation.columns.values()
+                second_along([jump.margin], equation.x, equation.full(column))[0]
+                for column in equation.columns.values()
             )
             bend, rate, *way = averaging.at(
-                [bend, equation.variance_rate(jump.level), *equation.way_of_noise(jump.level)], step.t, step.x
+                [bend, equation.variance_rate(jump.margin), *equation.way_of_noise(jump.margin)], step.t, step.x
             )
-            mean = averaging.at([jump.level], step.next, drifted)[0] + bend * (h / 2)
-            height, is_above = averaging.at([jump.level, jump.is_above], step.next, step.end)
+            mean = averaging.at([jump.margin], step.next, drifted)[0] + bend * (h / 2)
+            height, is_above = averaging.at([jump.margin, jump.is_above], step.next, step.end)
             excess = select(rate > 0, apply("erfc", -mean / sqrt(2 * h * rate)) / 2 - is_above, 0)
             # The jump and the weight are taken on the surface, where they do not depend on the noise across it.
             foot = [u - height / rate * entry for u, entry in zip(step.end, way, strict=True)]

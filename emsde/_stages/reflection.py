@@ -88,13 +88,13 @@ class Reflect(Stage):
             variance = step.h * equation.variance_rate(wall.distance)
             a, b = maximum(wall.distance, 0), step.at_next([wall.distance], end)[0]
             with code.when(ALIVE & ((b < 0) | (a * b < variance * (_REMOTE / 2)))):
-                reach = abs(b - a) if variance.is_zero else sqrt((b - a) ** 2 + 2 * variance * code.draw(stream))
+                travel = abs(b - a) if variance.is_zero else sqrt((b - a) ** 2 + 2 * variance * code.draw(stream))
                 slopes = gradient(wall.distance, step.x)
                 foot = [
                     u - finite_or(wall.distance * slope / dot(slopes, slopes), 0)
                     for u, slope in zip(step.x, slopes, strict=True)
                 ]
-                _shift(step, wall, (reach - a - b) / 2, step.t + step.h / 2, foot, end, pushed)
+                _shift(step, wall, (travel - a - b) / 2, step.t + step.h / 2, foot, end, pushed)
 
     def _bring_inside(self, step: Step, t: Node, x: Vector, pushed: Vector, may_move: Node) -> None:
         code, equation = step.code, step.equation

@@ -122,7 +122,7 @@ class Step:
     used: Vector = ()
     # The weight that a path would have after the step, if that ended in the given state.
     weight_if_ending_at: Callable[[Vector], Node] = lambda end: ONE
-    # The share of the step that was spent above each level, as far as the scheme has found that.
+    # The share of the step that was spent above each margin, as far as the scheme has found that.
     shares: dict[Node, Share] = field(default_factory=dict)
 
     @property

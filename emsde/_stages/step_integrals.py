@@ -41,7 +41,7 @@ class StepIntegrals(Stage):
             return zip(self.nodes, step.at_next(self.nodes, step.end), strict=True)
         averaging = Averaging(step.equation, drift, step.t, step.x, step.h)
         function = piecewise(self.nodes, len(step.x))
-        levels = [level for level in function.levels if level not in step.shares]
-        shares = {**step.shares, **averaging.shares(levels, averaging.deviations(levels, step.end), step.end)}
+        margins = [margin for margin in function.margins if margin not in step.shares]
+        shares = {**step.shares, **averaging.shares(margins, averaging.deviations(margins, step.end), step.end)}
         first, last = (averaging.blend(function, shares, *end) for end in ((step.t, step.x), (step.next, step.end)))
         return zip(first, last, strict=True)

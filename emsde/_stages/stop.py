@@ -38,7 +38,7 @@ class Stop(Stage):
 
     def at_save(self, step: Step) -> None:
         barriers = self._barriers(step.equation)
-        if any(barrier.level is not None for barrier in barriers.each):
+        if any(barrier.margin is not None for barrier in barriers.each):
             step.end = conditioned_save(step.code, barriers, step.end, step.end_of_whole_step(before=self))
 
     def _barriers(self, equation: Equation) -> Barriers:

@@ -123,11 +123,11 @@ def _touching_point(step: Step, distance: Node, moment: Node, payoff: Vector) ->
     # With no noise across the barrier the way is its normal, and for a barrier in time alone it is the time.
     quiet = [ZERO, *slopes[1:]] if equation.slopes_of(distance) else slopes
     way = [select(dot(slopes, noisy) > 0, a, b) for a, b in zip(noisy, quiet, strict=True)]
-    margin = 1e-13 * (
+    slack = 1e-13 * (
         distance + total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, names, ends, strict=True))
     )
     for _ in range(_NEWTON_STEPS if depends(slopes, names) else 1):
         height, *slopes_there = equation.moved([distance, *slopes], place[0], place[1:])
-        excess = finite_or((height + margin) / dot(slopes_there, way), 0)
+        excess = finite_or((height + slack) / dot(slopes_there, way), 0)
         place = [u - excess * entry for u, entry in zip(place, way, strict=True)]
     return place[0], place[1:]

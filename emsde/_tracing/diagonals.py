@@ -15,7 +15,7 @@ from emsde._tracing.purity import Purity
 from emsde._tracing.signatures import wanted_parameters
 from emsde._tracing.transport import for_workers
 from emsde._tracing.trials import trial_samples
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._types import Array
 
 
@@ -85,10 +85,10 @@ class DiagonalOf:
         return DiagonalOf, (for_workers(self.__wrapped__, "diffusion"), self._dim)
 
 
-def as_diagonal(source: object, dim: int, arguments: Arguments, where: Whereabouts | None) -> DiagonalOf | None:
+def as_diagonal(source: object, dim: int, arguments: Arguments, region: RunRegion | None) -> DiagonalOf | None:
     """The diagonal of a Python function that is seen to give a diagonal matrix."""
     if callable(source) and describe_pointer(source) is None:
-        sample = trial_samples(dim, where)[0]
+        sample = trial_samples(dim, region)[0]
         with failure_ignored(), np.errstate(all="ignore"):
             diagonal = DiagonalOf(source, dim)
             taken = arguments.only(wanted_parameters(source, "diffusion", arguments.values))

@@ -10,7 +10,7 @@ from emsde._tracing.callbacks import BlackBox, PythonCallback
 from emsde._tracing.purity import UNREPEATABLE, Impure, Purity
 from emsde._tracing.shapes import LARGE, Role
 from emsde._tracing.trials import Trials, numbers_near, trial_samples
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._types import Array
 
 
@@ -24,7 +24,7 @@ def known_shape(box: BlackBox, role: Role, cause: Exception | None = None) -> tu
 
 
 def python_callback(
-    box: BlackBox, role: Role, arguments: Arguments, where: Whereabouts | None, obstacles: list[Exception] | None
+    box: BlackBox, role: Role, arguments: Arguments, region: RunRegion | None, obstacles: list[Exception] | None
 ) -> tuple[PythonCallback, Trials]:
     """`obstacles` are what kept the function from being traced. The list is empty if the user asked for a black box."""
     function, is_asked_for = box.function, obstacles == []
@@ -36,7 +36,7 @@ def python_callback(
 
     # A function with state is called only for real, if enough is known without trying it.
     is_known = box.batched is not None and (box.shape is not None or role.has_one_shape)
-    samples = trial_samples(role.dim, where)
+    samples = trial_samples(role.dim, region)
     with nullcontext() if is_asked_for else purity.no_draws():
         trials = Trials(call, samples[: 0 if is_known else 3 if role.dim > LARGE else None])
         if trials.errors and not trials.results and not trials.never_ends:

@@ -23,7 +23,7 @@ from emsde._tracing.literals import symbols_in
 from emsde._tracing.shapes import Role, ShapeError
 from emsde._tracing.signatures import wanted_parameters
 from emsde._tracing.tracer import Traced, trace_fully
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._types import Array, Floats
 
 MOST_MARKS = 64
@@ -93,7 +93,7 @@ def takes_marks(function: object) -> bool:
         return False
 
 
-def trace_with_marks(function: Callable[..., object], role: Role, arguments: Arguments, where: Whereabouts) -> Traced:
+def trace_with_marks(function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion) -> Traced:
     if isinstance(function, BlackBox):
         raise ValueError(f"{role.name} draws from rng, so it has to be traced; pass the function, not a BlackBox")
     own = arguments.only(
@@ -106,7 +106,7 @@ def trace_with_marks(function: Callable[..., object], role: Role, arguments: Arg
 
     values = {**own.values, "the map": function, NORMALS: trials, EXPONENTIALS: np.abs(trials)}
     try:
-        traced = trace_fully(with_marks, role, own._replace(values=values), where)
+        traced = trace_fully(with_marks, role, own._replace(values=values), region)
     except Untraceable as obstacle:
         raise ValueError(f"{role.name} draws from rng, so it has to be traced, but {obstacle}") from obstacle
     if {NORMALS, EXPONENTIALS} & traced.settings:

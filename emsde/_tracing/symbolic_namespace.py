@@ -59,7 +59,7 @@ def _on_nodes(function: Callable[..., object]) -> Callable[..., Node]:
 
 
 @dataclass
-class Findings:
+class TraceMemo:
     """What all runs of one function share."""
 
     # The functions that failed on arguments of the time alone.
@@ -74,9 +74,9 @@ class Findings:
 
 
 class SymbolicNamespace(Namespace):
-    def __init__(self, findings: Findings, trial: Mapping[Node, Array]) -> None:
+    def __init__(self, memo: TraceMemo, trial: Mapping[Node, Array]) -> None:
         super().__init__()
-        self.findings, self._trial = findings, trial
+        self.memo, self._trial = memo, trial
         self._builtins |= _NUMBER_TYPES | {"min": self._extreme(min), "max": self._extreme(max)}
 
     def _extreme(self, builtin: Callable[..., object]) -> Callable[..., object]:
@@ -131,7 +131,7 @@ class SymbolicNamespace(Namespace):
             symbols = symbols_in([args, kwargs])
             if not symbols or depends_on_state(symbols):
                 return copy(*args, **kwargs)
-            if key in self.findings.called_in_time:
+            if key in self.memo.called_in_time:
                 return call_in_time(original, [*map(without_proxy, args)], kwargs, self._trial)
             try:
                 return copy(*args, **kwargs)
@@ -142,7 +142,7 @@ class SymbolicNamespace(Namespace):
                 if not isinstance(error, Untraceable) and not depends(symbols, [TIME]):
                     refuse(f"calls {name}, which needs plain numbers", "NumPy's functions", symbols)
                 if not getattr(error, "parameters", None):
-                    self.findings.called_in_time.add(key)
+                    self.memo.called_in_time.add(key)
                 raise
 
         return call
@@ -193,14 +193,14 @@ class _LibraryObject:
         self._namespace, self._target = namespace, target
 
     def __getattr__(self, name: str) -> object:
-        return self._namespace.view(self._namespace.findings.part_of(self._target, name, getattr))
+        return self._namespace.view(self._namespace.memo.part_of(self._target, name, getattr))
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         return self._namespace._library_function(self._target)(*args, **kwargs)
 
     def __getitem__(self, key: object) -> object:
         if isinstance(key, str):
-            return self._namespace.view(self._namespace.findings.part_of(self._target, key, operator.getitem))
+            return self._namespace.view(self._namespace.memo.part_of(self._target, key, operator.getitem))
         return self._namespace._library_function(self._target.__getitem__)(key)
 
     def __len__(self) -> int:

@@ -43,10 +43,10 @@ from emsde._tracing.fallback import known_shape, python_callback
 from emsde._tracing.purity import UNREPEATABLE, Impure, Purity
 from emsde._tracing.shapes import Role, ShapeError
 from emsde._tracing.signatures import wanted_parameters
-from emsde._tracing.symbolic_namespace import Findings, SymbolicNamespace
+from emsde._tracing.symbolic_namespace import SymbolicNamespace, TraceMemo
 from emsde._tracing.symbols import Scalar, to_floats, to_nodes, to_symbols
 from emsde._tracing.trials import numbers_near, trial_samples
-from emsde._tracing.verification import Mismatch, Verifier, Whereabouts
+from emsde._tracing.verification import Mismatch, RunRegion, Verifier
 from emsde._types import Array
 from emsde._validation import as_array
 
@@ -60,12 +60,12 @@ class Traced(NamedTuple):
     taken: frozenset[str] = frozenset()
     settings: frozenset[str] = frozenset()
     # This verifies the trace again for a run, with that run's parameters. It raises Mismatch if the trace fails.
-    verify: Callable[[Whereabouts, Arguments], None] | None = None
+    verify: Callable[[RunRegion, Arguments], None] | None = None
     is_traced: bool = False
 
 
 def to_graph(
-    source: object, role: Role, arguments: Arguments, where: Whereabouts | None = None, calls_back: bool = False
+    source: object, role: Role, arguments: Arguments, region: RunRegion | None = None, calls_back: bool = False
 ) -> Traced:
     box = source if isinstance(source, BlackBox) else BlackBox(source)
     pointer = describe_pointer(box.function)
@@ -77,15 +77,15 @@ def to_graph(
         return Traced(role.conform(to_nodes(as_array(role.name, box.function))))
     arguments = arguments.only(wanted_parameters(box.function, role.name, arguments.values))
     if source is box:
-        return _called_back(box, role, arguments, where, [])
+        return _called_back(box, role, arguments, region, [])
     if calls_back:
-        return _called_back(box, role, arguments, where, None)
+        return _called_back(box, role, arguments, region, None)
     # Numba's functions keep their Python source.
-    tracer = _Tracer(getattr(box.function, "py_func", box.function), role, arguments, where)
+    tracer = _Tracer(getattr(box.function, "py_func", box.function), role, arguments, region)
     with bounded_growth(most_nodes(role.dim)):
         if traced := tracer.first_that_holds():
             return traced
-    traced = _called_back(box, role, arguments, where, tracer.obstacles)
+    traced = _called_back(box, role, arguments, region, tracer.obstacles)
     if not isinstance(tracer.obstacles[-1], GraphTooLarge):
         warn(
             f"{role.name} cannot be traced, so Python is called at every step, which is far slower: "
@@ -97,12 +97,12 @@ def to_graph(
 
 
 def _called_back(
-    box: BlackBox, role: Role, arguments: Arguments, where: Whereabouts | None, obstacles: list[Exception] | None
+    box: BlackBox, role: Role, arguments: Arguments, region: RunRegion | None, obstacles: list[Exception] | None
 ) -> Traced:
-    callback, trials = python_callback(box, role, arguments, where, obstacles)
+    callback, trials = python_callback(box, role, arguments, region, obstacles)
     nodes = role.conform(call_nodes(callback, role.dim, callback.parameter_names, callback.shape))
 
-    def verify(run: Whereabouts, present: Arguments) -> None:
+    def verify(run: RunRegion, present: Arguments) -> None:
         if python_callback(box, role, present.only(arguments.values), run, [])[0].shape != callback.shape:
             raise Mismatch("its shape was not known before")
 
@@ -120,11 +120,11 @@ def call_nodes(callback: Callback, dim: int, names: list[str], shape: tuple[int,
 
 class _Tracer:
     def __init__(
-        self, function: Callable[..., object], role: Role, arguments: Arguments, where: Whereabouts | None
+        self, function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion | None
     ) -> None:
-        self._function, self._role, self._arguments, self._where = function, role, arguments, where
+        self._function, self._role, self._arguments, self._region = function, role, arguments, region
         self._purity = Purity(function, role.name, {name: arguments.values[name] for name in arguments.settings})
-        self._findings = Findings()
+        self._memo = TraceMemo()
         self.obstacles: list[Exception] = []
 
     @property
@@ -148,7 +148,7 @@ class _Tracer:
         """Tries again for as long as an obstacle shows a parameter to be a setting, or a call to be one in time."""
         arguments, settings = self._arguments, self._arguments.settings
         for _ in range(_MOST_ATTEMPTS):
-            calls_in_time = len(self._findings.called_in_time)
+            calls_in_time = len(self._memo.called_in_time)
             try:
                 return self._attempt(has_stand_ins, takes_number, settings)
             except (ShapeError, Impure, MemoryError):
@@ -163,7 +163,7 @@ class _Tracer:
             more = more & arguments.integers or more
             if isinstance(self.obstacles[-1], GraphTooLarge):
                 return None
-            if not more and len(self._findings.called_in_time) == calls_in_time:
+            if not more and len(self._memo.called_in_time) == calls_in_time:
                 has_no_clue = has_stand_ins or isinstance(self.obstacles[-1], Mismatch)
                 more = (arguments.integers - settings) or (arguments.arrays - settings)
                 if not (more and has_no_clue):
@@ -179,7 +179,7 @@ class _Tracer:
             function, given = self._function, {name: arguments.values[name] for name in settings}
             if has_stand_ins:
                 # Each run has its own namespace, because it may assign to the arrays there.
-                namespace = SymbolicNamespace(self._findings, self._trial)
+                namespace = SymbolicNamespace(self._memo, self._trial)
                 function, given = (
                     namespace.view(function),
                     {name: namespace.view(value) for name, value in given.items()},
@@ -196,7 +196,7 @@ class _Tracer:
 
         with self._purity.no_draws(), np.errstate(all="ignore"):
             first = explore(run, has_stand_ins)
-            record, verified = self._record(first), (self._where and self._where.verified) or set()
+            record, verified = self._record(first), (self._region and self._region.verified) or set()
             second = first if record in verified else explore(run, has_stand_ins)
         if first is None or second is None or first.nodes.tolist() != second.nodes.tolist():
             raise (
@@ -204,23 +204,23 @@ class _Tracer:
             )
         verify = partial(self._verify, first, takes_number)
         if record not in verified:
-            verify(self._where or Whereabouts.unknown(role.dim), arguments)
-            if record and self._where and self._where.verified is not None:
-                self._where.verified.add(record)
+            verify(self._region or RunRegion.unknown(role.dim), arguments)
+            if record and self._region and self._region.verified is not None:
+                self._region.verified.add(record)
         guards = tuple(Guard(condition, f"{role.name} {reason}") for condition, reason in first.guards)
         return Traced(first.nodes, guards, frozenset(arguments.values), settings, verify, is_traced=True)
 
     def _record(self, found: Explored | None) -> Hashable:
         """What is the same when the same code gives the same graph in a like region."""
         code = getattr(self._function, "__code__", None)
-        if found and code and self._where:
+        if found and code and self._region:
             passed = [
                 one.__code__ for one in self._arguments.values.values() if isinstance(one, FunctionType | MethodType)
             ]
-            return code, *passed, *found.nodes.flat, *found.guards, self._where.roughly
+            return code, *passed, *found.nodes.flat, *found.guards, self._region.roughly
         return None
 
-    def _verify(self, found: Explored, takes_number: bool, where: Whereabouts, arguments: Arguments) -> None:
+    def _verify(self, found: Explored, takes_number: bool, region: RunRegion, arguments: Arguments) -> None:
         arguments, shape = arguments.only(self._arguments.values), found.nodes.shape
 
         def call(t: float, x: object) -> Array:
@@ -232,11 +232,11 @@ class _Tracer:
         guards = [guard.condition for guard in found.guards]
         verifier = Verifier(call, self._role.name, list(found.nodes.flat), guards, found.sums_of_flags, takes_number)
         with self._purity.no_draws():
-            verifier.verify(where, arguments.numbers)
+            verifier.verify(region, arguments.numbers)
 
     @cached_property
     def _trial(self) -> dict[Node, Array]:
-        times = [*trial_samples(self._role.dim, self._where)[:4, 0], *numbers_near(self._function)]
+        times = [*trial_samples(self._role.dim, self._region)[:4, 0], *numbers_near(self._function)]
         numbers = self._arguments.numbers
         return {TIME: np.array(times), **{parameter(name): np.array(value) for name, value in numbers.items()}}
 
@@ -248,17 +248,17 @@ def _as_result(value: object, role: Role) -> Nodes | Failure:
 
 
 def trace_plainly(
-    function: Callable[..., object], role: Role, arguments: Arguments | None = None, where: Whereabouts | None = None
+    function: Callable[..., object], role: Role, arguments: Arguments | None = None, region: RunRegion | None = None
 ) -> Nodes:
     """The graphs alone, which are NaN where the function would raise."""
-    traced = trace_fully(function, role, arguments or Arguments({}), where)
+    traced = trace_fully(function, role, arguments or Arguments({}), region)
     fails = any_of(guard.condition for guard in traced.guards)
     return np.reshape([select(fails, NAN, node) for node in traced.nodes.flat], traced.nodes.shape)
 
 
-def trace_fully(function: Callable[..., object], role: Role, arguments: Arguments, where: Whereabouts | None) -> Traced:
+def trace_fully(function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion | None) -> Traced:
     """For a function that has to be traced, with no fall-back. It raises the obstacle if it cannot be."""
-    tracer = _Tracer(function, role, arguments, where)
+    tracer = _Tracer(function, role, arguments, region)
     with bounded_growth():
         traced = tracer.first_that_holds()
     if traced is None:

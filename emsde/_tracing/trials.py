@@ -13,7 +13,7 @@ from emsde._tracing.branches import is_guard, is_library, was_raised_on_purpose
 from emsde._tracing.callbacks import as_point
 from emsde._tracing.outside import references
 from emsde._tracing.symbols import to_floats
-from emsde._tracing.verification import Whereabouts
+from emsde._tracing.verification import RunRegion
 from emsde._types import Array
 
 _CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
@@ -24,10 +24,10 @@ class _Endless(ArithmeticError):
     pass
 
 
-def trial_samples(dim: int, where: Whereabouts | None) -> Array:
+def trial_samples(dim: int, region: RunRegion | None) -> Array:
     """Rows (t, x) around the start of a run if that is known, and otherwise of several sizes."""
-    if where is not None:
-        return where.samples(len(_CENTRES))
+    if region is not None:
+        return region.samples(len(_CENTRES))
     wiggle = 1 + 0.3 * np.sin(np.arange(len(_CENTRES))[:, None] + 2.0 * np.arange(dim))
     return np.column_stack([np.arange(len(_CENTRES)) % 4 / 8, np.array(_CENTRES)[:, None] * wiggle])
 

@@ -29,7 +29,7 @@ _MOST_VALUES = 4_000_000
 _EDGE_AT_ZERO = ("sqrt", "log", "log2", "log10", "power")
 
 
-class Whereabouts(NamedTuple):
+class RunRegion(NamedTuple):
     """Where a run will be: its span, and a few of its starts."""
 
     start: float
@@ -39,8 +39,8 @@ class Whereabouts(NamedTuple):
     verified: set[Hashable] | None = None
 
     @staticmethod
-    def unknown(dim: int) -> Whereabouts:
-        return Whereabouts(0.0, 1.0, np.full((1, dim), 0.5))
+    def unknown(dim: int) -> RunRegion:
+        return RunRegion(0.0, 1.0, np.full((1, dim), 0.5))
 
     @property
     def roughly(self) -> Hashable:
@@ -86,8 +86,8 @@ class Verifier(NamedTuple):
     # If dim is 1: whether x was traced as a number, and not as an array of one.
     takes_number: bool
 
-    def verify(self, where: Whereabouts, numbers: Params) -> None:
-        samples = self._candidates(where, numbers)
+    def verify(self, region: RunRegion, numbers: Params) -> None:
+        samples = self._candidates(region, numbers)
         values = self._values(samples, numbers)
         has_warned = False
         for k in self._choose(values, len(samples)):
@@ -145,11 +145,11 @@ class Verifier(NamedTuple):
         leaves |= {parameter(name): value for name, value in numbers.items()}
         return evaluate([*self.nodes, *self.guards, *self.sums_of_flags], leaves, len(samples))
 
-    def _candidates(self, where: Whereabouts, numbers: Params) -> Array:
+    def _candidates(self, region: RunRegion, numbers: Params) -> Array:
         """In the second half, some coordinates are put beside the numbers that the graph compares things with."""
         order = walk([*self.nodes, *self.guards])
         has_calls = any(node.op == "call" for node in order)
-        samples = where.samples(
+        samples = region.samples(
             2 * _ORDINARY_POINTS if has_calls else max(min(_CANDIDATES, _MOST_VALUES // len(order)), 8)
         )
         sides = [arg for node in order if node.op in COMPARISONS for arg in node.args]
@@ -164,7 +164,7 @@ class Verifier(NamedTuple):
             choice, offset, is_used = _irregular(3 * len(half), half.shape[1]).reshape(3, *half.shape)
             moved = np.array(edges)[(np.abs(choice) * len(edges)).astype(int)]
             moved = moved + offset**3 * 0.1 * np.maximum(np.abs(moved), 1e-3) ** (offset > 0)
-            is_used[:, 0] *= (where.start <= moved[:, 0]) & (moved[:, 0] <= where.end)
+            is_used[:, 0] *= (region.start <= moved[:, 0]) & (moved[:, 0] <= region.end)
             half[is_used > 0] = moved[is_used > 0]
         return samples
 

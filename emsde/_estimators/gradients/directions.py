@@ -25,7 +25,7 @@ class Direction(NamedTuple):
     seed: Node
 
 
-class Wanted(NamedTuple):
+class Wrt(NamedTuple):
     shapes: Mapping[str, tuple[int, ...]]
     directions: Sequence[Direction]
 
@@ -37,7 +37,7 @@ class Wanted(NamedTuple):
         }
 
 
-def read_wrt(wrt: object, problem: Problem, x0: object) -> Wanted:
+def read_wrt(wrt: object, problem: Problem, x0: object) -> Wrt:
     names = [wrt] if isinstance(wrt, str) else wrt
     if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
         raise TypeError(f'wrt must be a list of names, as in wrt=["b", "x0"], but is {brief(wrt)}')
@@ -64,4 +64,4 @@ def read_wrt(wrt: object, problem: Problem, x0: object) -> Wanted:
         raise ValueError(
             f"wrt has {len(directions):,} numbers, beyond the limit of {_MOST_DIRECTIONS}; split it over several calls"
         )
-    return Wanted(shapes, directions)
+    return Wrt(shapes, directions)

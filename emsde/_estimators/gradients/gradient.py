@@ -8,8 +8,8 @@ import numpy as np
 
 from emsde._estimators.estimate import FixedEstimate
 from emsde._estimators.gradients.differences import Pilot, with_differences
-from emsde._estimators.gradients.directions import Wanted
-from emsde._estimators.gradients.findings import Measured, blown_up
+from emsde._estimators.gradients.directions import Wrt
+from emsde._estimators.gradients.errors import Measured, blown_up
 from emsde._estimators.gradients.pathwise import with_tangents
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.question import Question
@@ -26,7 +26,7 @@ Run = Callable[[Mixture, int], tuple[WithCautions, Measured | None]]
 
 
 def with_gradient(
-    run: Run, question: Question, terms: Terms, scheme: Scheme, wanted: Wanted, pilot: Pilot
+    run: Run, question: Question, terms: Terms, scheme: Scheme, wanted: Wrt, pilot: Pilot
 ) -> WithCautions:
     cautions, directions = [], wanted.directions
     try:

@@ -46,15 +46,15 @@ def with_tangents(problem: Problem, directions: Sequence[Direction], held: Colle
     moving = [*equation.x, *seeds]
     if problem.scheme._averaged_drift is None:
         unaveraged = _jumps_of([*equation.coefficients, *running], problem)
-        _require(not any(depends([jump.level], moving) for jump in unaveraged), "the scheme does not average a jump")
-    jumps = [jump for jump in _jumps_of(payoff, problem) if depends([jump.level], moving)]
+        _require(not any(depends([jump.margin], moving) for jump in unaveraged), "the scheme does not average a jump")
+    jumps = [jump for jump in _jumps_of(payoff, problem) if depends([jump.margin], moving)]
     for barrier in half_spaces(equation, problem.conditions) or ():
         _require(all(_is_fixed_on(jump, barrier, problem) for jump in jumps), "the payoff jumps along a barrier")
     _require(not (jumps and problem.walls), "the payoff jumps, and there are walls")
     for jump in jumps:
-        _require(_has_noise(jump.level, problem), "the payoff jumps where no noise crosses")
+        _require(_has_noise(jump.margin, problem), "the payoff jumps where no noise crosses")
     moved = tuple(None if direction.name in held else direction.seed for direction in directions)
-    problem = replace(problem, directions=moved, smoothed_levels=frozenset(jump.level for jump in jumps))
+    problem = replace(problem, directions=moved, smoothed_margins=frozenset(jump.margin for jump in jumps))
     try:
         path_job(problem, 1, running_stages(problem))
     except GraphTooLarge:
@@ -79,21 +79,21 @@ def _jumps_of(nodes: Vector, problem: Problem) -> Iterator[Jump]:
 def _has_branch_cut(nodes: Vector, problem: Problem) -> bool:
     cuts = {node.args[0] for node in walk(nodes) if node.op == "arctan2"}
     switches = discontinuous_switches(nodes, problem.model.dim, _params(problem)) if cuts else []
-    return any(switch.level in cuts for switch in switches)
+    return any(switch.margin in cuts for switch in switches)
 
 
 def _is_fixed_on(jump: Jump, barrier: HalfSpace, problem: Problem) -> bool:
-    """Whether the jump's level has one value all over the barrier, so that no stopped path lies on its edge."""
+    """Whether the jump's margin has one value all over the barrier, so that no stopped path lies on its edge."""
     place = [TIME, *problem.model._equation.x]
-    level = substitute([jump.level], start_as_present(problem.model.dim))[0]
-    slopes = _sampled([*gradient(level, place), *gradient(barrier.distance, place)], problem)
+    margin = substitute([jump.margin], start_as_present(problem.model.dim))[0]
+    slopes = _sampled([*gradient(margin, place), *gradient(barrier.distance, place)], problem)
     a, b = np.hsplit(slopes[np.isfinite(slopes).all(axis=1)], 2)
     with np.errstate(all="ignore"):
         return not (np.abs((a * b).sum(axis=1)) < (1 - 1e-12) * lengths(a) * lengths(b)).any()
 
 
-def _has_noise(level: Node, problem: Problem) -> bool:
-    rate = problem.model._equation.variance_rate(level)
+def _has_noise(margin: Node, problem: Problem) -> bool:
+    rate = problem.model._equation.variance_rate(margin)
     return bool((_sampled(substitute([rate], start_as_present(problem.model.dim)), problem) > 0).any())
 
 

@@ -36,7 +36,7 @@ class Bias(NamedTuple):
     # Whether the last correction stands out from its noise, so that more paths on it would teach little.
     is_last_known: bool
     # The corrections on which more paths could sharpen the estimate.
-    telling: range = range(0)
+    informative: range = range(0)
 
 
 def estimate_bias(means: Array, stderrs: Array, variance_rate: float, order: float = 1.0) -> Bias:
@@ -70,8 +70,10 @@ def estimate_bias(means: Array, stderrs: Array, variance_rate: float, order: flo
     likely_tail = _geometric_tail(np.clip(likely_rate, _STEADY_RATE / 2, order), first_unmeasured - anchor)
     likely = measured + np.minimum(rest, scale * likely_tail)
     worst = np.where(is_falling, sizes[levels], np.inf).argmax()
-    telling = range(int(first.min()), int(last.max()) + 1 + _FITTED_LEVELS)
-    return Bias(sizes.max(axis=1), likely.max(axis=1), bool(is_falling.all()), bool(last[worst] == levels - 1), telling)
+    informative = range(int(first.min()), int(last.max()) + 1 + _FITTED_LEVELS)
+    return Bias(
+        sizes.max(axis=1), likely.max(axis=1), bool(is_falling.all()), bool(last[worst] == levels - 1), informative
+    )
 
 
 def _at(values: Array, rows: Integers) -> Array:

@@ -97,8 +97,8 @@ class Evidence:
         sizes, likely = (np.concatenate([np.full(self._skipped, np.inf), part]) for part in bias[:2])
         if self._variance_rises(terms[-3], terms[-1]):
             return Bias(sizes, likely, is_falling=False, is_last_known=True)
-        telling = range(1 + self._skipped + bias.telling.start, 1 + self._skipped + bias.telling.stop)
-        return Bias(sizes, likely, bias.is_falling, bias.is_last_known, telling)
+        informative = range(1 + self._skipped + bias.informative.start, 1 + self._skipped + bias.informative.stop)
+        return Bias(sizes, likely, bias.is_falling, bias.is_last_known, informative)
 
     def _variance_rises(self, earlier: Summand, later: Summand) -> bool:
         """Then finer grids are only beginning to see something, whatever the means suggest."""

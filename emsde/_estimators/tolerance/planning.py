@@ -31,7 +31,7 @@ class Allocation(NamedTuple):
     reaches_tol: bool = False
 
 
-class _Terms(NamedTuple):
+class _Forecast(NamedTuple):
     """One kind of term on every grid, with guesses for the grids that have no samples."""
 
     variance: Array
@@ -101,10 +101,10 @@ class Planner:
             max(firsts, key=lambda first: self._values.paths[first]),
         }
 
-    def _terms(self, first: int, last: int) -> _Terms:
+    def _terms(self, first: int, last: int) -> _Forecast:
         terms = self._corrections_table[:, first : last + 1].copy()
         terms[:, 0] = self._values_table[:, first]
-        return _Terms(*terms)
+        return _Forecast(*terms)
 
     def _plan(self, first: int, last: int, variance: float, with_minimum: bool = True) -> Allocation:
         terms = self._terms(first, last)
@@ -117,7 +117,7 @@ class Planner:
         return Allocation(first, last, missing, float(missing @ terms.cost), float(missing @ terms.price), left, error)
 
 
-def _extended(terms: list[Summand], tol: float, variance_rate: float) -> _Terms:
+def _extended(terms: list[Summand], tol: float, variance_rate: float) -> _Forecast:
     # With fewer paths than this, the allowance for unseen values would use up too much of the tolerance.
     fewest = [min(4 * term.spread.max() / tol, 2**24) for term in terms]
     variances = [term.variance(max(term.samples.paths, least)).max() for term, least in zip(terms, fewest, strict=True)]
@@ -126,7 +126,7 @@ def _extended(terms: list[Summand], tol: float, variance_rate: float) -> _Terms:
     def continued(known: Sequence[float], factors: NDArray[np.floating]) -> Array:
         return np.concatenate([known, known[-1] * factors])
 
-    return _Terms(
+    return _Forecast(
         variance=continued(variances, doublings**-variance_rate) + 1e-300,
         price=continued([term.price for term in terms], doublings),
         cost=continued([max(term.samples.cost_per_path, 0.01) for term in terms], doublings),

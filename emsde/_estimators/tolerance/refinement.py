@@ -62,7 +62,7 @@ class Refinement:
         for_time, for_space = map(max, zip(*needs, strict=True))
         self._fewest_final_steps = max(for_time, for_space)
         # The corrections on coarser grids than this say nothing of the rate on finer ones.
-        self._fewest_telling_steps = max(self._stable_steps or math.inf, for_space / 4)
+        self._fewest_informative_steps = max(self._stable_steps or math.inf, for_space / 4)
         self._next_steps = first_steps or self._stable_steps or self._finest_affordable()
         # The time, in units of a step, to spend on each grid's corrections as evidence of the bias.
         self._effort = 0.0
@@ -140,7 +140,7 @@ class Refinement:
                 return
 
     def _evidence(self) -> Evidence:
-        skipped = sum(steps < self._fewest_telling_steps for steps in self._levels.grids)
+        skipped = sum(steps < self._fewest_informative_steps for steps in self._levels.grids)
         return Evidence(self._levels, self._unseen_spread, skipped)
 
     def _is_grid_affordable(self, steps: int) -> bool:
@@ -204,8 +204,8 @@ class Refinement:
         while self._is_random and stake > _PLAN_OVER_EVIDENCE * self._effort:
             self._effort *= min(max(stake / (_PLAN_OVER_EVIDENCE * self._effort), 1.5), 3)
             has_sampled = False
-            telling = slice(evidence.bias.telling.start, evidence.bias.telling.stop)
-            for steps, term in zip(levels.grids[telling], evidence.corrections[telling], strict=True):
+            informative = slice(evidence.bias.informative.start, evidence.bias.informative.stop)
+            for steps, term in zip(levels.grids[informative], evidence.corrections[informative], strict=True):
                 stderr = np.sqrt(term.squared_stderr)
                 is_settled = (stderr <= np.maximum(np.abs(term.samples.mean) / 16, self._tol / 50)).all()
                 paths = self._effort / term.price - term.samples.paths

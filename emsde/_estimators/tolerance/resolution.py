@@ -41,7 +41,7 @@ def stable_steps(levels: Levels, problem: Problem, steps: int, most: int) -> int
             return None
         levels.cost += _PILOT_PATHS * steps
         job = path_job(problem, steps, running_stages(problem))
-        longest = longest_stable_step(problem, job, followed_steps=steps, margin=2)
+        longest = longest_stable_step(problem, job, followed_steps=steps, safety=2)
         if longest is None:
             break
         # Where paths have blown up, the slopes there overstate what is needed, so the search goes on in stages.

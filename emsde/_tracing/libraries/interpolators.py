@@ -83,10 +83,10 @@ def _basis(x: Node, knots: Array, degree: int) -> tuple[Node, list[Node]]:
     first = interval_of(x, knots[degree : len(knots) - degree - 1])
     near = [take(knots[k:], first) for k in range(2 * degree + 1)]
     values = [ONE]
-    for level in range(1, degree + 1):
-        raised = [ZERO] * (level + 1)
+    for raised_degree in range(1, degree + 1):
+        raised = [ZERO] * (raised_degree + 1)
         for k, value in enumerate(values):
-            left, right = near[degree + k + 1 - level], near[degree + k + 1]
+            left, right = near[degree + k + 1 - raised_degree], near[degree + k + 1]
             share = value / (right - left)
             raised[k], raised[k + 1] = raised[k] + (right - x) * share, (x - left) * share
         values = raised

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.gradients.differences import size_of
-from emsde._estimators.gradients.directions import Wanted
+from emsde._estimators.gradients.directions import Wrt
 from emsde._estimators.moments import Moments
 from emsde._estimators.tolerance.levels import Levels
 from emsde._problem.problem import Problem
@@ -49,13 +49,13 @@ def over_levels(levels: Levels, used: Sequence[int]) -> Measured:
     return Measured(moments.mean + (is_summed * means).sum(axis=0), np.sqrt(variance), moments)
 
 
-def blown_up(moments: Moments, wanted: Wanted, problem: Problem) -> list[str]:
+def blown_up(moments: Moments, wanted: Wrt, problem: Problem) -> list[str]:
     """The names whose tangents have grown so large that their mean says little."""
     shape = 1 + len(wanted.directions), -1
     mean, deviation, stderr = (np.reshape(a, shape) for a in (moments.mean, np.sqrt(moments.variance), moments.stderr))
-    reach = np.maximum(moments.highest - moments.mean, moments.mean - moments.lowest)
+    farthest = np.maximum(moments.highest - moments.mean, moments.mean - moments.lowest)
     with np.errstate(all="ignore"):
-        share = np.nan_to_num(reach**2 / moments.squares).reshape(shape)
+        share = np.nan_to_num(farthest**2 / moments.squares).reshape(shape)
     sizes = np.array([size_of(direction, problem) or 1 for direction in wanted.directions])[:, None]
     # Where one path carries much of the value too, the cause is a rare payoff and not the tangents.
     is_dominated = (
