@@ -10,8 +10,7 @@ from emsde import _core
 from emsde._geometry.surfaces import Surface
 from emsde._interrupts import CALLBACK_ERRORS
 from emsde._messages import brief, warn
-from emsde._model.model import Model
-from emsde._model.variants import with_overrides
+from emsde._model.model import Model, with_overrides
 from emsde._problem.arguments import MAX_PATHS, read_seed
 from emsde._problem.jobs import path_job
 from emsde._problem.problem import Problem
@@ -45,12 +44,12 @@ def _unpack_model(
     model: Model, scheme: object, params: object, stop: Conditions
 ) -> tuple[_core.Stepper, _core.MachineCode | None, Array, int]:
     if stop is None:
-        model, values = with_overrides(model, params)
-        problem = Problem(model, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {})
+        dynamics, values = with_overrides(model, params)
+        problem = Problem(dynamics, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {})
     else:
         problem = read_problem(model, _TRIAL_START, 1, paths=None, params=params, stop=stop)
     # The host gives its starts and times later, so there can be no pilot run.
-    context = FitContext(problem.model, problem.param_sets(), [])
+    context = FitContext(problem.dynamics, problem.param_sets(), [])
     problem = replace(problem, paths=1, scheme=as_scheme(EULER if scheme is None else scheme)._fit(context))
     for caution in context.cautions:
         warn(caution)

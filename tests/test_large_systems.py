@@ -102,11 +102,11 @@ def test_an_antithetic_mean_of_a_linear_system_has_no_noise():
 
 def test_a_long_run_is_traced_and_a_short_one_is_not():
     model = Model(ring, 1, DIM)
-    assert repr(model) == "Model(dim=70, noise_dim=70, params={})" and model._trace is None
+    assert repr(model) == "Model(dim=70, noise_dim=70, params={})" and model._variants.default._trace is None
     simulate(model, 0, 1, steps=10)
-    assert model._trace is None
+    assert model._variants.default._trace is None
     simulate(model, 0, 1, steps=1000, paths=64)
-    assert model._trace is not None
+    assert model._variants.default._trace is not None
 
 
 def test_a_guard_fails_one_path():

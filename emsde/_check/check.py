@@ -25,9 +25,9 @@ from emsde._graph.calculus import partial_derivatives
 from emsde._graph.functions import dot, select, sqrt
 from emsde._graph.nodes import Node, Vector, state
 from emsde._graph.traversal import is_opaque, substitute, walk
+from emsde._model.dynamics import Dynamics
 from emsde._model.geometry import diffusion_discontinuity, geometry_of
-from emsde._model.model import Model
-from emsde._model.variants import with_overrides
+from emsde._model.model import Model, with_overrides
 from emsde._problem.fitting import pilot_paths
 from emsde._problem.problem import Problem
 from emsde._problem.reading import read_problem
@@ -50,13 +50,20 @@ def check(model: Model, x0: ArrayLike, t_span: float | Sequence[float], *, param
         >>> emsde.check(emsde.Model(lambda t, x: -np.sign(x), 1), 0, 1).ok
         True
     """
-    model, values = with_overrides(model, params)
-    problem = read_problem(model, x0, t_span, paths=len(np.atleast_2d(x0)))
-    model = problem.model
+    # This refuses a parameter that has a value for each path.
+    _, values = with_overrides(model, params)
+    problem = read_problem(model, x0, t_span, paths=len(np.atleast_2d(x0)), params=params)
+    dynamics = problem.dynamics
     region = reachable_region(problem, values)
-    surface, samplers = _check_surface(model, values, region)
+    surface, samplers = _check_surface(dynamics, values, region)
     noise, alpha, c0 = _check_alpha(samplers, problem, values)
-    findings = _check_bounded(model, values, region), _check_diffusion(model, values, region), surface, noise, alpha
+    findings = (
+        _check_bounded(dynamics, values, region),
+        _check_diffusion(dynamics, values, region),
+        surface,
+        noise,
+        alpha,
+    )
     return Report(findings, c0)
 
 
@@ -91,36 +98,36 @@ def _without_ties(nodes: Vector) -> Vector:
     return substitute(nodes, flattened)
 
 
-def _check_bounded(model: Model, params: Params, region: Region) -> Finding:
-    name, equation = "bounded coefficients", model._equation
+def _check_bounded(dynamics: Dynamics, params: Params, region: Region) -> Finding:
+    name, equation = "bounded coefficients", dynamics.equation
     drift, diffusion = (boundedness(nodes, region, params) for nodes in (equation.drift, equation.noise_entries))
     worst = _worst([_doubt_or_failure(name, "the drift", drift), _doubt_or_failure(name, "the diffusion", diffusion)])
     sizes = f"about {drift.size:.3g} in the drift and {diffusion.size:.3g} in the diffusion"
     return worst or Finding(name, "holds", f"proved; the largest entries seen are {sizes}")
 
 
-def _check_diffusion(model: Model, params: Params, region: Region) -> Finding:
-    name, entries = "Lipschitz diffusion", model._equation.noise_entries
+def _check_diffusion(dynamics: Dynamics, params: Params, region: Region) -> Finding:
+    name, entries = "Lipschitz diffusion", dynamics.equation.noise_entries
     if is_opaque(entries):
         return Finding(name, "cannot tell", "the diffusion is a black box")
-    if violation := diffusion_discontinuity(model, params):
+    if violation := diffusion_discontinuity(dynamics, params):
         return Finding(name, "fails", violation.what, violation.witness)
-    verdict = boundedness(_slopes(entries, model._equation.x), region, params)
+    verdict = boundedness(_slopes(entries, dynamics.equation.x), region, params)
     if finding := _doubt_or_failure(name, "its slope", verdict):
         return finding
-    if discontinuous_switches(entries, model.dim, params):
+    if discontinuous_switches(entries, dynamics.dim, params):
         return Finding(name, "cannot tell", "it has a switch that was never seen to switch, and so may jump")
     return Finding(name, "holds", f"its slope is proved bounded, and is at most about {verdict.size:.3g}")
 
 
-def _check_surface(model: Model, params: Params, region: Region) -> tuple[Finding, list[AlphaSampler] | None]:
+def _check_surface(dynamics: Dynamics, params: Params, region: Region) -> tuple[Finding, list[AlphaSampler] | None]:
     """The samplers are None unless the surfaces are known, and stay apart."""
-    name, equation = "regular surface", model._equation
+    name, equation = "regular surface", dynamics.equation
     if is_opaque(equation.coefficients):
         return Finding(name, "cannot tell", "a coefficient is a black box"), None
     slopes = boundedness(_slopes(equation.drift, equation.x), region, params)
     pieces = _doubt_or_failure(name, "between its discontinuities, the drift's slope", slopes)
-    samplers, gap, violation = geometry_of(model, params)
+    samplers, gap, violation = geometry_of(dynamics, params)
     if violation:
         found = Finding(name, "cannot tell" if violation.is_doubt else "fails", violation.what, violation.witness)
         return _worst([found, pieces]) or found, None

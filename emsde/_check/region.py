@@ -48,7 +48,7 @@ class _HalfSpace(NamedTuple):
 
 
 def reachable_region(problem: Problem, params: Params) -> Region:
-    equation, dim = problem.model._equation, problem.model.dim
+    equation, dim = problem.equation, problem.dynamics.dim
     whole = Region(np.array([problem.start, *[-np.inf] * dim]), np.array([problem.end, *[np.inf] * dim]))
     if is_opaque(equation.coefficients):
         return whole

@@ -13,7 +13,7 @@ from emsde._estimators.sampling import Sampling
 from emsde._estimators.valuation import apply_at, end_function
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ONE, ZERO, Node, state
-from emsde._model.model import model_of
+from emsde._model.dynamics import Dynamics, Trace
 from emsde._problem.jobs import NO_SAVES, build_job, path_job, path_stages
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT
@@ -21,6 +21,7 @@ from emsde._run.job import Job, Outcome
 from emsde._stages.lockstep import WORST, Lockstep, Track
 from emsde._stages.stage import STATE
 from emsde._tape.function import Function
+from emsde._tracing.arguments import Arguments
 from emsde._types import Array
 
 # Where whole paths must be compared, a chunk saves at most this many numbers.
@@ -74,7 +75,7 @@ def _fits_one_stepper(study: Study) -> bool:
     if len({tuple(scheme._params.values()) for scheme in schemes if scheme._params}) > 1:
         return False
     # A stepper draws only the components of W that the model uses, but an exact solution may read any of them.
-    return not study.exact or len(problem.model._equation.columns) == problem.model.noise_dim
+    return not study.exact or len(problem.equation.columns) == problem.dynamics.noise_dim
 
 
 class _BetweenJobs(NamedTuple):
@@ -108,12 +109,12 @@ def _solution(exact: Function, job: Job, w: Array) -> Array:
 
 def _brownian_motion(problem: Problem) -> Problem:
     """The problem whose state is the given one's W."""
-    m = problem.model.noise_dim
+    m = problem.dynamics.noise_dim
     columns = [{j: ONE} for j in range(m)]
-    model = model_of(Equation.from_columns([ZERO] * m, columns))
+    dynamics = Dynamics(None, Arguments({}), trace=Trace(Equation.from_columns([ZERO] * m, columns)))
     x0 = np.zeros((1, m))
     return Problem(
-        model,
+        dynamics,
         x0,
         problem.start,
         problem.end,
@@ -146,7 +147,7 @@ def _one_after_another(study: Study, whole_paths: bool) -> Plan:
         # W has the same end on the coarsest grid that shares its path.
         other = other or Discretisation(brownian, saves or odd_part(own.steps))
         pairs.append((place_of(own, saves), place_of(other, saves)))
-    exact = end_function(problem, study.exact, state(problem.model.noise_dim)) if study.exact else None
+    exact = end_function(problem, study.exact, state(problem.dynamics.noise_dim)) if study.exact else None
     chunk = None
     if whole_paths:
         values_per_path = sum(len(job.positions) * job.dim for job in jobs)

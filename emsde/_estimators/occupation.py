@@ -20,6 +20,7 @@ from emsde._geometry.surfaces import Surface
 from emsde._graph.functions import minimum
 from emsde._graph.nodes import INFINITY, Node, Vector, constant
 from emsde._messages import brief
+from emsde._model.geometry import drift_analysis, surfaces_of
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_steps
 from emsde._problem.events import NamedEvents, Walls
@@ -178,11 +179,11 @@ def occupation_time(
 
 
 def _time_near(problem: Problem, eps: tuple[float, ...]) -> _TimeNear:
-    model, param_sets = problem.model, problem.param_sets()
+    dynamics, param_sets = problem.dynamics, problem.param_sets()
     fix = "pass the surfaces to measure as Model(..., surfaces=[...])"
-    surfaces = model._surfaces_at(param_sets[0])
-    if model._given_surfaces is None:
-        analyses = [model._analysis(params) for params in param_sets]
+    surfaces = surfaces_of(dynamics, param_sets[0])
+    if dynamics.given_surfaces is None:
+        analyses = [drift_analysis(dynamics, params) for params in param_sets]
         for analysis in analyses:
             if violation := analysis.unexplained():
                 raise ValueError(f"there is no distance to measure: {violation}; {fix}")

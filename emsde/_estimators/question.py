@@ -39,7 +39,7 @@ class Question:
         """The same as `terms`, with the direction's number moved."""
         name, place = direction.name, direction.place
         if name == START:
-            move = np.zeros(terms[0][0].model.dim)
+            move = np.zeros(terms[0][0].dynamics.dim)
             move[place] = shift
             return [(replace(problem, x0=problem.x0 + move), weight) for problem, weight in terms]
         value = np.array(self.params.get(name, terms[0][0].arguments.values[name]), float)

@@ -86,9 +86,9 @@ def with_weighted_stops(problem: Problem) -> Problem:
     payoff = tuple(problem.outputs[PAYOFF].flat) if PAYOFF in problem.outputs else ()
     if not problem.conditions or problem.after_step or problem.triggers:
         return problem
-    if is_opaque([*payoff, *problem.model._equation.noise_entries]):
+    if is_opaque([*payoff, *problem.equation.noise_entries]):
         return problem
-    can_weigh = half_spaces(problem.model._equation, problem.conditions) is not None
+    can_weigh = half_spaces(problem.equation, problem.conditions) is not None
     return replace(problem, weighted_payoff=payoff) if can_weigh else problem
 
 
@@ -122,7 +122,7 @@ def valuation_of(problem: Problem) -> Valuation | TangentValuation:
     shape = array_shapes[0] if array_shapes else ()
     if problem.directions:
         return TangentValuation(len(problem.directions), shape)
-    payoff = end_function(problem, given[PAYOFF].flat, state(problem.model.dim)) if PAYOFF in given else None
+    payoff = end_function(problem, given[PAYOFF].flat, state(problem.dynamics.dim)) if PAYOFF in given else None
     return Valuation(payoff, RUNNING in given, shape, problem.weighted_payoff is not None)
 
 

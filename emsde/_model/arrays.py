@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emsde._graph.equation import Equation
 from emsde._model.coefficients import Definition
+from emsde._model.dynamics import Dynamics, Trace
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import BlackBox, PythonCallback
@@ -55,6 +57,27 @@ class ArrayEquation(NamedTuple):
         return [(name, role) for role, watch in self.watches.items() for name in watch.changed()]
 
 
+class ArrayDynamics(Dynamics):
+    """The functions are called during the run, because tracing them would not pay.
+
+    Plain Euler steps run on `arrays`. Any other stage gets an equation whose coefficients are callbacks.
+    """
+
+    _calls_back = True
+
+    def __init__(self, traced: Dynamics, arguments: Arguments, arrays: ArrayEquation) -> None:
+        super().__init__(traced.definition, arguments, traced.given_surfaces)
+        self.arrays = arrays
+
+    @property
+    def noise_dim(self) -> int:
+        return self.arrays.noise_dim
+
+    @property
+    def visible(self) -> Trace:
+        return Trace(Equation.from_columns([], []), frozenset(self.arrays.drift.taken + self.arrays.diffusion.taken))
+
+
 class _Frozen(Namespace):
     """Keeps the values that a function names as they are now."""
 
@@ -74,9 +97,9 @@ class _Frozen(Namespace):
 
 
 def array_equation(definition: Definition, arguments: Arguments) -> tuple[ArrayEquation, Definition] | None:
-    """Gives the definition back with copies of its functions, so that a later trace sees today's outside values.
+    """The equation on arrays, or None if the model is better traced, or needs to be.
 
-    It is None if the model is better traced, or needs to be.
+    The definition comes back with copies of its functions, so that a later trace sees today's outside values.
     """
     dim, given = definition.dim, {"drift": definition.drift, "diffusion": definition.diffusion}
     if dim <= shapes.LARGE or definition.correlation is not None or definition.calculus != "ito":

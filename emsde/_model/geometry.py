@@ -1,12 +1,13 @@
 """What the paper's theory needs to know of a model's discontinuities. `Transformed` and `check` both read it."""
 
-from functools import partial
 from typing import NamedTuple
 
 from emsde._geometry.bounds import AlphaSampler
 from emsde._geometry.discontinuities import Discontinuity, SwitchAnalysis, Violation
+from emsde._geometry.surfaces import Surface
 from emsde._geometry.switches import first_witness
-from emsde._model.model import Model
+from emsde._graph.traversal import is_opaque
+from emsde._model.dynamics import Dynamics, cached
 from emsde._types import Params
 
 
@@ -18,12 +19,24 @@ class Geometry(NamedTuple):
     violation: Violation | None
 
 
-def geometry_of(model: Model, params: Params) -> Geometry:
-    return model._cache.get(("geometry", *params.items()), partial(_examine, model, params))
+@cached
+def drift_analysis(dynamics: Dynamics, params: Params) -> SwitchAnalysis:
+    return SwitchAnalysis(dynamics.equation.drift, dynamics.dim, params, dynamics.given_surfaces)
 
 
-def _examine(model: Model, params: Params) -> Geometry:
-    analysis = model._analysis(params)
+def surfaces_of(dynamics: Dynamics, params: Params) -> list[Surface]:
+    if dynamics.given_surfaces is not None:
+        return list(dynamics.given_surfaces)
+    if is_opaque(dynamics.equation.drift):
+        raise ValueError(
+            "the drift is a black box, so its discontinuities cannot be found; pass them as Model(..., surfaces=[...])"
+        )
+    return drift_analysis(dynamics, params).surfaces
+
+
+@cached
+def geometry_of(dynamics: Dynamics, params: Params) -> Geometry:
+    analysis = drift_analysis(dynamics, params)
     gap, meeting = analysis.least_gap()
     if violation := analysis.unexplained() or meeting:
         return Geometry({}, gap, violation)
@@ -32,16 +45,15 @@ def _examine(model: Model, params: Params) -> Geometry:
         if isinstance(found, Violation):
             violations.append(found)
         else:
-            samplers[found] = AlphaSampler(model._equation, found, params)
+            samplers[found] = AlphaSampler(dynamics.equation, found, params)
     return Geometry(samplers, gap, violations[0] if violations else None)
 
 
-def diffusion_discontinuity(model: Model, params: Params) -> Violation | None:
-    entries = model._equation.noise_entries
-    if not entries:
+@cached
+def diffusion_discontinuity(dynamics: Dynamics, params: Params) -> Violation | None:
+    if not dynamics.equation.noise_entries:
         return None
-    key = ("diffusion's switches", *params.items())
-    analysis = model._cache.get(key, partial(SwitchAnalysis, entries, model.dim, params))
+    analysis = SwitchAnalysis(dynamics.equation.noise_entries, dynamics.dim, params)
     witness = first_witness(analysis.switches)
     if witness is None and analysis.surfaces:
         witness = analysis.surfaces[0]._bind(params)._default_region()[0]

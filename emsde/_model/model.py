@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import pickle
-import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext, suppress
-from functools import partial
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple, NoReturn, cast
+from typing import Any, Literal, NoReturn
 
 from numpy.typing import ArrayLike
 
-from emsde._geometry.discontinuities import SwitchAnalysis
 from emsde._geometry.surfaces import Surface
-from emsde._graph.equation import Equation
-from emsde._graph.nodes import GraphTooLarge, bounded_growth, most_nodes
-from emsde._graph.traversal import is_opaque
 from emsde._messages import brief, warn
-from emsde._model.arrays import ArrayEquation, array_equation
-from emsde._model.cache import Cache
-from emsde._model.coefficients import Coefficients, Definition
-from emsde._model.parameters import read_defaults
+from emsde._model.arrays import array_equation
+from emsde._model.coefficients import Definition
+from emsde._model.dynamics import Dynamics
+from emsde._model.geometry import drift_analysis, surfaces_of
+from emsde._model.parameters import read_defaults, read_overrides, reject_unknown
+from emsde._model.variants import Variants
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import BlackBox
-from emsde._tracing.transport import for_workers
-from emsde._tracing.verification import RunRegion
-from emsde._types import Params
 from emsde._validation import as_count
 
 Coefficient = Callable[..., Any] | BlackBox | ArrayLike
@@ -58,13 +49,8 @@ class Model:
         [Hyperplane(normal=(1), offset=0)]
     """
 
-    __slots__ = ("__weakref__", "_cache", "_given_surfaces", "_origin", "_params", "_trace")
-    _cache: Cache
-    _given_surfaces: tuple[Surface, ...] | None
-    _origin: _Origin
-    # The default values of the graphs' parameters.
-    _params: dict[str, float]
-    _trace: _Trace | None
+    __slots__ = ("__weakref__", "_variants")
+    _variants: Variants
 
     def __init__(
         self,
@@ -82,97 +68,36 @@ class Model:
             raise ValueError(f'calculus must be "ito" or "stratonovich", but is {brief(calculus)}')
         definition = Definition(drift, diffusion, correlation, calculus, dim)
         arguments, given = Arguments(read_defaults(params)), _read_surfaces(surfaces, dim)
-        if found := array_equation(definition, arguments):
-            # A large system's trace waits until a call needs it.
-            self._fill(_Origin(found[1], arguments, found[0]), given, None)
-        else:
-            origin = _Origin(definition, arguments)
-            self._fill(origin, given, origin.trace())
-
-    def _fill(self, origin: _Origin, surfaces: tuple[Surface, ...] | None, trace: _Trace | None) -> None:
-        values = {"_origin": origin, "_params": origin.arguments.numbers, "_given_surfaces": surfaces, "_trace": trace}
-        for name, value in {**values, "_cache": Cache()}.items():
-            object.__setattr__(self, name, value)
-
-    @property
-    def _traced(self) -> _Trace:
-        if self._trace is None:
-            object.__setattr__(self, "_trace", self._origin.trace())
-        return cast(_Trace, self._trace)
-
-    @property
-    def _arrays(self) -> ArrayEquation | None:
-        return self._origin.arrays
-
-    @property
-    def _runs_on_arrays(self) -> bool:
-        """Whether the functions are called during the run, because tracing them would not pay."""
-        return self._origin.calls_back
-
-    @property
-    def _taken(self) -> frozenset[str]:
-        """The parameters that the functions take."""
-        return (
-            frozenset(self._arrays.drift.taken + self._arrays.diffusion.taken) if self._arrays else self._traced.taken
-        )
-
-    @property
-    def _equation(self) -> Equation:
-        return self._traced.equation
-
-    def _traced_again(self, arguments: Arguments, region: RunRegion | None) -> Model:
-        origin = self._origin._replace(arguments=arguments)
-        # If a function is called back already, the user has been told.
-        with warnings.catch_warnings(action="ignore") if is_opaque(self._equation.coefficients) else nullcontext():
-            return _assemble(origin, self._given_surfaces, origin.trace(region))
-
-    def _on_arrays(self, arguments: Arguments) -> Model:
-        return _assemble(self._origin._replace(arguments=arguments, calls_back=True), self._given_surfaces, None)
-
-    def _is_traced_within(self, nodes: int) -> bool:
-        with suppress(GraphTooLarge), bounded_growth(nodes), warnings.catch_warnings(action="ignore"):
-            trace = self._origin.trace()
-            if not is_opaque(trace.equation.coefficients):
-                object.__setattr__(self, "_trace", self._trace or trace)
-                return True
-        return False
+        arrays, definition = array_equation(definition, arguments) or (None, definition)
+        dynamics = Dynamics(definition, arguments, given)
+        # A large system's trace waits until a call needs it.
+        if arrays is None:
+            dynamics.keep(dynamics.traced(arguments))
+        self.__setstate__(Variants(dynamics, arrays))
 
     @property
     def dim(self) -> int:
         """The length of the state."""
-        return self._arrays.drift.role.dim if self._arrays else len(self._equation.x)
+        return self._variants.default.dim
 
     @property
     def noise_dim(self) -> int:
         """m, the number of columns of the diffusion."""
-        return (self._arrays or self._equation).noise_dim
+        return (self._variants.on_arrays or self._variants.default).noise_dim
 
     @property
     def params(self) -> Mapping[str, Any]:
         """The parameters' default values."""
-        return MappingProxyType(self._origin.arguments.values)
+        return MappingProxyType(self._variants.default.arguments.values)
 
     @property
     def surfaces(self) -> list[Surface]:
         """The surfaces on which the drift jumps, at the default parameters. It warns if it leaves one out."""
-        surfaces = self._surfaces_at(self._params)
-        if self._given_surfaces is None and (left_out := self._analysis(self._params).unexplained()):
+        dynamics = self._variants.default
+        surfaces = surfaces_of(dynamics, dynamics.defaults)
+        if dynamics.given_surfaces is None and (left_out := drift_analysis(dynamics, dynamics.defaults).unexplained()):
             warn(f"model.surfaces leaves out a discontinuity: {left_out}", UserWarning)
-        return [surface._bind(self._params) for surface in surfaces]
-
-    def _surfaces_at(self, params: Params) -> list[Surface]:
-        if self._given_surfaces is not None:
-            return list(self._given_surfaces)
-        if is_opaque(self._equation.drift):
-            raise ValueError(
-                "the drift is a black box, so its discontinuities cannot be found; "
-                "pass them as Model(..., surfaces=[...])"
-            )
-        return self._analysis(params).surfaces
-
-    def _analysis(self, params: Params) -> SwitchAnalysis:
-        analyse = partial(SwitchAnalysis, self._equation.drift, self.dim, params, self._given_surfaces)
-        return self._cache.get(("drift's switches", *params.items()), analyse)
+        return [surface._bind(dynamics.defaults) for surface in surfaces]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model is immutable; make a new one, or pass params= to the call")
@@ -180,70 +105,31 @@ class Model:
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("a Model is immutable")
 
-    def __reduce__(self) -> tuple[object, ...]:
-        trace, definition = self._traced._replace(coefficients=None), None
-        if trace.settings:
-            # The functions are needed only if a setting changes, so the model can travel without them.
-            with suppress(pickle.PicklingError):
-                definition = for_workers(self._origin.definition, "the model")
-        return _restore, (definition, self._origin.arguments, self._given_surfaces, trace)
+    def __getstate__(self) -> Variants:
+        return self._variants
+
+    def __setstate__(self, variants: Variants) -> None:
+        object.__setattr__(self, "_variants", variants)
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name!r}: {brief(value)}" for name, value in self.params.items())
         return f"Model(dim={self.dim}, noise_dim={self.noise_dim}, params={{{params}}})"
 
 
-class _Trace(NamedTuple):
-    """`settings` are the parameters whose values are built into the equation. Pickles leave `coefficients` out."""
-
-    equation: Equation
-    taken: frozenset[str] = frozenset()
-    settings: frozenset[str] = frozenset()
-    coefficients: Coefficients | None = None
-
-
-class _Origin(NamedTuple):
-    """All that is needed to trace a model."""
-
-    definition: Definition | None
-    arguments: Arguments
-    arrays: ArrayEquation | None = None
-    calls_back: bool = False
-
-    def trace(self, region: RunRegion | None = None) -> _Trace:
-        if self.definition is None:
-            raise ValueError(
-                "a changed setting needs the model's functions, which could not be pickled with it; "
-                "run `pip install cloudpickle`, or make the Model in this process"
-            )
-        # This leaves room for a fall-back, after a function's own trace has reached its limit.
-        with bounded_growth(3 * most_nodes(self.definition.dim)):
-            found = Coefficients(self.definition, self.arguments, region, self.calls_back)
-        return _Trace(found.equation, found.taken, found.settings, found)
-
-
-def _assemble(origin: _Origin, surfaces: tuple[Surface, ...] | None, trace: _Trace | None) -> Model:
-    model = Model.__new__(Model)
-    model._fill(origin, surfaces, trace)
-    return model
-
-
-def _restore(
-    definition: Definition | None, arguments: Arguments, surfaces: tuple[Surface, ...] | None, trace: _Trace
-) -> Model:
-    return _assemble(_Origin(definition, arguments), surfaces, trace)
-
-
-def model_of(equation: Equation) -> Model:
-    """A model from an equation that is already traced, and has no parameters."""
-    return _restore(None, Arguments({}), None, _Trace(equation))
-
-
-def as_model(model: object) -> Model:
+def variants_of(model: object) -> Variants:
     if not isinstance(model, Model):
         fix = "pass its .model" if hasattr(model, "model") else "make one with emsde.Model(drift, diffusion)"
         raise TypeError(f"model must be an emsde.Model, but is {brief(model)}; {fix}")
-    return model
+    return model._variants
+
+
+def with_overrides(model: object, params: object) -> tuple[Dynamics, dict[str, float]]:
+    """For a call with no paths: the dynamics that suit the overrides, and the values of their graphs' parameters."""
+    variants = variants_of(model)
+    defaults = variants.default.arguments.values
+    arguments, shared, _ = read_overrides(defaults, params, paths=None)
+    reject_unknown(arguments.values, defaults)
+    return variants.suiting(arguments), shared
 
 
 def _read_surfaces(surfaces: object, dim: int) -> tuple[Surface, ...] | None:

@@ -11,7 +11,7 @@ from emsde._graph.functions import as_condition
 from emsde._graph.nodes import TIME, Node, Nodes
 from emsde._graph.traversal import depends, is_opaque
 from emsde._messages import brief, warn
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics
 from emsde._stages.guards import unless_guarded
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
@@ -30,11 +30,10 @@ def listed(given: object) -> Sequence[object]:
 class CallTracer:
     """The functions may take parameters that the model does not have."""
 
-    def __init__(self, model: Model, arguments: Arguments, region: RunRegion) -> None:
-        self.dim, self._arguments, self._region = model.dim, arguments, region
-        self._model = model
-        self.taken = set(model._taken)
-        self.settings = set() if model._runs_on_arrays else set(model._traced.settings)
+    def __init__(self, dynamics: Dynamics, arguments: Arguments, region: RunRegion) -> None:
+        self.dim, self._arguments, self._region = dynamics.dim, arguments, region
+        self.dynamics = dynamics
+        self.taken, self.settings = set(dynamics.visible.taken), set(dynamics.visible.settings)
         self.stop_guards: tuple[Guard, ...] = ()
 
     def trace(self, source: object, role: Role, region: RunRegion | None = None, may_draw: bool = False) -> Nodes:
@@ -57,7 +56,7 @@ class CallTracer:
 
     def warn_if_stepped_over(self, condition: Node, name: str) -> None:
         """An equality is sound only for a quantity that nothing but events can change, such as a flag."""
-        equation = self._model._equation
+        equation = self.dynamics.equation
         moving = [x for i, x in enumerate(equation.x) if equation.row(i) or not equation.drift[i].is_zero]
         if any(tests_equality(atom) and depends([atom], [TIME, *moving]) for atom in atoms(simplified([condition]))):
             warn(f"{name} tests for equality, which a path steps over; write <= or >=, or use at=", UserWarning)

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from emsde import _core
-from emsde._graph.nodes import Nodes, bounded_growth, most_nodes
+from emsde._graph.nodes import Nodes
 from emsde._problem.arguments import MAX_PATHS
 from emsde._problem.event_reading import time_tolerance
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
-from emsde._schemes.euler import EULER
 from emsde._stages.advance import Advance
 from emsde._stages.events import Events
 from emsde._stages.guards import Guards
@@ -20,7 +19,7 @@ from emsde._stages.retirement import RetireFailed
 from emsde._stages.stage import Slot, Stage
 from emsde._stages.state_map import StateMap
 from emsde._stages.step_integrals import StepIntegrals
-from emsde._stages.stepper import Stepper, array_stepper, compile_stepper
+from emsde._stages.stepper import stepper_for
 from emsde._stages.stop import Stop, StopAtEnd
 from emsde._stages.survival import Survival
 from emsde._stages.tangents import Tangents
@@ -33,7 +32,7 @@ NO_SAVES: Array = np.empty(0)
 def path_stages(problem: Problem, observers: tuple[Stage, ...] = ()) -> tuple[Stage, ...]:
     """The stages that decide where paths go, with the `observers`, which only measure them."""
     moving: list[Stage] = [Advance(problem.scheme)]
-    if guards := problem.guards + (() if problem.model._runs_on_arrays else problem.model._equation.guards):
+    if guards := problem.guards + problem.dynamics.visible.equation.guards:
         moving.append(Guards(guards))
     if problem.walls:
         moving.append(Reflect(problem.walls))
@@ -85,24 +84,15 @@ def build_job(
     positions: Array = NO_SAVES,
     increments: Array | None = None,
 ) -> Job:
-    model, halvings = problem.model, problem.scheme._halvings
+    dynamics, halvings = problem.dynamics, problem.scheme._halvings
     if steps << halvings > _core.MAX_STEPS:
         raise ValueError(f"steps={steps:,} with depth={halvings} is beyond the limit of 2**52 finest steps; lower one")
     shared = dict(problem.shared)
     for stage in stages:
         shared |= stage.params()
     saves_between_steps = bool(len(positions) and (positions != np.floor(positions)).any())
-    key = stages, tuple(shared), tuple(problem.varying), saves_between_steps
-
-    def make_stepper() -> Stepper:
-        if model._runs_on_arrays and stages == (Advance(EULER),) and not saves_between_steps:
-            return array_stepper(model, key[1], key[2])
-        equation = model._equation
-        with bounded_growth(most_nodes(model.dim)):
-            return compile_stepper(equation, *key)
-
     return Job(
-        stepper=model._cache.get(key, make_stepper),
+        stepper=stepper_for(dynamics, stages, tuple(shared), tuple(problem.varying), saves_between_steps),
         start=problem.start,
         end=problem.end,
         steps=steps,

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from emsde._graph.equation import Guard
+from emsde._graph.equation import Equation, Guard
 from emsde._graph.nodes import Node, Nodes
 from emsde._messages import warn
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics
 from emsde._problem.arguments import DEFAULT_NOISE, Seed
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
@@ -22,7 +22,7 @@ from emsde._types import Array, Params
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    model: Model
+    dynamics: Dynamics
     # One row, or one for each path.
     x0: Array
     start: float
@@ -59,6 +59,10 @@ class Problem:
     triggers: tuple[Trigger, ...] = ()
     walls: tuple[Wall, ...] = ()
 
+    @property
+    def equation(self) -> Equation:
+        return self.dynamics.equation
+
     def warn_of_idle_parameters(self) -> None:
         """This comes last in a call, so that it never stands in the way of an error."""
         for name in self.idle:
@@ -71,15 +75,15 @@ class Problem:
     def param_sets(self) -> list[Params]:
         """The model's parameters on a few paths. These include the paths where each one is least and greatest."""
         if not self.varying:
-            return [{name: self.shared.get(name, value) for name, value in self.model._params.items()}]
+            return [{name: self.shared.get(name, value) for name, value in self.dynamics.defaults.items()}]
         paths = np.linspace(0, (self.paths or 1) - 1, _EVENLY_SPACED_SETS).astype(int).tolist()
         for values in self.varying.values():
             paths += [int(values.argmin()), int(values.argmax())]
         on_paths = [params_of_path(self.shared, self.varying, path) for path in paths]
         distinct = dict.fromkeys(
-            tuple(params.get(*entry) for entry in self.model._params.items()) for params in on_paths
+            tuple(params.get(*entry) for entry in self.dynamics.defaults.items()) for params in on_paths
         )
-        return [dict(zip(self.model._params, values, strict=True)) for values in distinct]
+        return [dict(zip(self.dynamics.defaults, values, strict=True)) for values in distinct]
 
     def antithetic_halves(self) -> tuple[Problem, Problem]:
         """The even paths on W, and the odd paths on -W."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from emsde._model.model import Model, as_model
+from emsde._model.model import Model, variants_of
 from emsde._model.parameters import read_overrides, reject_unknown
-from emsde._model.variants import model_for, verified_traces
+from emsde._model.variants import Variants, verified_traces
 from emsde._problem.arguments import DEFAULT_NOISE, read_noise, read_seed, read_span, read_x0
 from emsde._problem.call_tracer import CallTracer, listed
 from emsde._problem.event_reading import read_events, read_walls
@@ -52,16 +52,17 @@ def read_problem(
 
     With `steps`, a large system may run on arrays. A run that travels to workers leaves it out, so as to be traced.
     """
-    dim = as_model(model).dim
+    variants = variants_of(model)
+    dim = model.dim
     starts = read_x0(x0, dim, paths)
     start, end = read_span(t_span)
     seed = read_seed(seed).for_leg(next_leg(x0))
     first_path = as_count("first_path", first_path, least=0, most=2**64 - (paths or 1))
     arguments, shared, varying = read_overrides(model.params, params, paths)
-    region = RunRegion(start, end, starts[:: max(len(starts) // 4, 1)], verified_traces(model))
-    given, model = model, model_for(model, arguments, region, paths or 1, steps if type(scheme) is Euler else None)
+    region = RunRegion(start, end, starts[:: max(len(starts) // 4, 1)], verified_traces(variants.default))
+    dynamics = variants.suiting(arguments, region, paths or 1, steps if type(scheme) is Euler else None)
 
-    tracer = CallTracer(model, arguments, region)
+    tracer = CallTracer(dynamics, arguments, region)
     mapped = () if after_step is None else tuple(tracer.trace(after_step, shapes.vector("after_step", dim)))
     triggers = read_events(events, tracer, start, end, is_fresh=not next_leg(x0))
     walls = read_walls(reflect, tracer)
@@ -74,9 +75,10 @@ def read_problem(
     reject_unknown(arguments.values, {*model.params, *tracer.taken})
 
     problem = Problem(
-        model, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
-        tracer.stop_guards, traced, _idle_parameters(given, arguments, tracer.taken), read_noise(noise, has_error_bar),
-        arguments=arguments, settings=frozenset(tracer.settings), triggers=triggers, walls=walls,
+        dynamics, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
+        tracer.stop_guards, traced, _idle_parameters(variants, arguments, tracer.taken),
+        read_noise(noise, has_error_bar), arguments=arguments, settings=frozenset(tracer.settings),
+        triggers=triggers, walls=walls,
     )  # fmt: skip
     warn_of_time_equalities(problem)
     return with_scheme(problem, scheme)
@@ -87,9 +89,11 @@ def next_leg(x0: object) -> int:
     return getattr(x0, "_leg", -1) + 1
 
 
-def _idle_parameters(model: Model, arguments: Arguments, taken: set[str]) -> tuple[str, ...]:
+def _idle_parameters(variants: Variants, arguments: Arguments, taken: set[str]) -> tuple[str, ...]:
     """A default may be meant for a payoff or a stop that another call passes, so one earlier use is enough."""
-    ever_taken = model._cache.get("taken", set[str])
-    ever_taken |= taken
-    is_overridden = {name: arguments.values[name] is not default for name, default in model.params.items()}
-    return tuple(name for name in model.params if name not in (taken if is_overridden[name] else ever_taken))
+    variants.ever_taken |= taken
+    return tuple(
+        name
+        for name, default in variants.default.arguments.values.items()
+        if name not in (variants.ever_taken if arguments.values[name] is default else taken)
+    )

@@ -16,6 +16,7 @@ from emsde._graph.calculus import is_piecewise_constant
 from emsde._graph.nodes import TIME, parameter
 from emsde._graph.traversal import is_opaque
 from emsde._messages import warn
+from emsde._model.dynamics import Dynamics, cached
 from emsde._problem.arguments import DEFAULT_NOISE
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
@@ -31,15 +32,12 @@ _FEWEST_STEPS = 4
 
 
 def warn_if_unstable(problem: Problem, job: Job) -> None:
-    if job.steps >= _FEWEST_STEPS and problem.scheme._warns_if_unstable and _can_be_examined(problem):
+    if job.steps >= _FEWEST_STEPS and problem.scheme._warns_if_unstable and _can_be_examined(problem.dynamics):
         is_alike = len(job.x0) == 1 and job.varying is None
-        x0, varying = (
-            None if rows is None else rows.tobytes() for rows in ((job.x0, None) if is_alike else _chosen_rows(job))
-        )
-        key = ("stable", job.stepper.compiled, job.start, job.end, job.steps, job.shared.tobytes(), x0, varying)
-        # Python is called only for the run itself, so with a black box anywhere in the step only the start is examined.
-        steps = 1 if job.calls_python else min(job.steps, max(_FREE_STEPS, job.steps * job.paths // 1024))
-        if longest := problem.model._cache.get(key, lambda: longest_stable_step(problem, job, steps) or 0.0):
+        rows = (job.x0, None) if is_alike else _chosen_rows(job)
+        numbers = [array.tobytes() for array in (*rows, job.shared) if array is not None]
+        key = job.stepper.compiled, job.start, job.end, job.steps, *numbers
+        if longest := _longest_for_run(problem.dynamics, key, problem=problem, job=job):
             warn(
                 f"the step {(job.end - job.start) / job.steps:.3g} is beyond Euler's stability along the paths, so "
                 "errors grow where they should die out; use scheme=SemiImplicit() for a stiff drift or Tamed() for one "
@@ -47,14 +45,22 @@ def warn_if_unstable(problem: Problem, job: Job) -> None:
             )
 
 
+@cached
+def _longest_for_run(dynamics: Dynamics, key: object, *, problem: Problem, job: Job) -> float | None:
+    # Python is called only for the run itself, so with a black box anywhere in the step only the start is examined.
+    steps = 1 if job.calls_python else min(job.steps, max(_FREE_STEPS, job.steps * job.paths // 1024))
+    return longest_stable_step(problem, job, steps)
+
+
 def longest_stable_step(problem: Problem, job: Job, followed_steps: int, safety: float = 1.0) -> float | None:
     """None if `safety` times the job's step is stable, and otherwise about the longest step that would be."""
     h = safety * (job.end - job.start) / job.steps
     samples, varying = _visited(job, followed_steps)
-    drift = _drift_function(problem)
+    drift = _drift_function(problem.dynamics, (*problem.varying, *problem.shared))
+    shared = np.broadcast_to(list(problem.shared.values()), (len(samples), len(problem.shared)))
 
     def evaluate(x: Array) -> Array:
-        return drift(np.hstack([samples[:, :1], x, varying]))
+        return drift(np.hstack([samples[:, :1], x, varying, shared]))
 
     with np.errstate(all="ignore"):
         x = samples[:, 1:]
@@ -75,17 +81,16 @@ def longest_stable_step(problem: Problem, job: Job, followed_steps: int, safety:
         return float(2 * h / gain.min()) if len(gain) and gain.min() > 2 else None
 
 
-def has_slope(problem: Problem) -> bool:
-    equation = problem.model._equation
-    return problem.model._cache.get("has slope", lambda: not is_piecewise_constant(equation.drift, equation.x))
+@cached
+def has_slope(dynamics: Dynamics) -> bool:
+    equation = dynamics.visible.equation
+    return not is_piecewise_constant(equation.drift, equation.x)
 
 
-def _can_be_examined(problem: Problem) -> bool:
+@cached
+def _can_be_examined(dynamics: Dynamics) -> bool:
     """A black box may keep state or count its calls, so it is called only for the run itself."""
-    model = problem.model
-    if model._runs_on_arrays:
-        return False
-    return has_slope(problem) and not model._cache.get("opaque", lambda: is_opaque(model._equation.drift))
+    return has_slope(dynamics) and not is_opaque(dynamics.equation.drift)
 
 
 def _chosen_rows(job: Job) -> tuple[Array, Array | None]:
@@ -125,14 +130,9 @@ def _visited(job: Job, steps: int) -> tuple[Array, Array]:
     return samples, np.empty((len(samples), 0)) if varying is None else varying.repeat(len(times), axis=0)
 
 
-def _drift_function(problem: Problem) -> Callable[[Array], Array]:
-    """The drift as a function of the time, the state and the parameters that differ between paths."""
-    equation, names = problem.model._equation, (*problem.varying, *problem.shared)
-    function = problem.model._cache.get(
-        ("drift", names), lambda: Function([TIME, *equation.x, *map(parameter, names)], equation.drift)
-    )
-    shared = np.array(list(problem.shared.values()))
-    return lambda rows: function(np.hstack([rows, np.broadcast_to(shared, (len(rows), len(shared)))]))
+@cached
+def _drift_function(dynamics: Dynamics, parameters: tuple[str, ...]) -> Function:
+    return Function([TIME, *dynamics.equation.x, *map(parameter, parameters)], dynamics.equation.drift)
 
 
 def _eigenvalues(function: Callable[[Array], Array], x: Array) -> tuple[NDArray[np.complex128], Array]:

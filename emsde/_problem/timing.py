@@ -1,21 +1,18 @@
 """Warns of functions that test the time for equality. Grid times are rounded, so such a test may never hold."""
 
 from collections.abc import Mapping
-from functools import partial
 
 from emsde._graph.calculus import is_piecewise_constant
 from emsde._graph.nodes import TIME, Node, Vector, is_parameter
 from emsde._graph.traversal import bind, is_opaque, substitute, walk
 from emsde._messages import warn
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics, cached
 from emsde._problem.problem import Problem, params_of_path
 
 
 def warn_of_time_equalities(problem: Problem) -> None:
-    model = problem.model
-    in_model = [] if model._runs_on_arrays else model._cache.get("time equalities", partial(_in_model, model))
     others = {"after_step": problem.after_step, **{name: list(nodes.flat) for name, nodes in problem.outputs.items()}}
-    for name, difference in [*in_model, *_equalities(others)]:
+    for name, difference in [*_in_model(problem.dynamics), *_equalities(others)]:
         if not _holds_only_at_an_end(difference, problem):
             warn(
                 f"{name} tests the time for equality, which rounded grid times may never meet; "
@@ -25,8 +22,10 @@ def warn_of_time_equalities(problem: Problem) -> None:
             return
 
 
-def _in_model(model: Model) -> list[tuple[str, Node]]:
-    return _equalities({"drift": model._equation.drift, "diffusion": model._equation.noise_entries})
+@cached
+def _in_model(dynamics: Dynamics) -> list[tuple[str, Node]]:
+    equation = dynamics.visible.equation
+    return _equalities({"drift": equation.drift, "diffusion": equation.noise_entries})
 
 
 def _equalities(functions: Mapping[str, Vector]) -> list[tuple[str, Node]]:

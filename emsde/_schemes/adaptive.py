@@ -14,7 +14,7 @@ from emsde._graph.functions import dot, maximum, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._messages import brief
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics, cached
 from emsde._program.procedure import Procedure
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
@@ -67,23 +67,21 @@ class Adaptive(Scheme):
     def weak_order(self) -> float:
         return self.base.weak_order
 
-    def _needs_pilot(self, model: Model) -> bool:
-        return self.base._needs_pilot(model)
+    def _needs_pilot(self, dynamics: Dynamics) -> bool:
+        return self.base._needs_pilot(dynamics)
 
     def _fit(self, context: FitContext) -> Scheme:
-        base, model, equation = self.base._fit(context), context.model, context.model._equation
+        base, dynamics, equation = self.base._fit(context), context.dynamics, context.dynamics.equation
         if self.depth == 0:
             return base
-        margins = dict.fromkeys(margin for params in context.param_sets for margin in _margins(model, params))
+        margins = dict.fromkeys(margin for params in context.param_sets for margin in _margins(dynamics, params))
         if not margins:
             context.cautions.append(
                 "Adaptive found no discontinuity in the drift or the diffusion, so it halves no step; "
                 f"use {self.base} itself, or say where to refine with Model(..., surfaces=[...])"
             )
             return base
-        density = model._cache.get(
-            ("density", *margins), lambda: maximum(*[_density_near(margin, equation) for margin in margins])
-        )
+        density = _density(dynamics, tuple(margins))
         usual_depth = (
             _USUAL_DEPTH if is_piecewise_constant(equation.noise_entries, equation.x) else _DEPTH_FOR_VARYING_NOISE
         )
@@ -129,24 +127,22 @@ class _Halving(Scheme):
         return self.depth
 
 
-def _margins(model: Model, params: Params) -> list[Node]:
+@cached
+def _margins(dynamics: Dynamics, params: Params) -> list[Node]:
     """A function for each discontinuity, which is zero there."""
-    equation = model._equation
-    if model._given_surfaces is None and is_opaque(equation.drift):
+    equation = dynamics.equation
+    if dynamics.given_surfaces is None and is_opaque(equation.drift):
         raise ValueError(
             "Adaptive cannot see the discontinuities of a black-box drift; pass them as Model(..., surfaces=[...])"
         )
 
     def found_in(values: Vector) -> list[Node]:
-        switches = discontinuous_switches(values, model.dim, params)
+        switches = discontinuous_switches(values, dynamics.dim, params)
         return [part for switch in switches for part in _proper_margins(switch.margin, equation)]
 
-    def find() -> list[Node]:
-        given = model._given_surfaces
-        in_drift = found_in(equation.drift) if given is None else [surface._margin(equation.x) for surface in given]
-        return in_drift if is_opaque(equation.noise_entries) else in_drift + found_in(equation.noise_entries)
-
-    return model._cache.get(("margins", *params.items()), find)
+    given = dynamics.given_surfaces
+    in_drift = found_in(equation.drift) if given is None else [surface._margin(equation.x) for surface in given]
+    return in_drift if is_opaque(equation.noise_entries) else in_drift + found_in(equation.noise_entries)
 
 
 def _proper_margins(margin: Node, equation: Equation) -> list[Node]:
@@ -165,6 +161,11 @@ def _proper_margins(margin: Node, equation: Equation) -> list[Node]:
                     if node.op in ("minimum", "maximum") and node in moving
                 ]
     return [margin]
+
+
+@cached
+def _density(dynamics: Dynamics, margins: tuple[Node, ...]) -> Node:
+    return maximum(*[_density_near(margin, dynamics.equation) for margin in margins])
 
 
 def _density_near(margin: Node, equation: Equation) -> Node:

@@ -10,7 +10,6 @@ leaves a bias of order h wherever the noise varies.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import chain
 
 from emsde._geometry.jump_sizes import may_be_undefined
@@ -21,6 +20,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import approximately, select, sqrt, total
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
 from emsde._messages import show
+from emsde._model.dynamics import Dynamics, cached
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
@@ -49,28 +49,27 @@ class Bridged(Scheme):
     weak_order = 2.0
 
     def _fit(self, context: FitContext) -> Scheme:
-        model, equation = context.model, context.model._equation
+        dynamics, equation = context.dynamics, context.dynamics.equation
         require_derivatives("Bridged", "drift", equation.drift)
         require_derivatives("Bridged", "diffusion", equation.noise_entries)
         for params in context.param_sets:
-            model._cache.get(("continuous noise", *params.items()), partial(_require_continuous, equation, params))
-        has_areas = any(where_not_commuting(model, params) for params in context.param_sets)
-        drift, diffusion = model._cache.get(
-            "jumps",
-            lambda: (
-                piecewise(equation.drift, model.dim),
-                piecewise(equation.noise_entries, model.dim, in_time_only=True),
-            ),
-        )
-        return _Averaged(has_areas, drift, diffusion)
+            _require_continuous_noise(dynamics, params)
+        has_areas = any(where_not_commuting(dynamics, params) for params in context.param_sets)
+        return _Averaged(has_areas, *_piecewise_coefficients(dynamics))
 
 
-def _require_continuous(equation: Equation, params: Params) -> bool:
-    if switches := discontinuous_switches(equation.noise_entries, len(equation.x), params):
+@cached
+def _require_continuous_noise(dynamics: Dynamics, params: Params) -> None:
+    if switches := discontinuous_switches(dynamics.equation.noise_entries, dynamics.dim, params):
         witness = first_witness(switches)
         place = "may jump with the state" if witness is None else f"jumps at x = {show(witness)}"
         raise ValueError(f"Bridged needs a continuous diffusion, but this one {place}; use Euler() or Adaptive()")
-    return True
+
+
+@cached
+def _piecewise_coefficients(dynamics: Dynamics) -> tuple[Piecewise, Piecewise]:
+    equation = dynamics.equation
+    return piecewise(equation.drift, dynamics.dim), piecewise(equation.noise_entries, dynamics.dim, in_time_only=True)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Whether the noise commutes: with L_j the derivative along column j, whether L_k sigma_j = L_j sigma_k."""
 
 from collections import defaultdict
-from functools import partial
 
 import numpy as np
 
@@ -9,13 +8,8 @@ from emsde._geometry.probing import Probe, samples_for
 from emsde._graph.equation import Equation
 from emsde._graph.traversal import walk
 from emsde._messages import show
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics, cached
 from emsde._types import Params
-
-
-def where_not_commuting(model: Model, params: Params) -> str:
-    """Names two columns and a state at which they do not commute. It is empty if there are none."""
-    return model._cache.get(("commutes", *params.items()), partial(_search, model._equation, params))
 
 
 def _coupled_pairs(equation: Equation) -> list[tuple[int, int]]:
@@ -30,9 +24,10 @@ def _coupled_pairs(equation: Equation) -> list[tuple[int, int]]:
     return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
 
 
-def _search(equation: Equation, params: Params) -> str:
-    """Compares L_k sigma_j with L_j sigma_k at samples, unless they are the same graph."""
-    dim, samples = len(equation.x), None
+@cached
+def where_not_commuting(dynamics: Dynamics, params: Params) -> str:
+    """Names two columns and a state at which they do not commute, or is empty if samples show none."""
+    equation, dim, samples = dynamics.equation, dynamics.dim, None
     for j, k in _coupled_pairs(equation):
         one, other = equation.columns[j], equation.columns[k]
         first, second = equation.along(equation.full(other), one), equation.along(equation.full(one), other)

@@ -41,10 +41,10 @@ class Milstein(TaylorScheme):
         return Euler().step(sde, t, x, h, dw) + correction / 2
 
     def _fit(self, context: FitContext) -> Scheme:
-        model = context.model
-        require_derivatives("Milstein", "diffusion", model._equation.noise_entries)
+        dynamics = context.dynamics
+        require_derivatives("Milstein", "diffusion", dynamics.equation.noise_entries)
         for params in context.param_sets:
-            if where := where_not_commuting(model, params):
+            if where := where_not_commuting(dynamics, params):
                 raise ValueError(
                     f"Milstein needs commutative noise, but {where}, so a step would need Levy areas; use Euler()"
                 )

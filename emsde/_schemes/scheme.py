@@ -12,7 +12,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
 from emsde._messages import brief
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
 from emsde._schemes.sde import Sde, traced_step
@@ -36,7 +36,7 @@ class Move(NamedTuple):
 class FitContext(NamedTuple):
     """What a scheme may look at when it is fitted to a call."""
 
-    model: Model
+    dynamics: Dynamics
     # The model's parameters. If they differ between paths, these are a few sets that span their range.
     param_sets: list[Params]
     # The scheme appends what the call should warn of.
@@ -97,7 +97,7 @@ class Scheme:
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def _needs_pilot(self, model: Model) -> bool:
+    def _needs_pilot(self, dynamics: Dynamics) -> bool:
         """Whether `_fit` has to know where paths go."""
         return False
 
@@ -106,8 +106,8 @@ class Scheme:
 
         A step is traced afresh for each call, so that a changed attribute gives other graphs, and so other code.
         """
-        equation = context.model._equation
-        values = traced_step(self.step, context.model, context.param_sets[0])
+        equation = context.dynamics.equation
+        values = traced_step(self.step, context.dynamics, context.param_sets[0])
         increments = state(len(equation.x) + 1 + equation.noise_dim)[len(equation.x) + 1 :]
         if depends(values, [dw for j, dw in enumerate(increments) if j not in equation.columns]):
             raise ValueError(

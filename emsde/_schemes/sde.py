@@ -9,7 +9,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.evaluation import evaluate
 from emsde._graph.nodes import ZERO, Node, Nodes, Vector, parameter, variables
 from emsde._graph.traversal import substitute
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics
 from emsde._model.variants import verified_traces
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
@@ -79,9 +79,9 @@ class Sde:
         return np.reshape([values[node].item() for node in nodes.flat], nodes.shape)
 
 
-def traced_step(step: Callable[..., object], model: Model, params: Params) -> list[Node]:
+def traced_step(step: Callable[..., object], dynamics: Dynamics, params: Params) -> list[Node]:
     """The state after the step. Its graphs have the state, then the step's length, and then dW as their coordinates."""
-    dim, equation = model.dim, model._equation
+    dim, equation = dynamics.dim, dynamics.equation
 
     def on_one_vector(t: Floats, z: Floats, /, **given: Floats) -> object:
         method = given.pop("the step")
@@ -89,7 +89,7 @@ def traced_step(step: Callable[..., object], model: Model, params: Params) -> li
         return method(sde, t, z[:dim], z[dim], z[dim + 1 :])
 
     role = shapes.vector("the scheme's step", dim)._replace(dim=dim + 1 + equation.noise_dim)
-    region = RunRegion.unknown(role.dim)._replace(verified=verified_traces(model))
+    region = RunRegion.unknown(role.dim)._replace(verified=verified_traces(dynamics))
     try:
         return list(trace_plainly(on_one_vector, role, Arguments({**params, "the step": step}), region))
     except Untraceable as obstacle:

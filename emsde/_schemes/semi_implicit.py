@@ -28,7 +28,7 @@ class SemiImplicit(Scheme):
     _is_implicit = True
 
     def _fit(self, context: FitContext) -> Scheme:
-        require_derivatives("SemiImplicit", "drift", context.model._equation.drift)
+        require_derivatives("SemiImplicit", "drift", context.dynamics.equation.drift)
         return self
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:

@@ -17,8 +17,7 @@ from emsde._graph.traversal import bind
 from emsde._interrupts import timed_parts
 from emsde._messages import show, warn
 from emsde._model.geometry import geometry_of
-from emsde._model.model import Model
-from emsde._model.variants import with_overrides
+from emsde._model.model import Model, with_overrides
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import ito_columns, ito_drift
 from emsde._schemes.scheme import FitContext
@@ -58,12 +57,12 @@ class Transform:
         params: object = None,
         near: ArrayLike | None = None,
     ) -> None:
-        model, self._params = with_overrides(model, params)
         self._model = model
+        self._dynamics, self._params = with_overrides(model, params)
         # Each point of `near` stands for a path with one time.
         paths = None if near is None else [at_time(0, as_points("near", near, model.dim)[0])[:, None]]
         width = None if c is None else as_number("c", c, positive=True)
-        context = FitContext(model, [self._params], [], paths)
+        context = FitContext(self._dynamics, [self._params], [], paths)
         self._fitted = fit_tubes(context, width)
         for caution in context.cautions:
             warn(caution)
@@ -142,7 +141,7 @@ class Transform:
             array([1.])
         """
         points, is_single = as_points("x", x, self._model.dim)
-        samplers = list(geometry_of(self._model, self._params).samplers.values())
+        samplers = list(geometry_of(self._dynamics, self._params).samplers.values())
         result = np.zeros_like(points)
         distances = [np.abs(sampler.surface.signed_distance(points)) for sampler in samplers]
         closest = np.argmin(distances, axis=0) if samplers else None
@@ -156,7 +155,7 @@ class Transform:
     def _write(self, name: str) -> tuple[Procedure, list[Node]]:
         """Code that gives the values and then the fault, from the time and a point."""
         tubes, code = self._fitted.tubes, Procedure()
-        *point, fault = code.declare([*self._model._equation.x, 0])
+        *point, fault = code.declare([*self._dynamics.equation.x, 0])
         if name in ("drift", "diffusion"):
             tubes.invert(code, TIME, point, fault)
         return code, [*tubes.observe(code, TIME, point, fault, self._reading(name)), fault]
@@ -166,7 +165,7 @@ class Transform:
         dim, discontinuities = self._model.dim, self._fitted.tubes.discontinuities
         point_and_normal = state(2 * dim)
         foot = Foot(point_and_normal[:dim], ZERO, point_and_normal[dim:])
-        alphas = (bind(alpha(self._model._equation, one, ZERO, foot), self._params) for one in discontinuities)
+        alphas = (bind(alpha(self._dynamics.equation, one, ZERO, foot), self._params) for one in discontinuities)
         locators = tuple(one.surface._bind(self._params)._locator for one in discontinuities)
         return _core.TubeMap(dim, self.c, locators, tuple(Function(point_and_normal, one).compiled for one in alphas))
 

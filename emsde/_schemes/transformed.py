@@ -8,7 +8,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
 from emsde._graph.traversal import is_opaque
 from emsde._messages import brief
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import Euler
 from emsde._schemes.scheme import FitContext, Move, Scheme, TaylorScheme
@@ -56,9 +56,9 @@ class Transformed(Scheme):
     def weak_order(self) -> float:
         return self.base.weak_order
 
-    def _needs_pilot(self, model: Model) -> bool:
+    def _needs_pilot(self, dynamics: Dynamics) -> bool:
         # A black box is refused, so a pilot run on it would only waste time.
-        return not is_opaque(model._equation.coefficients)
+        return not is_opaque(dynamics.equation.coefficients)
 
     def _fit(self, context: FitContext) -> Scheme:
         fitted = fit_tubes(context, self.c)

@@ -1,6 +1,5 @@
 """Decides whether the transformation applies to a model, and how wide its tubes may be."""
 
-from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -9,8 +8,8 @@ from emsde._geometry.bounds import AlphaSampler, Bounds
 from emsde._geometry.discontinuities import CHANGING_SHAPE, Discontinuity, Violation, common_surfaces
 from emsde._geometry.tubes import BEND, WIDTH, Tubes
 from emsde._graph.calculus import require_derivatives
-from emsde._model.geometry import diffusion_discontinuity, geometry_of
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics, cached
+from emsde._model.geometry import diffusion_discontinuity, drift_analysis, geometry_of
 from emsde._schemes.scheme import FitContext
 from emsde._types import Array, Params
 
@@ -26,13 +25,13 @@ class FittedTubes(NamedTuple):
     params: Params
 
 
-def _common_discontinuities(model: Model, param_sets: list[Params]) -> tuple[Discontinuity, ...]:
+def _common_discontinuities(dynamics: Dynamics, param_sets: list[Params]) -> tuple[Discontinuity, ...]:
     """Discontinuities whose formulas hold at every set of parameters, so that one compiled step serves all paths."""
-    for_each_set = [geometry_of(model, params).samplers for params in param_sets]
+    for_each_set = [geometry_of(dynamics, params).samplers for params in param_sets]
     found = dict.fromkeys(discontinuity for samplers in for_each_set for discontinuity in samplers)
     if all(len(samplers) == len(found) for samplers in for_each_set):
         return tuple(found)
-    analyses = [model._analysis(params) for params in param_sets]
+    analyses = [drift_analysis(dynamics, params) for params in param_sets]
     first_on = {discontinuity.surface: discontinuity for discontinuity in reversed(found)}
     chosen = tuple(first_on[surface] for surface in common_surfaces(analyses))
     if any(analysis.misfit(discontinuity) for analysis in analyses for discontinuity in chosen):
@@ -49,7 +48,10 @@ def _usual_width(bounds: Bounds) -> float:
     return c if np.isfinite(c) else 1.0
 
 
-def _widths(sampler: AlphaSampler, pilot_paths: Array | None) -> tuple[float, float]:
+@cached
+def _widths(
+    dynamics: Dynamics, sampler: AlphaSampler, region: object, *, pilot_paths: Array | None
+) -> tuple[float, float]:
     """The default c and the largest safe one."""
     default = sampler.default_bounds
     bounds = default if pilot_paths is None else sampler.over(sampler.met_by(pilot_paths))
@@ -64,18 +66,18 @@ def _widths(sampler: AlphaSampler, pilot_paths: Array | None) -> tuple[float, fl
 
 
 def fit_tubes(context: FitContext, c: float | None) -> FittedTubes:
-    model = context.model
-    require_derivatives("the transformation method", "drift", model._equation.drift)
-    require_derivatives("the transformation method", "diffusion", model._equation.noise_entries)
+    dynamics = context.dynamics
+    require_derivatives("the transformation method", "drift", dynamics.equation.drift)
+    require_derivatives("the transformation method", "diffusion", dynamics.equation.noise_entries)
     usual, largest, bend = np.inf, np.inf, 0.0
     for k, params in enumerate(context.param_sets):
-        samplers, gap, violation = geometry_of(model, params)
-        if violation := diffusion_discontinuity(model, params) or violation:
+        samplers, gap, violation = geometry_of(dynamics, params)
+        if violation := diffusion_discontinuity(dynamics, params) or violation:
             _refuse(violation)
         paths = context.pilot_paths[k] if context.pilot_paths else None
         region = None if paths is None else hash(paths.tobytes())
         for sampler in samplers.values():
-            own_usual, own_largest = model._cache.get((sampler, region), partial(_widths, sampler, paths))
+            own_usual, own_largest = _widths(dynamics, sampler, region, pilot_paths=paths)
             usual, largest = min(usual, own_usual, 0.45 * gap), min(largest, own_largest, gap / 2)
             bend = max(bend, sampler.surface._bend)
             if sampler.grows_without_bound:
@@ -89,8 +91,8 @@ def fit_tubes(context: FitContext, c: float | None) -> FittedTubes:
             f"c={c:g} is too large: G may not be invertible, or a tube may pass a surface's reach or meet another. "
             f"The largest safe value is {np.floor(largest / digit) * digit:.4g}; the default is {usual:.4g}"
         )
-    discontinuities = _common_discontinuities(model, context.param_sets)
+    discontinuities = _common_discontinuities(dynamics, context.param_sets)
     if c is None:
         c = float(usual) if discontinuities else 1.0
     params = {WIDTH.value[1]: c, BEND.value[1]: bend}
-    return FittedTubes(Tubes(model._equation, discontinuities), c, params)
+    return FittedTubes(Tubes(dynamics.equation, discontinuities), c, params)

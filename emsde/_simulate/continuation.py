@@ -6,7 +6,7 @@ import numpy as np
 
 from emsde._graph.nodes import TIME
 from emsde._graph.traversal import depends, is_opaque
-from emsde._model.model import Model
+from emsde._model.dynamics import Dynamics
 from emsde._run.job import Outcome
 from emsde._simulate.result import Result
 from emsde._stages.stage import STATE
@@ -42,8 +42,7 @@ def restore_ended(out: Outcome, earlier: Result) -> Flags:
     return has_ended
 
 
-def depends_on_time(model: Model) -> bool:
-    """It is False for functions that were not traced, of which nothing is known."""
-    if model._runs_on_arrays or is_opaque(model._equation.coefficients):
-        return False
-    return depends(model._equation.coefficients, [TIME])
+def depends_on_time(dynamics: Dynamics) -> bool:
+    """Nothing is known of functions that were not traced, so the answer for those is False."""
+    coefficients = dynamics.visible.equation.coefficients
+    return not is_opaque(coefficients) and depends(coefficients, [TIME])

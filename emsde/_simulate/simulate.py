@@ -115,11 +115,11 @@ def simulate(
         events=events, reflect=reflect,
         first_path=first_path, noise=noise, outputs=integrands, steps=None if executor else steps, has_error_bar=False,
     )  # fmt: skip
-    if earlier and not np.ndim(t_span) and depends_on_time(problem.model):
+    if earlier and not np.ndim(t_span) and depends_on_time(problem.dynamics):
         warn(
             "the model depends on the time, which starts again at 0; pass t_span=(t0, T) to go on in time", UserWarning
         )
-    given = None if increments is None else read_increments(increments, paths, steps, problem.model.noise_dim)
+    given = None if increments is None else read_increments(increments, paths, steps, problem.dynamics.noise_dim)
 
     size = _output_bytes(problem, paths, steps, save_at)
     with room_for(size):
@@ -172,4 +172,4 @@ def _output_bytes(problem: Problem, paths: int, steps: int, save_at: ArrayLike |
         saves = steps + 1 if isinstance(save_at, str) else np.size(save_at)
     integrals = sum(nodes.size for nodes in problem.outputs.values())
     own = 2 * integrals + 4 * (len(problem.triggers) + len(problem.walls) + 1)
-    return 8 * (paths * ((saves + 1) * problem.model.dim + own) + 3 * saves)
+    return 8 * (paths * ((saves + 1) * problem.dynamics.dim + own) + 3 * saves)

@@ -4,18 +4,20 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from emsde import _core
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum
-from emsde._graph.nodes import TIME, Vector, parameter, variable, variables
+from emsde._graph.nodes import TIME, Vector, bounded_growth, most_nodes, parameter, variable, variables
 from emsde._llvm.choice import Compilable, compilable
-from emsde._model.arrays import ArrayEquation
-from emsde._model.model import Model
+from emsde._model.arrays import ArrayDynamics
+from emsde._model.dynamics import Dynamics, cached
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure
+from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Increments
+from emsde._stages.advance import Advance
 from emsde._stages.array_stepper import ArrayStepper
 from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
 from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, write_hooks
@@ -39,10 +41,22 @@ class Stepper(NamedTuple):
         return max(columns.stop for columns in self.slots.values())
 
 
-def compile_stepper(
-    equation: Equation, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
+@cached
+def stepper_for(
+    dynamics: Dynamics, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
 ) -> Stepper:
     """`shared` and `varying` name the parameters. `saves` says whether some save lies between grid times."""
+    if isinstance(dynamics, ArrayDynamics) and stages == (Advance(EULER),) and not saves:
+        on_arrays = ArrayStepper(dynamics.arrays, dynamics.arguments, shared, varying)
+        return Stepper(on_arrays, {STATE: slice(0, dynamics.dim)}, {})
+    equation = dynamics.equation
+    with bounded_growth(most_nodes(dynamics.dim)):
+        return _compile(equation, stages, shared, varying, saves)
+
+
+def _compile(
+    equation: Equation, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
+) -> Stepper:
     _require_distinct("stream", [stream.number for stage in stages for stream in stage.streams(equation)])
     faults = {number: reason for stage in stages for number, reason in stage.faults().items()}
     dim = len(equation.x)
@@ -76,12 +90,6 @@ def compile_stepper(
     return Stepper(
         _core.Stepper(tape, *sizes, tuple(dw), lanes, stops), columns, faults, compilable(program, tape, lanes)
     )
-
-
-def array_stepper(model: Model, shared: tuple[str, ...], varying: tuple[str, ...]) -> Stepper:
-    """For a model that runs on arrays, where the only stage is Euler's step and all saves lie on the grid."""
-    compiled = ArrayStepper(cast(ArrayEquation, model._arrays), model._origin.arguments, shared, varying)
-    return Stepper(compiled, {STATE: slice(0, model.dim)}, {})
 
 
 def _require_distinct(kind: str, names: Sequence[Hashable]) -> None:

@@ -41,7 +41,7 @@ def read_wrt(wrt: object, problem: Problem, x0: object) -> Wrt:
     names = [wrt] if isinstance(wrt, str) else wrt
     if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
         raise TypeError(f'wrt must be a list of names, as in wrt=["b", "x0"], but is {brief(wrt)}')
-    values, dim = problem.arguments.values, problem.model.dim
+    values, dim = problem.arguments.values, problem.dynamics.dim
     shapes: dict[str, tuple[int, ...]] = {}
     directions = []
     for name in dict.fromkeys(names):

@@ -28,7 +28,7 @@ from emsde._types import Array, Params
 
 def with_tangents(problem: Problem, directions: Sequence[Direction], held: Collection[str] = ()) -> Problem:
     """The names in `held` do not move. It raises NotDifferentiable with the reason why a term would be missing."""
-    equation, seeds = problem.model._equation, [direction.seed for direction in directions]
+    equation, seeds = problem.equation, [direction.seed for direction in directions]
     payoff, running = (list(np.ravel(problem.outputs.get(name, []))) for name in (PAYOFF, RUNNING))
     _require(
         not is_opaque([*equation.coefficients, *problem.conditions, *payoff, *running]), "a function is a black box"
@@ -72,20 +72,20 @@ def _params(problem: Problem) -> Params:
 
 
 def _jumps_of(nodes: Vector, problem: Problem) -> Iterator[Jump]:
-    dim = problem.model.dim
+    dim = problem.dynamics.dim
     return (jump for jump in piecewise(nodes, dim).jumps if not is_only_a_kink(jump, dim, _params(problem)))
 
 
 def _has_branch_cut(nodes: Vector, problem: Problem) -> bool:
     cuts = {node.args[0] for node in walk(nodes) if node.op == "arctan2"}
-    switches = discontinuous_switches(nodes, problem.model.dim, _params(problem)) if cuts else []
+    switches = discontinuous_switches(nodes, problem.dynamics.dim, _params(problem)) if cuts else []
     return any(switch.margin in cuts for switch in switches)
 
 
 def _is_fixed_on(jump: Jump, barrier: HalfSpace, problem: Problem) -> bool:
     """Whether the jump's margin has one value all over the barrier, so that no stopped path lies on its edge."""
-    place = [TIME, *problem.model._equation.x]
-    margin = substitute([jump.margin], start_as_present(problem.model.dim))[0]
+    place = [TIME, *problem.equation.x]
+    margin = substitute([jump.margin], start_as_present(problem.dynamics.dim))[0]
     slopes = _sampled([*gradient(margin, place), *gradient(barrier.distance, place)], problem)
     a, b = np.hsplit(slopes[np.isfinite(slopes).all(axis=1)], 2)
     with np.errstate(all="ignore"):
@@ -93,10 +93,10 @@ def _is_fixed_on(jump: Jump, barrier: HalfSpace, problem: Problem) -> bool:
 
 
 def _has_noise(margin: Node, problem: Problem) -> bool:
-    rate = problem.model._equation.variance_rate(margin)
-    return bool((_sampled(substitute([rate], start_as_present(problem.model.dim)), problem) > 0).any())
+    rate = problem.equation.variance_rate(margin)
+    return bool((_sampled(substitute([rate], start_as_present(problem.dynamics.dim)), problem) > 0).any())
 
 
 def _sampled(nodes: Vector, problem: Problem) -> Array:
-    dim = problem.model.dim
+    dim = problem.dynamics.dim
     return Probe(nodes, dim, _params(problem))(samples_of_all_scales(dim, 128))

@@ -63,7 +63,7 @@ def soonest_scheme(terms: Terms, scheduler: Scheduler, tol: float, max_cost: flo
 
 def _may_suit_bridged(problem: Problem) -> bool:
     """A map or a stop that acts at grid times alone has a bias that no scheme can lower."""
-    equation = problem.model._equation
+    equation = problem.equation
     if problem.after_step or is_opaque([*equation.coefficients, *problem.conditions]):
         return False
     drift, noise = walk(equation.drift), dependents(equation.noise_entries, equation.x)
@@ -75,7 +75,7 @@ def _may_suit_bridged(problem: Problem) -> bool:
 def _instructions(terms: Terms) -> int:
     problem = terms[0][0]
     tape = path_job(problem, 1, running_stages(problem)).stepper.compiled.tape
-    return len(tape) + _NORMAL * len(problem.model._equation.columns)
+    return len(tape) + _NORMAL * len(problem.equation.columns)
 
 
 def _forecast(levels: Levels, tol: float) -> float:

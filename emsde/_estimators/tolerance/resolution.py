@@ -36,7 +36,7 @@ def stable_steps(levels: Levels, problem: Problem, steps: int, most: int) -> int
     if problem.scheme._halvings:
         # The coarse steps are the ones at risk, and an even run of them has a known cost.
         problem = replace(problem, scheme=EULER)
-    while has_slope(problem) and not problem.scheme._is_implicit:
+    while has_slope(problem.dynamics) and not problem.scheme._is_implicit:
         if steps > most or _PILOT_PATHS * steps > levels.budget / 4:
             return None
         levels.cost += _PILOT_PATHS * steps
@@ -57,7 +57,7 @@ def steps_to_resolve(levels: Levels, problem: Problem, stable: int) -> tuple[int
     """
     running = np.ravel(problem.outputs.get(RUNNING, []))
     rates = [trigger.rate for trigger in problem.triggers if trigger.rate is not None]
-    nodes = list(dict.fromkeys([*problem.model._equation.coefficients, *problem.after_step, *running, *rates]))
+    nodes = list(dict.fromkeys([*problem.equation.coefficients, *problem.after_step, *running, *rates]))
     return _steps_for_time(problem, [*nodes, *problem.conditions]), _steps_for_space(levels, problem, nodes, stable)
 
 
@@ -67,7 +67,7 @@ def _steps_for_space(levels: Levels, problem: Problem, nodes: list[Node], stable
     Noise moves a path by sqrt(h), so cutting the chords into k pieces stands for k^2 times the steps.
     """
     steps = max(stable, _CHORDS)
-    in_state = dependents(nodes, problem.model._equation.x)
+    in_state = dependents(nodes, problem.equation.x)
     is_polynomial = all(node.op in _POLYNOMIAL for node in in_state)
     nodes = [node for node in nodes if node in in_state]
     if is_polynomial or is_opaque(nodes) or _CHORD_PATHS * steps > levels.budget / 4:
@@ -78,12 +78,12 @@ def _steps_for_space(levels: Levels, problem: Problem, nodes: list[Node], stable
     states = path_job(pilot, steps, positions=positions).run().saved
     times = problem.start + positions[:-1] * (problem.end - problem.start) / steps
     probe, fractions = (
-        Probe(nodes, problem.model.dim, problem.shared),
+        Probe(nodes, problem.dynamics.dim, problem.shared),
         np.linspace(0, 1, 2**_HALVINGS + 1)[:, None, None],
     )
     variations = np.zeros((_HALVINGS + 1, len(nodes)))
     with np.errstate(all="ignore"):
-        for group in np.array_split(states, min(problem.model.dim * len(nodes) // 16 + 1, _CHORD_PATHS)):
+        for group in np.array_split(states, min(problem.dynamics.dim * len(nodes) // 16 + 1, _CHORD_PATHS)):
             starts, chords = (
                 group[:, :-1].reshape(-1, group.shape[2]),
                 np.diff(group, axis=1).reshape(-1, group.shape[2]),
@@ -98,7 +98,7 @@ def _steps_for_space(levels: Levels, problem: Problem, nodes: list[Node], stable
 
 
 def _steps_for_time(problem: Problem, nodes: list[Node]) -> int:
-    equation = problem.model._equation
+    equation = problem.equation
     in_time = dependents(nodes, [TIME])
     nodes = [node for node in nodes if node in in_time]
     if not nodes:
@@ -108,7 +108,10 @@ def _steps_for_time(problem: Problem, nodes: list[Node]) -> int:
     # A condition on the time may matter only at states far from the start, so each one is examined by itself too.
     in_state = dependents(nodes, equation.x)
     nodes += [node for node in walk(nodes) if node.op in COMPARISONS and node in in_time and node not in in_state]
-    probe, times = Probe(nodes, problem.model.dim, problem.shared), np.linspace(problem.start, problem.end, _TIMES + 1)
+    probe, times = (
+        Probe(nodes, problem.dynamics.dim, problem.shared),
+        np.linspace(problem.start, problem.end, _TIMES + 1),
+    )
     x0 = problem.x0[0]
     states = [x0, x0 + (1 + np.abs(x0)) * np.sin(1.0 + np.arange(len(x0)))]
     return max(_steps_for_curves(probe(at_time(times, np.tile(x, (len(times), 1))))) for x in states)
@@ -152,7 +155,7 @@ def possible_spread(problem: Problem) -> Array:
 
 def _random_variables(problem: Problem) -> set[Node]:
     """The coordinates that noise reaches. If it reaches a stop, the time of the end is random, and so is all else."""
-    equation = problem.model._equation
+    equation = problem.equation
     random = {x for i, x in enumerate(equation.x) if equation.row(i)}
     if problem.triggers or problem.walls:
         own = {parameter(name) for name in problem.shared}
