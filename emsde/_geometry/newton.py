@@ -1,8 +1,9 @@
 """The linear algebra of Newton's method for a closest point, as graphs."""
 
 from emsde._graph.calculus import gradient
-from emsde._graph.functions import dot, maximum
-from emsde._graph.nodes import ZERO, Node, Vector
+from emsde._graph.elimination import back_substitute, eliminate, sparse_rows
+from emsde._graph.functions import maximum
+from emsde._graph.nodes import Node, Vector
 from emsde._graph.traversal import substitute
 
 NEWTON_STEPS = 100
@@ -24,16 +25,9 @@ def expanded(derivatives: Vector, x: Vector, point: Vector) -> tuple[Node, list[
 
 
 def solve_downhill(matrix: Matrix, right: Vector) -> list[Node]:
-    """Gaussian elimination on a symmetric matrix. Pivots are made positive, so Newton always goes downhill."""
-    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
-    size = len(rows)
-    inverses = []
-    for k in range(size):
-        inverses.append(1 / maximum(abs(rows[k][k]), 1e-9))
-        for i in range(k + 1, size):
-            factor = rows[k][i] * inverses[k]
-            rows[i][i:] = [rows[i][j] - factor * rows[k][j] for j in range(i, size + 1)]
-    solution = [ZERO] * size
-    for k in reversed(range(size)):
-        solution[k] = (rows[k][size] - dot(rows[k][k + 1 : size], solution[k + 1 :])) * inverses[k]
-    return solution
+    """Solves a symmetric system with its pivots made positive, so that a Newton step always goes downhill."""
+    # Only the upper triangle is read, so the step does not compute the other.
+    symmetric = [[matrix[min(i, j)][max(i, j)] for j in range(len(right))] for i in range(len(right))]
+    rows = sparse_rows([*row, value] for row, value in zip(symmetric, right, strict=True))
+    eliminate(rows, lambda pivot, _: maximum(abs(pivot), 1e-9))
+    return back_substitute(rows)

@@ -13,13 +13,14 @@ from emsde._graph.traversal import depends, is_opaque
 from emsde._messages import brief
 from emsde._problem.call_tracer import CallTracer, listed
 from emsde._problem.events import Event, Reflection
+from emsde._program.numbering import Streams
 from emsde._stages.reflection import Wall
 from emsde._stages.triggers import NEVER, IntensityTrigger, PoissonTrigger, TimedTrigger, Trigger, WhenTrigger
 from emsde._tracing import shapes
 from emsde._validation import as_named
 
 # Each event has a block of streams, which its name picks. So its draws do not depend on what other events there are.
-_FIRST_STREAM, _BLOCKS, _BLOCK_SIZE = 2**29, 2**20, 256
+_BLOCKS, _BLOCK_SIZE = 2**20, 256
 
 
 def time_tolerance(start: float, end: float) -> float:
@@ -39,7 +40,7 @@ def read_events(events: object, tracer: CallTracer, start: float, end: float, is
             raise TypeError(f"events[{name!r}] must be an emsde.Event, as in Event(do, rate=1), but is {brief(event)}")
         role = shapes.vector(f"the map of the event {name!r}", tracer.dim)
         values = state(tracer.dim) if event.do is None else tuple(tracer.trace(event.do, role, may_draw=True))
-        common = name, _FIRST_STREAM + _BLOCK_SIZE * blocks[name], values
+        common = name, Streams.EVENTS + _BLOCK_SIZE * blocks[name], values
         if event.when is not None:
             what = f"the condition of the event {name!r}"
             condition = tracer.condition(event.when, what, may_be_equality=True)

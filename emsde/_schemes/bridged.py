@@ -21,6 +21,7 @@ from emsde._graph.functions import approximately, select, sqrt, total
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
+from emsde._program.numbering import Streams
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
@@ -28,9 +29,6 @@ from emsde._schemes.euler import EULER
 from emsde._schemes.platen import noise_terms
 from emsde._schemes.scheme import FitContext, Move, Scheme
 from emsde._types import Params
-
-# The numbers below this are for the streams of stops.
-_FIRST_STREAM = 2**30
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ class _Averaged(Scheme):
         return self.has_areas
 
     def _streams(self, equation: Equation) -> Sequence[Stream]:
-        return [Stream("bridge", _FIRST_STREAM + j) for j in equation.columns if self.diffusion.jumps]
+        return [Stream("bridge", Streams.JUMPS_OF_NOISE + j) for j in equation.columns if self.diffusion.jumps]
 
     def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, *_ = move
@@ -152,7 +150,7 @@ class _Averaged(Scheme):
             with code.when(a * b < 0):
                 moment = a / (a - b)
                 columns = dict.fromkeys(entries[k][1] for k in jump.sizes)
-                bridges = {j: code.draw(Stream("bridge", _FIRST_STREAM + j), at=moment) for j in columns}
+                bridges = {j: code.draw(Stream("bridge", Streams.JUMPS_OF_NOISE + j), at=moment) for j in columns}
                 grown = list(rest)
                 for k, size in zip(jump.sizes, averaging.at(list(jump.sizes.values()), t, x), strict=True):
                     i, j = entries[k]

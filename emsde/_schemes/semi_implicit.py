@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from emsde._graph.calculus import require_derivatives
+from emsde._graph.elimination import back_substitute, eliminate
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select, total
 from emsde._graph.nodes import ZERO, Node, Vector
@@ -39,26 +40,12 @@ class SemiImplicit(Scheme):
         for i, row in enumerate(matrix):
             row[i] = 1 + row.get(i, ZERO)
         here = equation.at(t, x)
-        changes = [
-            rate * h + total(entry * dw[j] for j, entry in here.row(i).items()) for i, rate in enumerate(here.drift)
-        ]
-        return [u + change for u, change in zip(x, _solve(matrix, changes), strict=True)]
+        for i, (row, rate) in enumerate(zip(matrix, here.drift, strict=True)):
+            row[len(x)] = rate * h + total(entry * dw[j] for j, entry in here.row(i).items())
+        eliminate(matrix, _off_zero)
+        return [u + change for u, change in zip(x, back_substitute(matrix), strict=True)]
 
 
-def _solve(matrix: list[dict[int, Node]], values: list[Node]) -> list[Node]:
-    """Gaussian elimination on sparse rows, in place.
-
-    It does not pivot, so that a banded system stays banded. A pivot that happens to vanish is moved off zero instead.
-    """
-    for i, row in enumerate(matrix):
-        while (k := min(row)) < i:
-            factor = row.pop(k) / matrix[k][k]
-            values[i] -= factor * values[k]
-            for j, entry in matrix[k].items():
-                if j != k:
-                    row[j] = row.get(j, ZERO) - factor * entry
-        if len(row) > 1:
-            row[i] = select(abs(row[i]) < _LEAST_PIVOT, _LEAST_PIVOT, row[i])
-    for i, row in reversed(list(enumerate(matrix))):
-        values[i] = (values[i] - total(entry * values[j] for j, entry in row.items() if j != i)) / row[i]
-    return values
+def _off_zero(pivot: Node, is_coupled: bool) -> Node:
+    """Swapping rows would fill a banded system, so a pivot that vanishes by chance is moved off zero instead."""
+    return select(abs(pivot) < _LEAST_PIVOT, _LEAST_PIVOT, pivot) if is_coupled else pivot

@@ -21,14 +21,14 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, apply
 from emsde._graph.traversal import is_opaque
+from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._stages.control import LENGTH, NEXT
 
 # The core draws no exponential larger than this.
 LARGEST_EXPONENTIAL = 36.1
 # Barriers on one quantity draw their three numbers straight from these.
-_OWN_STREAMS = Stream("exponential", 0), Stream("normal", 1), Stream("exponential", 2)
-_FIRST_PROJECTED_STREAM = 3
+_OWN_STREAMS = [Stream(law, Streams.COINS + k) for k, law in enumerate(["exponential", "normal", "exponential"])]
 
 
 class Barrier(NamedTuple):
@@ -218,7 +218,7 @@ def _opposite(exponential: Node) -> Node:
 
 
 def _projected_stream(column: int, use: int) -> Stream:
-    return Stream("normal", _FIRST_PROJECTED_STREAM + 3 * column + use)
+    return Stream("normal", Streams.PROJECTED_COINS + 3 * column + use)
 
 
 def _chance_above(z: Node) -> Node:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector, apply
+from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._stages.barriers import Barrier, Barriers, Draws, passage_fraction
 from emsde._stages.control import LENGTH, NEXT, PART
@@ -20,7 +21,6 @@ from emsde._stages.control import LENGTH, NEXT, PART
 # A bridge that touches with a chance below exp(-this) is left as it is.
 _NEGLIGIBLE_EXPONENT = 20
 _NEWTON_STEPS, _BISECTIONS = 3, 40
-_FIRST_STREAM = 2**20
 
 
 def conditioning_streams(barriers: Barriers) -> list[Stream]:
@@ -120,7 +120,7 @@ class _Bridge(NamedTuple):
 
 def _streams(place: int) -> list[Stream]:
     laws = ["bridge"] * 4 + ["exponential"]
-    return [Stream(law, _FIRST_STREAM + len(laws) * place + k) for k, law in enumerate(laws)]
+    return [Stream(law, Streams.SAVES + len(laws) * place + k) for k, law in enumerate(laws)]
 
 
 def _cosine(concentration: Node, exponential: Node) -> Node:

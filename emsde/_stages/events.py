@@ -13,6 +13,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, equal, maximum, minimum, select, total
 from emsde._graph.nodes import INFINITY, NAN, ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.traversal import is_opaque, substitute
+from emsde._program.numbering import Faults
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._schemes.scheme import Increments
 from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
@@ -24,7 +25,6 @@ from emsde._types import Params
 PIECES = Slot("pieces of steps", 1)
 
 _MOST_TURNS, _MOST_AT_ONE_TIME = 100_000, 1000
-_FIRST_FAULT = 10_000
 
 
 class _Save(NamedTuple):
@@ -62,11 +62,11 @@ class Events(Stage):
     def faults(self) -> Mapping[int, str]:
         faults = {number: reason for stage in self.inner for number, reason in stage.faults().items()}
         for k, trigger in enumerate(self.triggers):
-            faults[_FIRST_FAULT + 2 * k] = (
+            faults[Faults.EVENTS + 2 * k] = (
                 f"the event {trigger.name!r} fires without end, or over {_MOST_TURNS:,} times in one step; "
                 "see that its map leads away from its trigger, or take more steps"
             )
-            faults[_FIRST_FAULT + 2 * k + 1] = (
+            faults[Faults.EVENTS + 2 * k + 1] = (
                 f"the rate of the event {trigger.name!r} is negative or not finite; clip it, as in max(rate, 0)"
             )
         return faults
@@ -182,7 +182,7 @@ class Events(Stage):
             count = select(now > before, 0, at_one_time + 1)
             code.assign([last_fired, at_one_time], [select(choice, choice - 1, last_fired), count])
             code.assign([running], [has_more & self._goes_on(step) & (at_one_time < _MOST_AT_ONE_TIME)])
-        _fail(step, running | (at_one_time >= _MOST_AT_ONE_TIME), _FIRST_FAULT + 2 * last_fired)
+        _fail(step, running | (at_one_time >= _MOST_AT_ONE_TIME), Faults.EVENTS + 2 * last_fired)
 
     def _fire(self, step: Step, choice: Node) -> None:
         code = step.code
@@ -244,7 +244,7 @@ class Events(Stage):
         for k, trigger in enumerate(self.triggers):
             if trigger.rate is not None and trigger in triggers:
                 is_sound = (trigger.rate >= 0) & (trigger.rate < INFINITY)
-                _fail(step, ~is_sound & self._goes_on(step), _FIRST_FAULT + 2 * k + 1)
+                _fail(step, ~is_sound & self._goes_on(step), Faults.EVENTS + 2 * k + 1)
 
 
 def _increments(step: Step, now: Node, rest: Vector, until: Node) -> list[Node]:

@@ -8,10 +8,8 @@ from functools import reduce
 from emsde._graph.equation import Guard
 from emsde._graph.functions import select, total
 from emsde._graph.nodes import INFINITY, NAN, ZERO, Node
+from emsde._program.numbering import Faults
 from emsde._stages.stage import Stage, Step
-
-# The numbers below this are for the schemes' own faults.
-_FIRST_FAULT = 100
 
 
 @dataclass(frozen=True)
@@ -19,13 +17,13 @@ class Guards(Stage):
     guards: tuple[Guard, ...]
 
     def faults(self) -> Mapping[int, str]:
-        return {_FIRST_FAULT + k: guard.reason for k, guard in enumerate(self.guards)}
+        return {Faults.GUARDS + k: guard.reason for k, guard in enumerate(self.guards)}
 
     def during(self, step: Step) -> None:
         # A path that has failed already keeps its own cause.
         is_finite, fault = abs(total(step.x)) < INFINITY, step.fault
         for k, guard in enumerate(self.guards):
-            fault = select(guard.condition & is_finite, _FIRST_FAULT + k, fault)
+            fault = select(guard.condition & is_finite, Faults.GUARDS + k, fault)
         step.end = step.code.declare(unless_guarded(step.end, self.guards))
         step.code.assign([step.fault], [fault])
 

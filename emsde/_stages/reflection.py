@@ -14,13 +14,13 @@ from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import NAN, ONE, Node, Vector
+from emsde._program.numbering import Faults, Streams
 from emsde._program.procedure import ALIVE, Stream
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.stage import Slot, Stage, Step
 
 PUSHED = "pushed"
 
-_FIRST_STREAM, _FAULT = 2**26, 9_999
 _MOST_TURNS = 1000
 # A step whose chance of touching a wall is below exp(-_REMOTE) draws nothing.
 _REMOTE = 18
@@ -45,7 +45,9 @@ class Reflect(Stage):
         return list(dict.fromkeys(self._streams(equation)))
 
     def faults(self) -> Mapping[int, str]:
-        return {_FAULT: "no push brings it back inside the walls; see that each `along` points to the allowed side"}
+        return {
+            Faults.WALLS: "no push brings it back inside the walls; see that each `along` points to the allowed side"
+        }
 
     def begin(self, step: Step) -> None:
         self._bring_inside(step, step.t, step.x, self._pushed.variables, ALIVE)
@@ -79,7 +81,7 @@ class Reflect(Stage):
     def _streams(self, equation: Equation) -> list[Stream]:
         """Walls with the same noise see the same excursion, so they share their random numbers."""
         noises = [tuple(equation.noise_of(wall.distance).items()) for wall in self.walls]
-        return [Stream("exponential", _FIRST_STREAM + noises.index(noise)) for noise in noises]
+        return [Stream("exponential", Streams.WALLS + noises.index(noise)) for noise in noises]
 
     def _push(self, step: Step, pushed: Vector) -> None:
         code, equation = step.code, step.equation
@@ -110,7 +112,7 @@ class Reflect(Stage):
                     _shift(step, wall, select(distance < 0, beyond - distance, 0), t, x, x, pushed)
                 code.assign([running, turn, slack], [is_outside, turn + 1, 1.03 * slack])
             with code.when(running):
-                code.assign([*x, step.fault], [*[NAN] * len(x), _FAULT])
+                code.assign([*x, step.fault], [*[NAN] * len(x), Faults.WALLS])
 
 
 def _shift(step: Step, wall: Wall, gap: Node, t: Node, point: Vector, x: Vector, pushed: Vector) -> None:
@@ -122,5 +124,5 @@ def _shift(step: Step, wall: Wall, gap: Node, t: Node, point: Vector, x: Vector,
     total_push = pushed[wall.owner] + select(gap > 0, amount, 0)
     step.code.assign(
         [*x, pushed[wall.owner], step.fault],
-        [*[select(is_stuck, NAN, u) for u in moved], total_push, select(is_stuck, _FAULT, step.fault)],
+        [*[select(is_stuck, NAN, u) for u in moved], total_push, select(is_stuck, Faults.WALLS, step.fault)],
     )

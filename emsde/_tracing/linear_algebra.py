@@ -6,7 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from emsde._graph.functions import dot, equal, select, sqrt
+from emsde._graph.elimination import back_substitute, eliminate, sparse_rows
+from emsde._graph.functions import dot, select, sqrt
 from emsde._graph.nodes import ONE, ZERO, Node, Nodes, constant
 from emsde._tracing.branches import refuse
 from emsde._types import Array
@@ -24,35 +25,15 @@ def _size_of(matrix: Nodes) -> int:
     return len(matrix)
 
 
-def _eliminate(matrix: Nodes, right: Nodes) -> tuple[list[list[Node]], Node]:
-    """The rows of (matrix, right) in triangular form, with partial pivoting, and the sign of the row swaps."""
-    rows, sign = [[*a, *b] for a, b in zip(matrix, right, strict=True)], ONE
-    for k in range(_size_of(matrix)):
-        for i in range(k + 1, len(rows)):
-            swaps = ZERO if rows[i][k].is_zero else abs(rows[i][k]) > abs(rows[k][k])
-            pairs = list(zip(rows[k], rows[i], strict=True))
-            rows[k], rows[i] = [select(swaps, b, a) for a, b in pairs], [select(swaps, a, b) for a, b in pairs]
-            sign = select(swaps, -sign, sign)
-        for i in range(k + 1, len(rows)):
-            # If even the largest pivot is 0, the column is done, and the determinant must come out as 0.
-            factor = select(equal(rows[k][k], 0), 0, rows[i][k] / rows[k][k])
-            rows[i] = [ZERO] * (k + 1) + [
-                a - factor * b for a, b in zip(rows[i][k + 1 :], rows[k][k + 1 :], strict=True)
-            ]
-    return rows, sign
-
-
 def solve(a: Nodes, b: Nodes) -> Nodes:
     right = b.reshape(len(b), -1)
     if a.ndim == 2 and all(node.is_constant for node in a.flat):
         inverse = np.linalg.inv([[node.value for node in row] for row in a])
         return np.array([[dot(map(constant, row), column) for column in right.T] for row in inverse]).reshape(b.shape)
-    rows, _ = _eliminate(a, right)
-    size, solution = len(a), np.full(right.shape, ZERO)
-    for k in reversed(range(size)):
-        for j in range(right.shape[1]):
-            solution[k, j] = (rows[k][size + j] - dot(rows[k][k + 1 : size], solution[k + 1 :, j])) / rows[k][k]
-    return solution.reshape(b.shape)
+    _size_of(a)
+    rows = sparse_rows(np.hstack([a, right]))
+    eliminate(rows)
+    return np.array([back_substitute(rows, side) for side in range(right.shape[1])]).T.reshape(b.shape)
 
 
 def inverse(a: Nodes) -> Nodes:
@@ -62,7 +43,8 @@ def inverse(a: Nodes) -> Nodes:
 def determinant(a: Nodes) -> Nodes:
     if _size_of(a) == 2:
         return np.array(a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
-    rows, sign = _eliminate(a, np.empty((len(a), 0), object))
+    rows = sparse_rows(a)
+    sign = eliminate(rows)
     return np.array(reduce(operator.mul, [rows[k][k] for k in range(len(a))], sign))
 
 
