@@ -9,14 +9,15 @@ import numpy as np
 from emsde import _core
 from emsde._geometry.surfaces import Surface
 from emsde._interrupts import CALLBACK_ERRORS
-from emsde._messages import brief, warn
+from emsde._messages import brief
 from emsde._model.model import Model, with_overrides
-from emsde._problem.arguments import MAX_PATHS, read_seed
+from emsde._problem.arguments import MAX_PATHS
+from emsde._problem.fitting import with_scheme
 from emsde._problem.jobs import path_job
+from emsde._problem.options import Conditions, Options
 from emsde._problem.problem import Problem
-from emsde._problem.reading import Conditions, read_problem
+from emsde._problem.reading import read_problem
 from emsde._schemes.euler import EULER
-from emsde._schemes.scheme import FitContext, as_scheme
 from emsde._schemes.transform import Transform
 from emsde._types import Array
 
@@ -45,14 +46,10 @@ def _unpack_model(
 ) -> tuple[_core.Stepper, _core.MachineCode | None, Array, int]:
     if stop is None:
         dynamics, values = with_overrides(model, params)
-        problem = Problem(dynamics, np.zeros((1, model.dim)), 0, 1, 1, 0, read_seed(0), values, {})
+        problem = Problem(dynamics, np.zeros((1, model.dim)), 0, 1, 1, shared=values)
     else:
-        problem = read_problem(model, _TRIAL_START, 1, paths=None, params=params, stop=stop)
-    # The host gives its starts and times later, so there can be no pilot run.
-    context = FitContext(problem.dynamics, problem.param_sets(), [])
-    problem = replace(problem, paths=1, scheme=as_scheme(EULER if scheme is None else scheme)._fit(context))
-    for caution in context.cautions:
-        warn(caution)
+        problem = replace(read_problem(model, _TRIAL_START, 1, Options(params=params, stop=stop), paths=None), paths=1)
+    problem = with_scheme(problem, EULER if scheme is None else scheme, knows_starts=False)
     job = path_job(problem, steps=1)
     if job.calls_python:
         raise ValueError(

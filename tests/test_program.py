@@ -15,7 +15,8 @@ from emsde import _core
 from emsde._graph.calculus import derivative, gradient
 from emsde._graph.functions import hold, maximum, minimum, select, sqrt
 from emsde._graph.nodes import ONE, constant, state, variables
-from emsde._problem.jobs import path_job
+from emsde._problem.jobs import path_job, path_stages
+from emsde._problem.options import Options
 from emsde._problem.reading import read_problem
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure, Stream
@@ -151,7 +152,8 @@ class SumOfDraws(Stage):
 def test_new_stages_are_read_by_slot_and_leave_the_paths_alone(stop):
     model, options = emsde.Model(0, 1), {"paths": 2000, "seed": 1, "stop": stop}
     stages = SumOfDraws(Stream("exponential", 99)), Highest()
-    outcome = path_job(read_problem(model, -1, 1, **options), 16, stages).run()
+    problem = read_problem(model, -1, 1, Options(seed=1, stop=stop), paths=2000)
+    outcome = path_job(problem, 16, path_stages(problem, stages)).run()
     run = emsde.simulate(model, -1, 1, steps=16, save_at="steps", **options)
     np.testing.assert_array_equal(outcome.slot("x"), run.final)
     np.testing.assert_array_equal(outcome.slot("highest"), run.x.max(axis=1))
@@ -159,8 +161,8 @@ def test_new_stages_are_read_by_slot_and_leave_the_paths_alone(stop):
 
 
 def test_stages_may_not_share_a_stream_or_a_slot():
-    problem = read_problem(emsde.Model(0, 1), 0, 1, paths=1, stop=lambda t, x: x > 1)
+    problem = read_problem(emsde.Model(0, 1), 0, 1, Options(stop=lambda t, x: x > 1), paths=1)
     with pytest.raises(ValueError, match="declare the stream 0"):
-        path_job(problem, 1, (SumOfDraws(Stream("normal", 0)),))
+        path_job(problem, 1, path_stages(problem, (SumOfDraws(Stream("normal", 0)),)))
     with pytest.raises(ValueError, match="declare the slot 'highest'"):
-        path_job(problem, 1, (Highest(), Highest()))
+        path_job(problem, 1, path_stages(problem, (Highest(), Highest())))

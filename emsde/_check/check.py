@@ -28,7 +28,8 @@ from emsde._graph.traversal import is_opaque, substitute, walk
 from emsde._model.dynamics import Dynamics
 from emsde._model.geometry import diffusion_discontinuity, geometry_of
 from emsde._model.model import Model, with_overrides
-from emsde._problem.fitting import pilot_paths
+from emsde._problem.options import Options
+from emsde._problem.pilots import free_paths
 from emsde._problem.problem import Problem
 from emsde._problem.reading import read_problem
 from emsde._types import Params
@@ -52,7 +53,7 @@ def check(model: Model, x0: ArrayLike, t_span: float | Sequence[float], *, param
     """
     # This refuses a parameter that has a value for each path.
     _, values = with_overrides(model, params)
-    problem = read_problem(model, x0, t_span, paths=len(np.atleast_2d(x0)), params=params)
+    problem = read_problem(model, x0, t_span, Options(params=params), paths=len(np.atleast_2d(x0)))
     dynamics = problem.dynamics
     region = reachable_region(problem, values)
     surface, samplers = _check_surface(dynamics, values, region)
@@ -180,7 +181,7 @@ def _check_alpha(
         return Finding(noise, "cannot tell", detail), Finding(alpha, "cannot tell", detail), None
     if not samplers:
         return Finding(noise, "holds", "there is no surface"), Finding(alpha, "holds", "there is no surface"), None
-    paths = pilot_paths(problem, params)
+    paths = free_paths(problem, params)
     bounds = [sampler.over(sampler.met_by(paths)) for sampler in samplers]
     c0 = min(bound.least_noise for bound in bounds)
     on_noise = Finding(noise, "holds", f"c0 = {c0:.4g}")

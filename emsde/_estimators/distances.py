@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.sampling import Sampling
-from emsde._estimators.valuation import apply_at, end_function
+from emsde._estimators.values import apply_at, end_function
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ONE, ZERO, Node, state
 from emsde._model.dynamics import Dynamics, Trace
-from emsde._problem.jobs import NO_SAVES, build_job, path_job, path_stages
+from emsde._problem.jobs import NO_SAVES, path_job, path_traits
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT
 from emsde._run.job import Job, Outcome
@@ -70,9 +70,10 @@ def plan_study(study: Study, norm: str) -> Plan:
 
 def _fits_one_stepper(study: Study) -> bool:
     problem, schemes = study.problem, [run.problem.scheme for run in study.runs]
-    if problem.triggers or len(path_stages(problem)) > 1 or any(scheme._halvings for scheme in schemes):
+    if not all(path_traits(one).allows_lockstep for one in {run.problem for run in study.runs}):
         return False
-    if len({tuple(scheme._params.values()) for scheme in schemes if scheme._params}) > 1:
+    # The schemes' own parameters have the same names, so they must not differ in value.
+    if len({tuple(scheme.params.values()) for scheme in schemes if scheme.params}) > 1:
         return False
     # A stepper draws only the components of W that the model uses, but an exact solution may read any of them.
     return not study.exact or len(problem.equation.columns) == problem.dynamics.noise_dim
@@ -112,19 +113,8 @@ def _brownian_motion(problem: Problem) -> Problem:
     m = problem.dynamics.noise_dim
     columns = [{j: ONE} for j in range(m)]
     dynamics = Dynamics(None, Arguments({}), trace=Trace(Equation.from_columns([ZERO] * m, columns)))
-    x0 = np.zeros((1, m))
-    return Problem(
-        dynamics,
-        x0,
-        problem.start,
-        problem.end,
-        problem.paths,
-        problem.first_path,
-        problem.seed,
-        {},
-        {},
-        noise=problem.noise,
-    )
+    paths = problem.paths, problem.first_path, problem.seed, problem.noise
+    return Problem(dynamics, np.zeros((1, m)), problem.start, problem.end, *paths)
 
 
 def _one_after_another(study: Study, whole_paths: bool) -> Plan:
@@ -175,7 +165,7 @@ def _in_lockstep(study: Study) -> Plan:
         finest = max(run.steps for pair in group.values() for run in pair if run)
         pairs = tuple((_track(own, finest), _track(other, finest) if other else None) for own, other in group.values())
         places |= {grid: (len(jobs), pair) for pair, grid in enumerate(group)}
-        jobs.append(build_job(study.problem, finest, (Lockstep(pairs, study.exact),)))
+        jobs.append(path_job(study.problem, finest, (Lockstep(pairs, study.exact),)))
     stand_ins = tuple(path_job(run.problem, run.steps) for run in study.runs)
     measure = _WithinJobs([places[grid] for grid in sorted(places)])
     return Plan(Sampling(tuple(jobs), measure, with_covariance=True, stand_ins=stand_ins), None, None)

@@ -1,12 +1,14 @@
 """A Monte Carlo mean with its standard error, as the estimators return it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
 from emsde._estimators.student import critical_value
-from emsde._problem.arguments import SeedLike
+from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
+from emsde._schemes.euler import EULER
+from emsde._schemes.scheme import Scheme
 from emsde._tables import Printable, Table
 from emsde._types import Array, Floats
 from emsde._validation import as_number
@@ -24,6 +26,10 @@ class Estimate(Printable):
         degrees_of_freedom: With Sobol noise, those of Student's t for the interval. Otherwise None.
         gradient: For each name in `wrt`, the derivative. Its shape is that of the mean, followed by the parameter's.
         gradient_stderr: Their standard errors. With `tol`, these allow for the bias of the steps too.
+        cautions: The warnings that the call gave about its answer.
+        scheme: The scheme that was used.
+        noise: The kind of noise that was used.
+        stopped: The share of paths that stopped. Under `relative_to`, the baseline's paths do not count.
 
     Example:
         >>> print(emsde.Estimate(mean=1.5, stderr=0.01, paths=1000, seed=1))
@@ -36,9 +42,14 @@ class Estimate(Printable):
     stderr: Floats
     paths: int
     seed: SeedLike
-    degrees_of_freedom: int | None = field(default=None, kw_only=True)
-    gradient: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)
-    gradient_stderr: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)
+    _: KW_ONLY
+    degrees_of_freedom: int | None = None
+    gradient: Mapping[str, Floats] = field(default_factory=dict)
+    gradient_stderr: Mapping[str, Floats] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+    scheme: Scheme = EULER
+    noise: str = DEFAULT_NOISE
+    stopped: float = 0.0
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Gives the confidence interval. It allows for the bias of the steps only if that was estimated.
@@ -75,22 +86,12 @@ class Estimate(Printable):
         for name, derivatives in self.gradient.items():
             pairs = zip(np.ravel(derivatives), np.ravel(self.gradient_stderr[name]), strict=True)
             notes.append(f"derivative in {name}: {', '.join(f'{mean:.5g} +- {stderr:.2g}' for mean, stderr in pairs)}")
-        return notes
+        return notes + [f"caution: {text}" for text in self.cautions]
 
     def _table(self) -> Table:
         return Table(
             f"Estimate from {self.paths:,} paths", ["mean", "stderr", "95% interval"], self._rows(), self._notes()
         )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class FixedEstimate(Estimate):
-    """An estimate from given steps and paths, with the warnings that the call gave about its answer."""
-
-    cautions: tuple[str, ...] = ()
-
-    def _notes(self) -> list[str]:
-        return super()._notes() + [f"caution: {text}" for text in self.cautions]
 
 
 def shaped(values: Array, shape: tuple[int, ...]) -> Floats:

@@ -2,32 +2,36 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from emsde import _core
-from emsde._estimators.estimate import Estimate, FixedEstimate, shaped
-from emsde._estimators.gradients.differences import Pilot
+from emsde._estimators.estimand import Estimand
+from emsde._estimators.estimate import Estimate, shaped
+from emsde._estimators.gradients.differences import ShiftPilots
 from emsde._estimators.gradients.directions import read_wrt
 from emsde._estimators.gradients.errors import Measured, over_levels
-from emsde._estimators.gradients.gradient import WithCautions, with_gradient
+from emsde._estimators.gradients.gradient import with_gradient
 from emsde._estimators.mixture import Mixture
-from emsde._estimators.question import Question
 from emsde._estimators.sampling import gather
 from emsde._estimators.tolerance.levels import Levels
-from emsde._estimators.tolerance.method import bridged_if_sound, soonest_scheme
+from emsde._estimators.tolerance.method import bridged_if_sound, is_sooner
 from emsde._estimators.tolerance.result import estimate_to
-from emsde._estimators.valuation import payoff_functions, weighted, with_usual_stops
+from emsde._estimators.valuation import payoff_functions
 from emsde._model.model import Model
 from emsde._model.parameters import by_name
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_seed, read_span, read_steps
 from emsde._problem.events import NamedEvents, Walls
-from emsde._problem.problem import Problem
-from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._problem.options import Conditions, Options, StateFunction
+from emsde._problem.reading import read_problem
 from emsde._problem.stability import warn_if_unstable
+from emsde._run.budget import Budget
 from emsde._run.executors import Executor
 from emsde._run.scheduler import Scheduler
+from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._validation import as_count, as_number
@@ -53,7 +57,7 @@ def expectation(
     wrt: Collection[str] | None = None,
     antithetic: bool = False,
     relative_to: Mapping[str, ArrayLike] | None = None,
-    scheme: Scheme = EULER,
+    scheme: Scheme | None = None,
     seed: SeedLike = None,
     noise: str | None = None,
     params: object = None,
@@ -76,7 +80,7 @@ def expectation(
             chooses the steps and the paths, and the scheme and the noise unless they are given.
         max_steps, max_cost: With `tol`, the limits that `multilevel` has.
         wrt: The parameters in which to differentiate too, by name. "x0" is the start. `tol` bounds only the value.
-        scheme: With `tol` or `wrt`, the default is `Bridged()` where that suits the problem. Otherwise it is `Euler()`.
+        scheme: None lets the call choose: `Bridged()` with `tol` or `wrt` if it suits the problem, or else `Euler()`.
         noise: With `tol` the default is "sobol", and otherwise "philox".
         antithetic: Whether to run the paths in pairs, on W and -W. `paths` counts both, and must be even.
         relative_to: Other values of some parameters. The result is then the gain over those, on the same noise.
@@ -103,7 +107,8 @@ def expectation(
         >>> round(estimate.gradient["x0"], 2)
         0.37
     """
-    scheduler = Scheduler(threads, executor, progress)
+    options = Options.among(locals())
+    scheduler = options.scheduler()
     if tol is None:
         paths, steps = _read_paths(paths, antithetic), read_steps(steps, dt, *read_span(t_span))
     elif not (steps is None and dt is None and paths is None):
@@ -111,42 +116,35 @@ def expectation(
     else:
         tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
         max_steps = as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS)
-    kind = noise if noise is not None else DEFAULT_NOISE if tol is None else "sobol"
-    seed, is_plain = read_seed(seed).reported, tol is None and wrt is None
+    if noise is None:
+        options = replace(options, noise=DEFAULT_NOISE if tol is None else "sobol")
+    # Every problem of the call must have the same seed.
+    options = replace(options, seed=read_seed(seed).reported, scheme=EULER if scheme is None else scheme)
+    is_plain, outputs = tol is None and wrt is None, payoff_functions(payoff, running)
+    read = partial(read_problem, model, x0, t_span, paths=paths, outputs=outputs, steps=steps if is_plain else None)
+    estimand = Estimand(read, options, None if relative_to is None else by_name(relative_to, "relative_to"), antithetic)
+    value, budget = estimand.valuations(), Budget(math.inf if tol is None else max_cost)
+    wanted = None if wrt is None else read_wrt(wrt, value[0].problem, x0)
+    value = [one.with_usual_stops() if is_plain else one.weighted() for one in value]
+    if scheme is None and not is_plain:
+        bridged = bridged_if_sound(value)
+        if bridged and (wanted or is_sooner(bridged, value, cast(float, tol), scheduler, budget)):
+            value, options = bridged, replace(options, scheme=Bridged())
 
-    def read(params: Mapping[str, object], scheme: Scheme) -> Problem:
-        return read_problem(
-            model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-            events=events, reflect=reflect,
-            first_path=first_path, noise=kind, outputs=payoff_functions(payoff, running),
-            steps=steps if is_plain and not executor else None,
-        )  # fmt: skip
-
-    baseline = None if relative_to is None else by_name(relative_to, "relative_to")
-    question = Question(read, by_name(params), baseline, antithetic)
-    terms, spent = question.terms(scheme), 0
-    wanted = None if wrt is None else read_wrt(wrt, terms[0][0], x0)
-    # A scheme that the caller gives is never the very object EULER.
-    if scheme is EULER and wanted:
-        scheme, terms = bridged_if_sound(terms)
-    elif scheme is EULER and tol is not None:
-        scheme, terms, spent = soonest_scheme(terms, scheduler, tol, max_cost)
-    terms = [(with_usual_stops(problem), weight) for problem, weight in terms] if is_plain else weighted(terms)
-
-    def run(mixture: Mixture, pilots_cost: int) -> tuple[WithCautions, Measured | None]:
+    def estimator(mixture: Mixture) -> tuple[Estimate, Measured | None]:
         if tol is None:
-            return _sample(mixture, cast(int, steps), cast(int, paths), scheduler)
-        levels = Levels(mixture, scheduler, max_cost, spent + pilots_cost)
-        estimate = estimate_to(tol, levels, max_steps, None, scheme, kind, "expectation")
+            return _sample(mixture, cast(int, steps), cast(int, paths), options, scheduler)
+        levels = Levels(mixture, scheduler, budget)
+        estimate = estimate_to(tol, levels, max_steps, None, options, "expectation")
         used = [level.steps for level in estimate.levels]
         return estimate, over_levels(levels, used) if wanted and used else None
 
-    if wanted is None or not wanted.directions:
-        estimate, _ = run(Mixture.of([terms]), 0)
+    if wanted and wanted.directions:
+        shifts = ShiftPilots(steps or _PILOT_STEPS, scheduler, budget)
+        estimate = with_gradient(estimator, replace(estimand, options=options), value, wanted, shifts)
     else:
-        pilot = Pilot(scheduler, steps) if steps else Pilot(scheduler, _PILOT_STEPS, max_cost)
-        estimate = with_gradient(run, question, terms, scheme, wanted, pilot)
-    terms[-1][0].warn_of_idle_parameters()
+        estimate, _ = estimator(Mixture(value))
+    value[-1].problem.warn_of_idle_parameters()
     return estimate
 
 
@@ -159,16 +157,18 @@ def _read_paths(paths: int | None, antithetic: bool) -> int:
     return paths
 
 
-def _sample(mixture: Mixture, steps: int, paths: int, scheduler: Scheduler) -> tuple[WithCautions, Measured]:
+def _sample(
+    mixture: Mixture, steps: int, paths: int, options: Options, scheduler: Scheduler
+) -> tuple[Estimate, Measured]:
     sampling = mixture.sampling(steps)
-    for (problem, _), job in zip(mixture.terms, sampling.jobs, strict=False):
-        if not problem.mirrored:
-            warn_if_unstable(problem, job)
+    cautions: tuple[str, ...] = ()
+    for valuation, job in zip(mixture.value, sampling.jobs, strict=False):
+        if not valuation.is_mirrored:
+            cautions += warn_if_unstable(valuation.problem, job)
     moments = gather(sampling, scheduler)
-    mean, stderr = (
-        shaped(values[: math.prod(mixture.shape)], mixture.shape) for values in (moments.mean, moments.stderr)
-    )
-    seed, degrees = mixture.problems[0].seed.reported, moments.degrees_of_freedom
-    return FixedEstimate(mean, stderr, paths, seed, degrees_of_freedom=degrees), Measured(
-        moments.mean, moments.stderr, moments
-    )
+    mean, stderr = (shaped(values[: mixture.size], mixture.shape) for values in (moments.mean, moments.stderr))
+    estimate = Estimate(
+        mean, stderr, paths, options.seed, degrees_of_freedom=moments.degrees_of_freedom, cautions=cautions,
+        scheme=options.scheme, noise=options.noise, stopped=mixture.share_stopped(moments.stopped / moments.paths),
+    )  # fmt: skip
+    return estimate, Measured(moments.mean, moments.stderr, moments)

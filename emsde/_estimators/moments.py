@@ -33,17 +33,18 @@ class Moments:
     squares: Array
     lowest: Array
     highest: Array
-    # For each job, the steps that all its paths took.
+    # For each job, the steps that all its paths took, and how many of them stopped.
     steps_taken: Array
-    # Paths on Sobol points are not independent, so then the error of the mean comes from these.
+    stopped: Array
+    # Paths on Sobol points are not independent, so the error of their mean comes from the spread of the scrambles.
     replicates: Replicates | None = None
 
     @staticmethod
-    def of(values: Array, steps_taken: Array, with_covariance: bool) -> Moments:
+    def of(values: Array, steps_taken: Array, stopped: Array, with_covariance: bool) -> Moments:
         """`values` has a row for each quantity."""
         mean = values.mean(axis=1)
         squares = _products(values - mean[:, None], with_covariance)
-        return Moments(values.shape[1], mean, squares, values.min(axis=1), values.max(axis=1), steps_taken)
+        return Moments(values.shape[1], mean, squares, values.min(axis=1), values.max(axis=1), steps_taken, stopped)
 
     def __add__(self, other: Moments) -> Moments:
         """The update of Chan, Golub and LeVeque, which keeps its accuracy when the mean dwarfs the spread."""
@@ -55,13 +56,16 @@ class Moments:
         replicates = (
             self.replicates and other.replicates and Replicates(*map(np.add, self.replicates, other.replicates))
         )
-        return Moments(paths, mean, squares, *extremes, self.steps_taken + other.steps_taken, replicates)
+        totals = self.steps_taken + other.steps_taken, self.stopped + other.stopped
+        return Moments(paths, mean, squares, *extremes, *totals, replicates)
 
     def rows(self, chosen: slice, jobs: slice) -> Moments:
-        """The moments of some of the quantities, and the steps of the jobs that those come from."""
+        """The moments of some of the quantities, and the totals of the jobs that those come from."""
         mean, squares, lowest, highest = (part[chosen] for part in (self.mean, self.squares, self.lowest, self.highest))
         replicates = self.replicates and self.replicates._replace(sums=self.replicates.sums[:, chosen])
-        return Moments(self.paths, mean, squares, lowest, highest, self.steps_taken[jobs], replicates)
+        return Moments(
+            self.paths, mean, squares, lowest, highest, self.steps_taken[jobs], self.stopped[jobs], replicates
+        )
 
     @property
     def variance(self) -> Array:

@@ -12,13 +12,14 @@ from emsde import _core
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.tolerance.levels import Levels
 from emsde._estimators.tolerance.result import MultilevelEstimate, estimate_to
-from emsde._estimators.valuation import payoff_functions, with_usual_stops
+from emsde._estimators.valuation import Valuation, payoff_functions
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
 from emsde._problem.events import NamedEvents, Walls
-from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._problem.options import Conditions, Options, StateFunction
+from emsde._problem.reading import read_problem
+from emsde._run.budget import Budget
 from emsde._run.executors import Executor
-from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._validation import as_count, as_number
@@ -75,13 +76,10 @@ def multilevel(
     tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
     first = None if steps is None else as_count("steps", steps, most=_core.MAX_STEPS // 4)
     max_steps = as_count("max_steps", max_steps, least=4 * (first or 2), most=_core.MAX_STEPS)
-    scheduler = Scheduler(threads, executor, progress)
-    problem = read_problem(
-        model, x0, t_span, paths=None, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        events=events, reflect=reflect,
-        first_path=first_path, noise=noise, outputs=payoff_functions(payoff, running),
-    )  # fmt: skip
-    levels = Levels(Mixture.of([[(with_usual_stops(problem), 1)]]), scheduler, max_cost)
-    estimate = estimate_to(tol, levels, max_steps, first, scheme, noise, "multilevel")
+    options = Options.among(locals())
+    scheduler = options.scheduler()
+    problem = read_problem(model, x0, t_span, options, paths=None, outputs=payoff_functions(payoff, running))
+    levels = Levels(Mixture([Valuation(problem).with_usual_stops()]), scheduler, Budget(max_cost))
+    estimate = estimate_to(tol, levels, max_steps, first, options, "multilevel")
     problem.warn_of_idle_parameters()
     return estimate

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from emsde._estimators.estimate import shaped
 from emsde._estimators.sampling import Sampling, gather
-from emsde._estimators.valuation import RUNNING, Combination, Valuation
+from emsde._estimators.values import RUNNING, Combination, ValueReader
 from emsde._extras import axes_or_new
 from emsde._geometry.discontinuities import common_surfaces
 from emsde._geometry.graph_surface import Graph
@@ -24,12 +24,12 @@ from emsde._model.geometry import drift_analysis, surfaces_of
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_steps
 from emsde._problem.events import NamedEvents, Walls
-from emsde._problem.jobs import path_job
+from emsde._problem.jobs import path_job, path_stages
+from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
-from emsde._problem.reading import Conditions, StateFunction, read_problem
+from emsde._problem.reading import read_problem
 from emsde._problem.stability import warn_if_unstable
 from emsde._run.executors import Executor
-from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._stages.integrals import Integrals
@@ -162,16 +162,13 @@ def occupation_time(
     if widths.ndim > 1 or not widths.size or (widths <= 0).any():
         raise ValueError(f"eps must be a positive distance or a list of them, but is {brief(eps)}")
     paths = as_count("paths", paths, least=2, most=MAX_PATHS)
-    scheduler = Scheduler(threads, executor, progress)
-    problem = read_problem(
-        model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        events=events, reflect=reflect,
-        first_path=first_path, noise=noise,
-    )  # fmt: skip
+    options = Options.among(locals())
+    scheduler = options.scheduler()
+    problem = read_problem(model, x0, t_span, options, paths=paths)
     steps = read_steps(steps, dt, problem.start, problem.end)
-    job = path_job(problem, steps, (_time_near(problem, tuple(widths.ravel().tolist())),))
+    job = path_job(problem, steps, path_stages(problem, (_time_near(problem, tuple(widths.ravel().tolist())),)))
     warn_if_unstable(problem, job)
-    moments = gather(Sampling((job,), Combination([Valuation(None, True, widths.shape)], [[1]])), scheduler)
+    moments = gather(Sampling((job,), Combination([ValueReader()], [[1]])), scheduler)
     columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)
     problem.warn_of_idle_parameters()

@@ -12,10 +12,12 @@ import numpy as np
 
 from emsde._estimators.moments import Moments, Replicates
 from emsde._problem.arguments import REPLICATED_SOBOL
+from emsde._run.budget import Budget
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.scheduler import Scheduler
 from emsde._run.tasks import PathError
 from emsde._stages.stage import STATE
+from emsde._stages.survival import WEIGHT
 from emsde._types import Array
 
 
@@ -62,7 +64,7 @@ class Sampling(NamedTuple):
         with np.errstate(all="ignore"):
             values = np.ascontiguousarray(self.measure(self.jobs, outcomes))
             steps_taken = np.array([outcome.steps_taken.sum() for outcome in outcomes], float)
-            moments = Moments.of(values, steps_taken, self.with_covariance)
+            moments = Moments.of(values, steps_taken, np.array(list(map(_stopped, outcomes))), self.with_covariance)
         if not np.isfinite(moments.squares).all():
             path = int(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf).max(axis=0)))
             raise PathError(
@@ -85,6 +87,12 @@ class Sampling(NamedTuple):
         )
 
 
+def _stopped(outcome: Outcome) -> float:
+    """How many paths stopped. One that goes on with a survival weight counts by the weight that it has lost."""
+    lost = 1 - outcome.slot(WEIGHT.name)[:, 0] if WEIGHT.name in outcome.slots else 0
+    return float(np.where(outcome.stop_index >= 0, 1, lost).sum())
+
+
 def _report_share(on_progress: OnProgress, done: float, share: float, paths: float) -> None:
     on_progress(done + share * paths)
 
@@ -93,3 +101,11 @@ def gather(sampling: Sampling, scheduler: Scheduler, chunk: int | None = None) -
     """The moments over all paths. Chunks are merged in order, so the bits do not depend on who ran them."""
     with scheduler.results(sampling, chunk) as chunks:
         return reduce(operator.add, chunks)
+
+
+def gather_within(budget: Budget, sampling: Sampling, scheduler: Scheduler, most_cost: float) -> Moments:
+    """Gathers, and pays for the steps taken. If a path fails those are not known, so `most_cost` is paid."""
+    budget.spend(most_cost)
+    moments = gather(sampling, scheduler)
+    budget.spend(moments.steps_taken.sum() - int(most_cost))
+    return moments

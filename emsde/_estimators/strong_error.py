@@ -18,13 +18,13 @@ from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.fitting import with_scheme
+from emsde._problem.jobs import path_traits
+from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
-from emsde._problem.reading import EXACT, Conditions, StateFunction, read_problem
+from emsde._problem.reading import EXACT, read_problem
 from emsde._run.executors import Executor
-from emsde._run.scheduler import Scheduler
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
-from emsde._stages.triggers import TimedTrigger
 from emsde._tracing.callbacks import BlackBox
 from emsde._validation import as_count
 
@@ -84,12 +84,9 @@ def strong_error(
     if isinstance(reference, type):
         raise TypeError(f"reference is the class {reference.__name__}; call it, as in reference=emsde.Euler()")
     exact = reference if callable(reference) or isinstance(reference, BlackBox) else None
-    scheduler = Scheduler(threads, executor, progress)
-    problem = read_problem(
-        model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        events=events, reflect=reflect,
-        first_path=first_path, noise=noise, exact_solution=exact,
-    )  # fmt: skip
+    options = Options.among(locals())
+    scheduler = options.scheduler()
+    problem = read_problem(model, x0, t_span, options, paths=paths, exact_solution=exact)
     references = _read_references(problem, counts, reference)
     pairs = [(Discretisation(problem, n), other) for n, other in zip(counts, references, strict=True)]
     plan = plan_study(Study(problem, pairs), norm)
@@ -132,7 +129,7 @@ def _read_grids(steps: object) -> list[int]:
 def _read_references(problem: Problem, counts: list[int], reference: object) -> Sequence[Discretisation | None]:
     """The run to compare each grid with. None stands for the exact solution."""
     if EXACT in problem.outputs:
-        if problem.conditions or problem.walls or any(not isinstance(one, TimedTrigger) for one in problem.triggers):
+        if not path_traits(problem).allows_exact_solution:
             raise ValueError(
                 "an exact solution f(t, w) cannot know of a stop, a wall or a random event; "
                 "use a step count as the reference"

@@ -1,77 +1,26 @@
-"""A path's value: the payoff where it ends, plus the integral of the running payoff."""
+"""How the paths of one problem are valued: the payoff where each ends, plus the integral of the running payoff."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from emsde._graph.nodes import TIME, Node, Vector, parameter, state
-from emsde._graph.traversal import bind, is_opaque
+from emsde._estimators.values import PAYOFF, RUNNING, ValueReader, end_function
+from emsde._graph.nodes import Node, state
+from emsde._graph.traversal import is_opaque
 from emsde._problem.arguments import REPLICATED_SOBOL
-from emsde._problem.jobs import integral_stages
+from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits
 from emsde._problem.problem import Problem
-from emsde._program.differentiation import tangent_name
-from emsde._run.job import Job, Outcome
-from emsde._stages.final_payoff import PAID_AT_END, SMOOTHING, FinalPayoff
-from emsde._stages.stage import STATE, Stage
-from emsde._stages.survival import PAID_AT_STOPS, WEIGHT, half_spaces
-from emsde._tape.function import Function
-from emsde._types import Array
-
-PAYOFF, RUNNING = "payoff", "running"
-
-
-def end_function(problem: Problem, nodes: Iterable[Node], x: Vector) -> Function:
-    """The graphs as a function of the time, `x` and the parameters that differ between paths."""
-    return Function([TIME, *x, *map(parameter, problem.varying)], bind(list(nodes), problem.shared))
-
-
-def apply_at(function: Function, times: Array, states: Array, varying: Array | None) -> Array:
-    columns = [times, states] if varying is None else [times, states, varying]
-    return function(np.column_stack(columns))
-
-
-# Problems, with the weight that each one's value has in a sum.
-Terms = Sequence[tuple[Problem, float]]
-
-
-class Valuation(NamedTuple):
-    """Computes each path's value from a job's outcome. `shape` is that of one value."""
-
-    payoff: Function | None
-    has_running: bool
-    shape: tuple[int, ...]
-    is_weighted: bool = False
-
-    def __call__(self, job: Job, outcome: Outcome) -> Array:
-        """One row for each entry of the value, and one column for each path."""
-        if self.payoff is None:
-            return outcome.slot(RUNNING).T
-        values = apply_at(self.payoff, outcome.stop_time, outcome.slot(STATE), job.varying)
-        if self.is_weighted:
-            weight = outcome.slot(WEIGHT.name)
-            values = np.where(weight > 0, weight * values, 0) + outcome.slot(PAID_AT_STOPS)
-        if self.has_running:
-            values = values + outcome.slot(RUNNING)
-        return values.T
-
-
-class TangentValuation(NamedTuple):
-    """The same for a run with tangents, which has paid everything into slots. The derivatives follow the value."""
-
-    directions: int
-    shape: tuple[int, ...]
-    payoff: None = None
-
-    def __call__(self, job: Job, outcome: Outcome) -> Array:
-        paid = [
-            name for name in (RUNNING, PAID_AT_STOPS, PAID_AT_END) if name in outcome.slots and outcome.slot(name).size
-        ]
-        moving = [*paid, SMOOTHING] if SMOOTHING in outcome.slots else paid
-        sums = [paid, *[[tangent_name(name, k) for name in moving] for k in range(self.directions)]]
-        return np.vstack([reduce(np.add, map(outcome.slot, names)).T for names in sums])
+from emsde._run.job import Job
+from emsde._schemes.traits import Traits
+from emsde._stages.final_payoff import FinalPayoff
+from emsde._stages.stage import Stage, traits_of
+from emsde._stages.stop import Stop
+from emsde._stages.survival import Survival, weighable_barriers
+from emsde._stages.tangents import Tangents
 
 
 def payoff_functions(payoff: object, running: object) -> dict[str, object]:
@@ -81,64 +30,73 @@ def payoff_functions(payoff: object, running: object) -> dict[str, object]:
     return {name: function for name, function in ((PAYOFF, payoff), (RUNNING, running)) if function is not None}
 
 
-def with_weighted_stops(problem: Problem) -> Problem:
-    """The same problem with its stop as a survival weight, if it can be one."""
-    payoff = tuple(problem.outputs[PAYOFF].flat) if PAYOFF in problem.outputs else ()
-    if not problem.conditions or problem.after_step or problem.triggers:
-        return problem
-    if is_opaque([*payoff, *problem.equation.noise_entries]):
-        return problem
-    can_weigh = half_spaces(problem.equation, problem.conditions) is not None
-    return replace(problem, weighted_payoff=payoff) if can_weigh else problem
-
-
-def weighted(terms: Terms) -> Terms:
-    return [(with_weighted_stops(problem), weight) for problem, weight in terms]
-
-
-def with_usual_stops(problem: Problem) -> Problem:
-    """A coin would spoil what Sobol points and `Bridged` gain. Otherwise paths stop exactly as in `simulate`."""
-    is_refined = problem.noise == REPLICATED_SOBOL or problem.scheme._averaged_drift is not None
-    return with_weighted_stops(problem) if is_refined else problem
-
-
-def running_stages(problem: Problem) -> tuple[Stage, ...]:
-    """The stages that value a path as it goes."""
-    stages = integral_stages(problem, {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING})
-    if problem.directions and PAYOFF in problem.outputs:
-        payoff = tuple(problem.outputs[PAYOFF].flat)
-        return (*stages, FinalPayoff(payoff, problem.smoothed_margins, problem.scheme, problem.end))
-    return stages
-
-
-def valuation_of(problem: Problem) -> Valuation | TangentValuation:
-    given = problem.outputs
-    array_shapes = [nodes.shape for nodes in given.values() if nodes.ndim]
-    if len(set(array_shapes)) > 1:
-        raise ValueError(
-            f"payoff has shape {given[PAYOFF].shape} and running has {given[RUNNING].shape}; "
-            "give them one shape, or make one a number"
-        )
-    shape = array_shapes[0] if array_shapes else ()
-    if problem.directions:
-        return TangentValuation(len(problem.directions), shape)
-    payoff = end_function(problem, given[PAYOFF].flat, state(problem.dynamics.dim)) if PAYOFF in given else None
-    return Valuation(payoff, RUNNING in given, shape, problem.weighted_payoff is not None)
-
-
-class Combination(NamedTuple):
-    """Weighted sums of the jobs' values: one block of rows for each list of weights."""
-
-    valuations: Sequence[Valuation | TangentValuation]
-    weights: Sequence[Sequence[float]]
+@dataclass(frozen=True)
+class Valuation:
+    problem: Problem
+    # What the value is multiplied by in a sum of valuations.
+    factor: float = 1.0
+    # Whether the paths run on -W in place of W.
+    is_mirrored: bool = False
+    # Whether the stop acts as a survival weight, in place of a coin.
+    is_weighted: bool = False
+    # The directions of the tangents, and the margins of the payoff's jumps that must be smoothed for them.
+    directions: tuple[Node | None, ...] = ()
+    smoothed: frozenset[Node] = frozenset()
 
     @property
-    def calls_python(self) -> bool:
-        return any(valuation.payoff and valuation.payoff.calls_python for valuation in self.valuations)
+    def payoff(self) -> tuple[Node, ...]:
+        return tuple(np.ravel(self.problem.outputs.get(PAYOFF, [])))
 
-    def __call__(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> Array:
-        values = [value(job, outcome) for value, job, outcome in zip(self.valuations, jobs, outcomes, strict=True)]
-        sums = [
-            sum(weight * value for weight, value in zip(row, values, strict=True) if weight) for row in self.weights
-        ]
-        return np.vstack(sums)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        given = self.problem.outputs
+        shapes = {nodes.shape for nodes in given.values() if nodes.ndim}
+        if len(shapes) > 1:
+            raise ValueError(
+                f"payoff has shape {given[PAYOFF].shape} and running has {given[RUNNING].shape}; "
+                "give them one shape, or make one a number"
+            )
+        return shapes.pop() if shapes else ()
+
+    @cached_property
+    def traits(self) -> Traits:
+        """The traits of the stages that give the value. Tangents change none of them."""
+        return traits_of(replace(self, directions=()).stages(), self.problem.equation)
+
+    def weighted(self) -> Valuation:
+        """The valuation with its stop as a survival weight, if it can be one."""
+        problem = self.problem
+        if not problem.conditions or is_opaque([*self.payoff, *problem.equation.noise_entries]):
+            return self
+        has_barriers = weighable_barriers(problem.equation, problem.conditions) is not None
+        return replace(self, is_weighted=has_barriers and path_traits(problem).allows_weights)
+
+    def with_usual_stops(self) -> Valuation:
+        """A coin would spoil what Sobol points or a higher order gain. Otherwise paths stop as in `simulate`."""
+        is_refined = self.problem.noise == REPLICATED_SOBOL or self.problem.scheme.traits.order > 1
+        return self.weighted() if is_refined else self
+
+    def stages(self, is_coarser: bool = False) -> tuple[Stage, ...]:
+        """The coarser run of a correction tosses its coins as the finer one does."""
+        problem = self.problem
+        running = {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING}
+        observers = integral_stages(problem, running, self.is_weighted)
+        if self.directions and self.payoff:
+            observers += (FinalPayoff(self.payoff, self.smoothed, problem.scheme, problem.end),)
+        stopping: Callable[[tuple[Node, ...]], Stage] = partial(Stop, as_on_finer_grid=is_coarser)
+        if self.is_weighted:
+            stopping = partial(Survival, payoff=self.payoff)
+        stages = path_stages(problem, observers, stopping)
+        return (*stages, Tangents(stages, self.directions)) if self.directions else stages
+
+    def job(self, steps: int, is_coarser: bool = False) -> Job:
+        return replace(path_job(self.problem, steps, self.stages(is_coarser)), mirrored=self.is_mirrored)
+
+    def reader(self) -> ValueReader:
+        if self.directions or not self.payoff:
+            return ValueReader(None, len(self.directions))
+        return ValueReader(end_function(self.problem, self.payoff, state(self.problem.dynamics.dim)))
+
+
+# Valuations whose values are added up, each times its factor.
+Sum = Sequence[Valuation]

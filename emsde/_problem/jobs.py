@@ -1,62 +1,70 @@
 """Builds the jobs of a problem. The order of the stages in a step is set here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from emsde import _core
-from emsde._graph.nodes import Nodes
+from emsde._graph.nodes import Node, Nodes
 from emsde._problem.arguments import MAX_PATHS
 from emsde._problem.event_reading import time_tolerance
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
+from emsde._schemes.traits import Traits
 from emsde._stages.advance import Advance
 from emsde._stages.events import Events
 from emsde._stages.guards import Guards
 from emsde._stages.integrals import TracedIntegrals
 from emsde._stages.reflection import Reflect
 from emsde._stages.retirement import RetireFailed
-from emsde._stages.stage import Slot, Stage
+from emsde._stages.stage import Slot, Stage, traits_of
 from emsde._stages.state_map import StateMap
 from emsde._stages.step_integrals import StepIntegrals
 from emsde._stages.stepper import stepper_for
 from emsde._stages.stop import Stop, StopAtEnd
-from emsde._stages.survival import Survival
-from emsde._stages.tangents import Tangents
 from emsde._stages.triggers import WhenTrigger
 from emsde._types import Array
 
 NO_SAVES: Array = np.empty(0)
 
 
-def path_stages(problem: Problem, observers: tuple[Stage, ...] = ()) -> tuple[Stage, ...]:
-    """The stages that decide where paths go, with the `observers`, which only measure them."""
+def path_stages(
+    problem: Problem, observers: tuple[Stage, ...] = (), stopping: Callable[[tuple[Node, ...]], Stage] = Stop
+) -> tuple[Stage, ...]:
+    """The stages that decide where paths go, with the `observers`, which only measure them.
+
+    `stopping` makes the stage that acts on the conditions.
+    """
     moving: list[Stage] = [Advance(problem.scheme)]
     if guards := problem.guards + problem.dynamics.visible.equation.guards:
         moving.append(Guards(guards))
     if problem.walls:
         moving.append(Reflect(problem.walls))
     crossings = (*problem.conditions, *[one.is_due for one in problem.triggers if isinstance(one, WhenTrigger)])
-    if problem.weighted_payoff is not None:
-        moving.append(Survival(problem.conditions, problem.weighted_payoff))
-    elif crossings:
-        moving.append(Stop(crossings, problem.stops_as_on_finer_grid))
+    if crossings:
+        moving.append(stopping(crossings))
     mapping: list[Stage] = [StateMap(problem.after_step)] if problem.after_step else []
     if problem.after_step and problem.conditions:
         mapping.append(StopAtEnd(problem.conditions))
+    last = [RetireFailed()] if problem.scheme.halvings else []
     if not problem.triggers:
-        return (*moving, *mapping, *observers)
+        return (*moving, *mapping, *observers, *last)
     tolerance = time_tolerance(problem.start, problem.end)
-    return (Events((*moving, *observers), problem.triggers, problem.conditions, bool(mapping), tolerance), *mapping)
+    events = Events((*moving, *observers), problem.triggers, problem.conditions, bool(mapping), tolerance)
+    return (events, *mapping, *last)
 
 
-def integral_stages(problem: Problem, integrands: Mapping[str, Nodes]) -> tuple[Stage, ...]:
+def path_traits(problem: Problem) -> Traits:
+    return traits_of(path_stages(problem), problem.equation)
+
+
+def integral_stages(problem: Problem, integrands: Mapping[str, Nodes], is_weighted: bool = False) -> tuple[Stage, ...]:
     """The stage, if one is needed, that puts the integral of each array of graphs in a slot of the same name."""
     if not integrands:
         return ()
     sums = tuple(Slot(name, nodes.size) for name, nodes in integrands.items())
     flat = tuple(node for nodes in integrands.values() for node in nodes.flat)
-    if problem.scheme._averaged_drift is None and problem.weighted_payoff is None:
+    if problem.scheme.averaged_drift is None and not is_weighted:
         return (TracedIntegrals(sums, flat),)
     return (StepIntegrals(sums, flat, problem.scheme),)
 
@@ -64,27 +72,12 @@ def integral_stages(problem: Problem, integrands: Mapping[str, Nodes]) -> tuple[
 def path_job(
     problem: Problem,
     steps: int,
-    observers: tuple[Stage, ...] = (),
+    stages: tuple[Stage, ...] | None = None,
     positions: Array = NO_SAVES,
     increments: Array | None = None,
 ) -> Job:
-    """A job for the problem's paths. `observers` are further stages, which measure paths and do not change them."""
-    stages = path_stages(problem, observers)
-    if problem.scheme._halvings:
-        stages += (RetireFailed(),)
-    if problem.directions:
-        stages += (Tangents(stages, problem.directions),)
-    return build_job(problem, steps, stages, positions, increments)
-
-
-def build_job(
-    problem: Problem,
-    steps: int,
-    stages: tuple[Stage, ...],
-    positions: Array = NO_SAVES,
-    increments: Array | None = None,
-) -> Job:
-    dynamics, halvings = problem.dynamics, problem.scheme._halvings
+    """A job for the problem's paths. The default stages are its `path_stages`."""
+    dynamics, halvings, stages = problem.dynamics, problem.scheme.halvings, stages or path_stages(problem)
     if steps << halvings > _core.MAX_STEPS:
         raise ValueError(f"steps={steps:,} with depth={halvings} is beyond the limit of 2**52 finest steps; lower one")
     shared = dict(problem.shared)
@@ -103,7 +96,6 @@ def build_job(
         first_path=problem.first_path,
         paths=problem.paths or MAX_PATHS,
         all_paths=problem.paths or 0,
-        mirrored=problem.mirrored,
         increments=increments,
         x0=problem.x0,
         shared=np.array(list(shared.values())),

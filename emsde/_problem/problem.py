@@ -12,8 +12,8 @@ from emsde._graph.nodes import Node, Nodes
 from emsde._messages import warn
 from emsde._model.dynamics import Dynamics
 from emsde._problem.arguments import DEFAULT_NOISE, Seed
-from emsde._schemes.euler import EULER
-from emsde._schemes.scheme import Scheme
+from emsde._schemes.euler import FITTED_EULER
+from emsde._schemes.fitted import FittedScheme
 from emsde._stages.reflection import Wall
 from emsde._stages.triggers import Trigger
 from emsde._tracing.arguments import Arguments
@@ -29,42 +29,33 @@ class Problem:
     end: float
     # This is None where the estimator chooses the number itself.
     paths: int | None
-    first_path: int
-    seed: Seed
-    # The parameters that all paths share, and those that have a value for each path.
-    shared: Params
-    varying: Mapping[str, Array]
-    scheme: Scheme = EULER
-    conditions: tuple[Node, ...] = ()
-    after_step: tuple[Node, ...] = ()
-    # The guards of the conditions.
-    guards: tuple[Guard, ...] = ()
-    # The call's other functions, such as a payoff, by the names of their arguments.
-    outputs: Mapping[str, Nodes] = field(default_factory=dict)
-    # The parameters that no function takes.
-    idle: tuple[str, ...] = ()
+    first_path: int = 0
+    seed: Seed = field(default_factory=lambda: Seed(0, 0))
     noise: str = DEFAULT_NOISE
-    # Whether the paths run on -W in place of W.
-    mirrored: bool = False
-    # Whether stops are decided from the random numbers of a grid twice as fine, for comparing with a run on that grid.
-    stops_as_on_finer_grid: bool = False
-    # If the stop acts as a weight, these are the graphs of what is paid where it happens.
-    weighted_payoff: tuple[Node, ...] | None = None
-    # The directions of a run's tangents, and the margins of the payoff's jumps that must be smoothed for them.
-    directions: tuple[Node | None, ...] = ()
-    smoothed_margins: frozenset[Node] = frozenset()
-    # The values of all the parameters, and the names of those that some function got as they are, and not as symbols.
-    arguments: Arguments = field(default_factory=lambda: Arguments({}))
-    settings: frozenset[str] = frozenset()
+    # The parameters that all paths share, and those that have a value for each path.
+    shared: Params = field(default_factory=dict)
+    varying: Mapping[str, Array] = field(default_factory=dict)
+    scheme: FittedScheme = FITTED_EULER
+    # The conditions that stop a path, and the guards of all conditions.
+    conditions: tuple[Node, ...] = ()
+    guards: tuple[Guard, ...] = ()
+    after_step: tuple[Node, ...] = ()
     triggers: tuple[Trigger, ...] = ()
     walls: tuple[Wall, ...] = ()
+    # The call's other functions, such as a payoff, by the names of their arguments.
+    outputs: Mapping[str, Nodes] = field(default_factory=dict)
+    # The values of all the parameters, the names of those that some function got as plain values and not as symbols,
+    # and the names of those that no function takes.
+    arguments: Arguments = field(default_factory=lambda: Arguments({}))
+    settings: frozenset[str] = frozenset()
+    idle: tuple[str, ...] = ()
 
     @property
     def equation(self) -> Equation:
         return self.dynamics.equation
 
     def warn_of_idle_parameters(self) -> None:
-        """This comes last in a call, so that it never stands in the way of an error."""
+        """A call gives this warning last, so that it never hides an error."""
         for name in self.idle:
             warn(
                 f"no function takes the parameter {name!r}, so it has no effect; "
@@ -85,15 +76,11 @@ class Problem:
         )
         return [dict(zip(self.dynamics.defaults, values, strict=True)) for values in distinct]
 
-    def antithetic_halves(self) -> tuple[Problem, Problem]:
-        """The even paths on W, and the odd paths on -W."""
-
-        def half(first: int) -> Problem:
-            x0 = self.x0 if len(self.x0) == 1 else self.x0[first::2].copy()
-            varying = {name: values[first::2] for name, values in self.varying.items()}
-            return replace(self, paths=self.paths and self.paths // 2, x0=x0, varying=varying, mirrored=bool(first))
-
-        return half(0), half(1)
+    def every_other_path(self, first: int) -> Problem:
+        """The problem with the starts and parameters of the even paths, or of the odd ones."""
+        x0 = self.x0 if len(self.x0) == 1 else self.x0[first::2].copy()
+        varying = {name: values[first::2] for name, values in self.varying.items()}
+        return replace(self, paths=self.paths and self.paths // 2, x0=x0, varying=varying)
 
 
 _EVENLY_SPACED_SETS = 4

@@ -1,29 +1,24 @@
 """Makes a problem from the arguments that `simulate` and the estimators have in common."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from emsde._model.model import Model, variants_of
 from emsde._model.parameters import read_overrides, reject_unknown
 from emsde._model.variants import Variants, verified_traces
-from emsde._problem.arguments import DEFAULT_NOISE, read_noise, read_seed, read_span, read_x0
+from emsde._problem.arguments import read_noise, read_seed, read_span, read_x0
 from emsde._problem.call_tracer import CallTracer, listed
 from emsde._problem.event_reading import read_events, read_walls
 from emsde._problem.fitting import with_scheme
+from emsde._problem.options import Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.timing import warn_of_time_equalities
-from emsde._schemes.euler import EULER, Euler
-from emsde._schemes.scheme import Scheme
+from emsde._schemes.euler import Euler
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
-from emsde._tracing.callbacks import BlackBox
 from emsde._tracing.verification import RunRegion
 from emsde._validation import as_count
-
-StateFunction = Callable[..., Any] | BlackBox
-Conditions = StateFunction | Sequence[StateFunction] | None
 
 EXACT = "reference"
 
@@ -32,17 +27,9 @@ def read_problem(
     model: Model,
     x0: object,
     t_span: float | Sequence[float],
+    options: Options,
     *,
     paths: int | None,
-    scheme: Scheme = EULER,
-    seed: object = 0,
-    noise: object = DEFAULT_NOISE,
-    params: object = None,
-    stop: Conditions = None,
-    after_step: StateFunction | None = None,
-    events: object = None,
-    reflect: object = None,
-    first_path: int = 0,
     outputs: Mapping[str, object] | None = None,
     exact_solution: StateFunction | None = None,
     steps: int | None = None,
@@ -50,38 +37,43 @@ def read_problem(
 ) -> Problem:
     """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT.
 
-    With `steps`, a large system may run on arrays. A run that travels to workers leaves it out, so as to be traced.
+    A call gives `steps` if it needs only the paths on that one grid. A large system may then run on arrays.
     """
     variants = variants_of(model)
     dim = model.dim
     starts = read_x0(x0, dim, paths)
     start, end = read_span(t_span)
-    seed = read_seed(seed).for_leg(next_leg(x0))
-    first_path = as_count("first_path", first_path, least=0, most=2**64 - (paths or 1))
-    arguments, shared, varying = read_overrides(model.params, params, paths)
+    seed = read_seed(options.seed).for_leg(next_leg(x0))
+    first_path = as_count("first_path", options.first_path, least=0, most=2**64 - (paths or 1))
+    arguments, shared, varying = read_overrides(model.params, options.params, paths)
     region = RunRegion(start, end, starts[:: max(len(starts) // 4, 1)], verified_traces(variants.default))
-    dynamics = variants.suiting(arguments, region, paths or 1, steps if type(scheme) is Euler else None)
+    # A run that travels to workers has to be traced.
+    may_use_arrays = type(options.scheme) is Euler and options.executor is None
+    dynamics = variants.suiting(arguments, region, paths or 1, steps if may_use_arrays else None)
 
     tracer = CallTracer(dynamics, arguments, region)
-    mapped = () if after_step is None else tuple(tracer.trace(after_step, shapes.vector("after_step", dim)))
-    triggers = read_events(events, tracer, start, end, is_fresh=not next_leg(x0))
-    walls = read_walls(reflect, tracer)
+    mapped = (
+        () if options.after_step is None else tuple(tracer.trace(options.after_step, shapes.vector("after_step", dim)))
+    )
+    triggers = read_events(options.events, tracer, start, end, is_fresh=not next_leg(x0))
+    walls = read_walls(options.reflect, tracer)
     # A test for equality makes sense after a map, which may set the state to that very value.
-    conditions = tuple(tracer.condition(source, "stop", bool(mapped or triggers)) for source in listed(stop))
+    conditions = tuple(tracer.condition(source, "stop", bool(mapped or triggers)) for source in listed(options.stop))
     traced = {name: tracer.output(source, name) for name, source in (outputs or {}).items()}
     if exact_solution is not None:
         role = shapes.vector(EXACT, dim)._replace(dim=model.noise_dim)
         traced[role.name] = tracer.trace(exact_solution, role, region._replace(x0=np.zeros((1, role.dim))))
     reject_unknown(arguments.values, {*model.params, *tracer.taken})
 
+    noise = read_noise(options.noise, has_error_bar)
     problem = Problem(
-        dynamics, starts, start, end, paths, first_path, seed, shared, varying, EULER, conditions, mapped,
-        tracer.stop_guards, traced, _idle_parameters(variants, arguments, tracer.taken),
-        read_noise(noise, has_error_bar), arguments=arguments, settings=frozenset(tracer.settings),
-        triggers=triggers, walls=walls,
+        dynamics, starts, start, end, paths, first_path, seed, noise, shared, varying,
+        conditions=conditions, after_step=mapped, guards=tracer.stop_guards, triggers=triggers, walls=walls,
+        outputs=traced, arguments=arguments, settings=frozenset(tracer.settings),
+        idle=_idle_parameters(variants, arguments, tracer.taken),
     )  # fmt: skip
     warn_of_time_equalities(problem)
-    return with_scheme(problem, scheme)
+    return with_scheme(problem, options.scheme)
 
 
 def next_leg(x0: object) -> int:

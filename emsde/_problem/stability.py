@@ -6,7 +6,6 @@ Arnoldi's method on finite differences, which needs a few evaluations of the dri
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +16,13 @@ from emsde._graph.nodes import TIME, parameter
 from emsde._graph.traversal import is_opaque
 from emsde._messages import warn
 from emsde._model.dynamics import Dynamics, cached
-from emsde._problem.arguments import DEFAULT_NOISE
+from emsde._problem.pilots import chosen_rows, follow
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._tape.function import Function
 from emsde._types import Array
 
-_PATHS, _TIMES = 8, 16
+PILOT_PATHS, _TIMES = 8, 16
 # The paths are followed for this many steps, and for more only if that adds little to the run's own cost.
 _FREE_STEPS = 1024
 _ARNOLDI_STEPS = 12
@@ -31,18 +30,22 @@ _ARNOLDI_STEPS = 12
 _FEWEST_STEPS = 4
 
 
-def warn_if_unstable(problem: Problem, job: Job) -> None:
-    if job.steps >= _FEWEST_STEPS and problem.scheme._warns_if_unstable and _can_be_examined(problem.dynamics):
-        is_alike = len(job.x0) == 1 and job.varying is None
-        rows = (job.x0, None) if is_alike else _chosen_rows(job)
-        numbers = [array.tobytes() for array in (*rows, job.shared) if array is not None]
-        key = job.stepper.compiled, job.start, job.end, job.steps, *numbers
-        if longest := _longest_for_run(problem.dynamics, key, problem=problem, job=job):
-            warn(
-                f"the step {(job.end - job.start) / job.steps:.3g} is beyond Euler's stability along the paths, so "
-                "errors grow where they should die out; use scheme=SemiImplicit() for a stiff drift or Tamed() for one "
-                f"that grows faster than linearly, or take dt well below {longest:.3g}"
-            )
+def warn_if_unstable(problem: Problem, job: Job) -> tuple[str, ...]:
+    """Returns the warning, if it gives one."""
+    if job.steps < _FEWEST_STEPS or not problem.scheme.has_eulers_limit or not _can_be_examined(problem.dynamics):
+        return ()
+    rows = [job.x0] if len(job.x0) == 1 and job.varying is None else chosen_rows(job.x0, job.varying, PILOT_PATHS)
+    key = job.stepper.compiled, job.start, job.end, job.steps, *[array.tobytes() for array in (*rows, job.shared)]
+    longest = _longest_for_run(problem.dynamics, key, problem=problem, job=job)
+    if longest is None:
+        return ()
+    caution = (
+        f"the step {(job.end - job.start) / job.steps:.3g} is beyond Euler's stability along the paths, so "
+        "errors grow where they should die out; use scheme=SemiImplicit() for a stiff drift or Tamed() for one "
+        f"that grows faster than linearly, or take dt well below {longest:.3g}"
+    )
+    warn(caution)
+    return (caution,)
 
 
 @cached
@@ -53,9 +56,15 @@ def _longest_for_run(dynamics: Dynamics, key: object, *, problem: Problem, job: 
 
 
 def longest_stable_step(problem: Problem, job: Job, followed_steps: int, safety: float = 1.0) -> float | None:
-    """None if `safety` times the job's step is stable, and otherwise about the longest step that would be."""
+    """About the longest stable step, or None if the job's step is stable even when it is `safety` times as long."""
     h = safety * (job.end - job.start) / job.steps
-    samples, varying = _visited(job, followed_steps)
+    paths, positions = (
+        min(job.paths, PILOT_PATHS),
+        np.unique(np.arange(_TIMES) * followed_steps // _TIMES).astype(float),
+    )
+    pilot = follow(job, paths, followed_steps, positions)
+    samples = np.where(pilot.is_running[:, :, None], pilot.samples, np.nan).reshape(-1, 1 + job.dim)
+    varying = pilot.varying.repeat(len(positions), axis=0)
     drift = _drift_function(problem.dynamics, (*problem.varying, *problem.shared))
     shared = np.broadcast_to(list(problem.shared.values()), (len(samples), len(problem.shared)))
 
@@ -65,7 +74,7 @@ def longest_stable_step(problem: Problem, job: Job, followed_steps: int, safety:
     with np.errstate(all="ignore"):
         x = samples[:, 1:]
         z, moves = _eigenvalues(lambda x: h * evaluate(x), x)
-        is_known = np.isfinite(z).all(axis=1).reshape(-1, len(samples) // len(_chosen_paths(job)))
+        is_known = np.isfinite(z).all(axis=1).reshape(paths, -1)
         growth = np.log(np.abs(1 + z))
         # Growth does no harm while the equation itself grows faster in another direction.
         is_spurious = (z.real < 0) & (growth > 1e-3 + np.maximum(z.real.max(axis=1, keepdims=True), 0))
@@ -91,43 +100,6 @@ def has_slope(dynamics: Dynamics) -> bool:
 def _can_be_examined(dynamics: Dynamics) -> bool:
     """A black box may keep state or count its calls, so it is called only for the run itself."""
     return has_slope(dynamics) and not is_opaque(dynamics.equation.drift)
-
-
-def _chosen_rows(job: Job) -> tuple[Array, Array | None]:
-    """The starts and the parameters of the chosen paths."""
-    chosen = _chosen_paths(job)
-    x0 = job.x0.repeat(len(chosen), axis=0) if len(job.x0) == 1 else job.x0[chosen]
-    return x0, None if job.varying is None else job.varying[chosen]
-
-
-def _chosen_paths(job: Job) -> list[int]:
-    """A few paths, which include those with the least and the greatest values of the parameters."""
-    count = min(job.paths, _PATHS)
-    if job.varying is None:
-        return [k * (len(job.x0) - 1) // max(count - 1, 1) for k in range(count)]
-    extremes = [*job.varying.argmin(axis=0), *job.varying.argmax(axis=0)]
-    return [*extremes, *range(count)][:_PATHS]
-
-
-def _visited(job: Job, steps: int) -> tuple[Array, Array]:
-    """Samples along the first steps of the chosen paths, path after path, and their parameters.
-
-    A state after a stop is NaN.
-    """
-    chosen, h = _chosen_paths(job), (job.end - job.start) / job.steps
-    x0, varying = _chosen_rows(job)
-    positions = np.unique(np.arange(_TIMES) * steps // _TIMES).astype(float)
-    times = job.start + positions * h
-    states = x0[:, None]
-    if steps > 1:
-        few = replace(
-            job, end=job.start + steps * h, steps=steps, positions=positions, seed=0, first_path=0, paths=len(chosen),
-            all_paths=0, noise=DEFAULT_NOISE, increments=None, x0=states[:, 0], varying=varying,
-        )  # fmt: skip
-        outcome = few.run()
-        states = np.where((times < outcome.stop_time[:, None])[:, :, None], outcome.saved, np.nan)
-    samples = np.column_stack([np.tile(times, len(chosen)), states.reshape(-1, job.dim)])
-    return samples, np.empty((len(samples), 0)) if varying is None else varying.repeat(len(times), axis=0)
 
 
 @cached

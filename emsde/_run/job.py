@@ -70,13 +70,13 @@ class Job:
     paths: int
     # The paths of the whole run that this job is a part of, which decide whether compiling pays. A pilot run has 0.
     all_paths: int
-    # Whether the paths run on -W in place of W.
-    mirrored: bool
     increments: Array | None
     x0: Array
     # The values of the parameters that all paths share, and a row for each path of the others.
     shared: Array
     varying: Array | None
+    # Whether the paths run on -W in place of W.
+    mirrored: bool = False
     # Whether each pair of steps takes its two increments in the other order.
     swaps_halves: bool = False
 

@@ -4,8 +4,7 @@ For a switch with margin g, let s be the size of the noise of g(X), and v the si
 short enough if it is unlikely to reach the switch, that is, if 3 s sqrt(h) + v h <= |g|.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import along, is_piecewise_constant, second_along
@@ -15,10 +14,10 @@ from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._messages import brief
 from emsde._model.dynamics import Dynamics, cached
-from emsde._program.procedure import Procedure
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import FitContext, Move, Scheme
+from emsde._schemes.fitted import UNAVERAGED, FitContext, FittedScheme
+from emsde._schemes.scheme import Scheme
 from emsde._types import Params
 from emsde._validation import as_count
 
@@ -67,10 +66,7 @@ class Adaptive(Scheme):
     def weak_order(self) -> float:
         return self.base.weak_order
 
-    def _needs_pilot(self, dynamics: Dynamics) -> bool:
-        return self.base._needs_pilot(dynamics)
-
-    def _fit(self, context: FitContext) -> Scheme:
+    def _fit(self, context: FitContext) -> FittedScheme:
         base, dynamics, equation = self.base._fit(context), context.dynamics, context.dynamics.equation
         if self.depth == 0:
             return base
@@ -81,50 +77,13 @@ class Adaptive(Scheme):
                 f"use {self.base} itself, or say where to refine with Model(..., surfaces=[...])"
             )
             return base
-        density = _density(dynamics, tuple(margins))
-        usual_depth = (
-            _USUAL_DEPTH if is_piecewise_constant(equation.noise_entries, equation.x) else _DEPTH_FOR_VARYING_NOISE
+        is_noise_flat = is_piecewise_constant(equation.noise_entries, equation.x)
+        return replace(
+            base,
+            density=_density(dynamics, tuple(margins)),
+            halvings=self.depth or (_USUAL_DEPTH if is_noise_flat else _DEPTH_FOR_VARYING_NOISE),
+            traits=replace(base.traits, discontinuities=(UNAVERAGED,), allows_lockstep=False),
         )
-        return _Halving(base, density, self.depth or usual_depth)
-
-
-@dataclass(frozen=True)
-class _Halving(Scheme):
-    """`Adaptive`, fitted to a model. The core does the halving, so the depth is no part of the compiled step."""
-
-    base: Scheme
-    density: Node
-    depth: int = field(compare=False)
-
-    def _fit(self, context: FitContext) -> Scheme:
-        return self
-
-    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
-        return self.base._advance(code, equation, move, fault)
-
-    @property
-    def _params(self) -> Params:
-        return self.base._params
-
-    @property
-    def _faults(self) -> Mapping[int, str]:
-        return self.base._faults
-
-    @property
-    def _warns_if_unstable(self) -> bool:
-        return self.base._warns_if_unstable
-
-    @property
-    def _is_implicit(self) -> bool:
-        return self.base._is_implicit
-
-    @property
-    def _density(self) -> Node:
-        return self.density
-
-    @property
-    def _halvings(self) -> int:
-        return self.depth
 
 
 @cached

@@ -8,8 +8,7 @@ of those two gives. N takes the drift of the first pass. Otherwise the jump woul
 leaves a bias of order h wherever the noise varies.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from emsde._geometry.jump_sizes import may_be_undefined
@@ -25,9 +24,10 @@ from emsde._program.numbering import Streams
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
-from emsde._schemes.euler import EULER
+from emsde._schemes.euler import FITTED_EULER
+from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
 from emsde._schemes.platen import noise_terms
-from emsde._schemes.scheme import FitContext, Move, Scheme
+from emsde._schemes.scheme import Scheme
 from emsde._types import Params
 
 
@@ -46,14 +46,19 @@ class Bridged(Scheme):
 
     weak_order = 2.0
 
-    def _fit(self, context: FitContext) -> Scheme:
+    def _fit(self, context: FitContext) -> FittedScheme:
         dynamics, equation = context.dynamics, context.dynamics.equation
         require_derivatives("Bridged", "drift", equation.drift)
         require_derivatives("Bridged", "diffusion", equation.noise_entries)
         for params in context.param_sets:
             _require_continuous_noise(dynamics, params)
         has_areas = any(where_not_commuting(dynamics, params) for params in context.param_sets)
-        return _Averaged(has_areas, *_piecewise_coefficients(dynamics))
+        drift, diffusion = _piecewise_coefficients(dynamics)
+        streams = tuple(Stream("bridge", Streams.JUMPS_OF_NOISE + j) for j in equation.columns if diffusion.jumps)
+        # Across a jump the order lies between 3/2 and 2. Swapping the half steps flips the fine path's Levy area,
+        # which then no longer matches the coarse one, so a step with areas has no twin.
+        traits = replace(EXPLICIT, order=1.5, allows_twins=not has_areas)
+        return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, streams=streams)
 
 
 @cached
@@ -71,28 +76,14 @@ def _piecewise_coefficients(dynamics: Dynamics) -> tuple[Piecewise, Piecewise]:
 
 
 @dataclass(frozen=True)
-class _Averaged(Scheme):
+class _Averaged(FittedScheme):
     """`Bridged`, fitted to a model. The diffusion's jumps are those in time."""
 
     has_areas: bool
     drift: Piecewise = field(compare=False)
     diffusion: Piecewise = field(compare=False)
 
-    def _fit(self, context: FitContext) -> Scheme:
-        return self
-
-    @property
-    def _averaged_drift(self) -> Piecewise:
-        return self.drift
-
-    @property
-    def _has_areas(self) -> bool:
-        return self.has_areas
-
-    def _streams(self, equation: Equation) -> Sequence[Stream]:
-        return [Stream("bridge", Streams.JUMPS_OF_NOISE + j) for j in equation.columns if self.diffusion.jumps]
-
-    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+    def advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, *_ = move
         averaging, margins = Averaging(equation, self.drift, t, x, h), self.drift.margins
 
@@ -113,7 +104,7 @@ class _Averaged(Scheme):
         end = [approximately(u + (b - a) * (h / 2)) for u, a, b in zip(guess, drift, later, strict=True)]
         if may_be_undefined(equation.coefficients, equation.x):
             # The step looks at points that the path need not reach. If a coefficient is undefined there, it is Euler's.
-            is_defined, eulers = abs(total(end)) < INFINITY, EULER._advance(code, equation, move, fault)
+            is_defined, eulers = abs(total(end)) < INFINITY, FITTED_EULER.advance(code, equation, move, fault)
             end = [select(is_defined, u, v) for u, v in zip(end, eulers, strict=True)]
         if move.shares is None:
             return end

@@ -10,7 +10,8 @@ from emsde._graph.calculus import along, second_along
 from emsde._graph.equation import Column, Equation
 from emsde._graph.functions import total
 from emsde._graph.nodes import Node, Vector
-from emsde._schemes.scheme import Increments, TaylorScheme
+from emsde._schemes.fitted import Increments
+from emsde._schemes.scheme import Expansion, TaylorScheme
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
 
@@ -54,3 +55,4 @@ class Euler(TaylorScheme):
 
 
 EULER = Euler()
+FITTED_EULER = Expansion(EULER)

@@ -14,7 +14,8 @@ from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._graph.traversal import walk
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import Euler, ito_columns
-from emsde._schemes.scheme import FitContext, Increments, Scheme, TaylorScheme
+from emsde._schemes.fitted import FitContext, FittedScheme, Increments
+from emsde._schemes.scheme import TaylorScheme
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
 
@@ -40,7 +41,7 @@ class Milstein(TaylorScheme):
         correction = sde.derivative(sde.diffusion, t, x, sigma @ dw) @ dw - h * sum(along_itself)
         return Euler().step(sde, t, x, h, dw) + correction / 2
 
-    def _fit(self, context: FitContext) -> Scheme:
+    def _fit(self, context: FitContext) -> FittedScheme:
         dynamics = context.dynamics
         require_derivatives("Milstein", "diffusion", dynamics.equation.noise_entries)
         for params in context.param_sets:

@@ -10,7 +10,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import sqrt
 from emsde._graph.nodes import TIME, ZERO, Node, Vector
 from emsde._graph.traversal import substitute, walk
-from emsde._schemes.scheme import Move
+from emsde._schemes.fitted import Move
 
 # For two columns r and j, what stands in for twice their Levy area.
 Areas = Callable[[int, int], Node]

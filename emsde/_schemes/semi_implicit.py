@@ -1,6 +1,6 @@
 """The linearly implicit Euler scheme: (I - h J) (X' - X) = mu h + sigma dW, where J is the Jacobian of mu at X."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.elimination import back_substitute, eliminate
@@ -8,7 +8,8 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import select, total
 from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._program.procedure import Procedure
-from emsde._schemes.scheme import FitContext, Move, Scheme
+from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
+from emsde._schemes.scheme import Scheme
 
 _LEAST_PIVOT = 1e-8
 
@@ -26,13 +27,14 @@ class SemiImplicit(Scheme):
         array([[0.001]])
     """
 
-    _is_implicit = True
-
-    def _fit(self, context: FitContext) -> Scheme:
+    def _fit(self, context: FitContext) -> FittedScheme:
         require_derivatives("SemiImplicit", "drift", context.dynamics.equation.drift)
-        return self
+        return _Damped(traits=replace(EXPLICIT, allows_stiff_steps=True), has_eulers_limit=False)
 
-    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+
+@dataclass(frozen=True)
+class _Damped(FittedScheme):
+    def advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, dw, _ = move
         slopes = [equation.slopes_of(entry) for entry in equation.drift]
         moved = iter(equation.moved([slope for row in slopes for slope in row.values()], t, x))

@@ -7,7 +7,8 @@ import numpy as np
 
 from emsde._messages import brief
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import FitContext, Scheme, TaylorScheme, has_step
+from emsde._schemes.fitted import FitContext, FittedScheme
+from emsde._schemes.scheme import Scheme, TaylorScheme, has_step
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
 
@@ -42,7 +43,7 @@ class Tamed(Scheme):
         """The step of `base` with the tamed drift."""
         return self.base.step(cast(Sde, _TamedSde(sde, h)), t, x, h, dw)
 
-    def _fit(self, context: FitContext) -> Scheme:
+    def _fit(self, context: FitContext) -> FittedScheme:
         if isinstance(self.base, TaylorScheme):
             # This raises if the model does not suit the base.
             self.base._fit(context)

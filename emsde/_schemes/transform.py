@@ -20,7 +20,7 @@ from emsde._model.geometry import geometry_of
 from emsde._model.model import Model, with_overrides
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import ito_columns, ito_drift
-from emsde._schemes.scheme import FitContext
+from emsde._schemes.fitted import FitContext
 from emsde._schemes.tube_width import fit_tubes
 from emsde._tape.function import Function
 from emsde._types import Array, Integers
@@ -59,10 +59,12 @@ class Transform:
     ) -> None:
         self._model = model
         self._dynamics, self._params = with_overrides(model, params)
-        # Each point of `near` stands for a path with one time.
-        paths = None if near is None else [at_time(0, as_points("near", near, model.dim)[0])[:, None]]
+        context = FitContext(self._dynamics, [self._params], [])
+        if near is not None:
+            # Each point stands for a path with one time.
+            paths = at_time(0, as_points("near", near, model.dim)[0])[:, None]
+            context = context._replace(pilot_paths=lambda params: paths, pilot_key=paths.tobytes())
         width = None if c is None else as_number("c", c, positive=True)
-        context = FitContext(self._dynamics, [self._params], [], paths)
         self._fitted = fit_tubes(context, width)
         for caution in context.cautions:
             warn(caution)

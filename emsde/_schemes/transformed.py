@@ -1,19 +1,16 @@
 """The paper's transformation method: X <- G^-1(one step of Z = G(X)). `_geometry/tubes.py` defines G."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from emsde._geometry.tubes import FAULTS, Tubes
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
-from emsde._graph.traversal import is_opaque
 from emsde._messages import brief
-from emsde._model.dynamics import Dynamics
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import Euler
-from emsde._schemes.scheme import FitContext, Move, Scheme, TaylorScheme
+from emsde._schemes.fitted import EXPLICIT, UNAVERAGED, FitContext, FittedScheme, Move
+from emsde._schemes.scheme import Scheme, TaylorScheme
 from emsde._schemes.tube_width import fit_tubes
-from emsde._types import Params
 from emsde._validation import as_number
 
 
@@ -56,39 +53,24 @@ class Transformed(Scheme):
     def weak_order(self) -> float:
         return self.base.weak_order
 
-    def _needs_pilot(self, dynamics: Dynamics) -> bool:
-        # A black box is refused, so a pilot run on it would only waste time.
-        return not is_opaque(dynamics.equation.coefficients)
-
-    def _fit(self, context: FitContext) -> Scheme:
-        fitted = fit_tubes(context, self.c)
+    def _fit(self, context: FitContext) -> FittedScheme:
+        tubes, _, params = fit_tubes(context, self.c)
         base = self.base._fit(context)
-        if not fitted.tubes.discontinuities:
+        if not tubes.discontinuities:
             return base
-        return _InTubes(self.base, fitted.tubes, fitted.params)
+        traits = replace(EXPLICIT, discontinuities=(UNAVERAGED,))
+        return _InTubes(self.base, tubes, traits=traits, params=params, faults=FAULTS)
 
 
 @dataclass(frozen=True)
-class _InTubes(Scheme):
+class _InTubes(FittedScheme):
     """`Transformed`, fitted to a model. The width is a parameter, so it is no part of the compiled step."""
 
     base: TaylorScheme
     tubes: Tubes
-    params: Params = field(compare=False)
 
-    def _fit(self, context: FitContext) -> Scheme:
-        return self
-
-    def _advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
+    def advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, dw, _ = move
         z = self.tubes.observe(code, t, x, fault, lambda here, g: self.base._expand(here, g, h, dw))
         self.tubes.invert(code, t, z, fault)
         return z
-
-    @property
-    def _params(self) -> Params:
-        return self.params
-
-    @property
-    def _faults(self) -> Mapping[int, str]:
-        return FAULTS

@@ -1,5 +1,7 @@
 """Decides whether the transformation applies to a model, and how wide its tubes may be."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -10,7 +12,7 @@ from emsde._geometry.tubes import BEND, WIDTH, Tubes
 from emsde._graph.calculus import require_derivatives
 from emsde._model.dynamics import Dynamics, cached
 from emsde._model.geometry import diffusion_discontinuity, drift_analysis, geometry_of
-from emsde._schemes.scheme import FitContext
+from emsde._schemes.fitted import FitContext
 from emsde._types import Array, Params
 
 # By default, c keeps |G' - I| below this.
@@ -50,11 +52,11 @@ def _usual_width(bounds: Bounds) -> float:
 
 @cached
 def _widths(
-    dynamics: Dynamics, sampler: AlphaSampler, region: object, *, pilot_paths: Array | None
+    dynamics: Dynamics, sampler: AlphaSampler, pilot_key: object, *, pilot_paths: Callable[[], Array] | None
 ) -> tuple[float, float]:
     """The default c and the largest safe one."""
     default = sampler.default_bounds
-    bounds = default if pilot_paths is None else sampler.over(sampler.met_by(pilot_paths))
+    bounds = default if pilot_paths is None else sampler.over(sampler.met_by(pilot_paths()))
     if bounds.violation:
         fix = "If paths do not go there, say where they do with near=. " if pilot_paths is None else ""
         _refuse(bounds.violation, fix)
@@ -70,14 +72,13 @@ def fit_tubes(context: FitContext, c: float | None) -> FittedTubes:
     require_derivatives("the transformation method", "drift", dynamics.equation.drift)
     require_derivatives("the transformation method", "diffusion", dynamics.equation.noise_entries)
     usual, largest, bend = np.inf, np.inf, 0.0
-    for k, params in enumerate(context.param_sets):
+    for params in context.param_sets:
         samplers, gap, violation = geometry_of(dynamics, params)
         if violation := diffusion_discontinuity(dynamics, params) or violation:
             _refuse(violation)
-        paths = context.pilot_paths[k] if context.pilot_paths else None
-        region = None if paths is None else hash(paths.tobytes())
+        paths = context.pilot_paths and cache(partial(context.pilot_paths, params))
         for sampler in samplers.values():
-            own_usual, own_largest = _widths(dynamics, sampler, region, pilot_paths=paths)
+            own_usual, own_largest = _widths(dynamics, sampler, context.pilot_key, pilot_paths=paths)
             usual, largest = min(usual, own_usual, 0.45 * gap), min(largest, own_largest, gap / 2)
             bend = max(bend, sampler.surface._bend)
             if sampler.grows_without_bound:

@@ -20,13 +20,13 @@ from emsde._problem.arguments import (
     read_steps,
 )
 from emsde._problem.events import NamedEvents, Walls
-from emsde._problem.jobs import NO_SAVES, integral_stages, path_job
+from emsde._problem.jobs import NO_SAVES, integral_stages, path_job, path_stages
+from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
-from emsde._problem.reading import Conditions, StateFunction, next_leg, read_problem
+from emsde._problem.reading import next_leg, read_problem
 from emsde._problem.stability import warn_if_unstable
 from emsde._run.executors import Executor
 from emsde._run.memory import room_for
-from emsde._run.scheduler import Scheduler
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
@@ -107,14 +107,13 @@ def simulate(
         x0, paths, first_path = running_part(earlier), paths_of(earlier, paths), first_path or earlier.first_path
     if increments is not None and isinstance(scheme, Adaptive):
         raise ValueError("Adaptive halves steps on its own Brownian path, so it cannot take increments; pass a seed")
-    scheduler = Scheduler(threads, executor, progress)
+    options = Options.among(locals())
+    scheduler = options.scheduler()
     integrands = {_slot_for(name): f for name, f in as_named("integrals", integrals).items()}
     steps = read_steps(steps, dt, *read_span(t_span))
     problem = read_problem(
-        model, x0, t_span, paths=paths, scheme=scheme, seed=seed, params=params, stop=stop, after_step=after_step,
-        events=events, reflect=reflect,
-        first_path=first_path, noise=noise, outputs=integrands, steps=None if executor else steps, has_error_bar=False,
-    )  # fmt: skip
+        model, x0, t_span, options, paths=paths, outputs=integrands, steps=steps, has_error_bar=False
+    )
     if earlier and not np.ndim(t_span) and depends_on_time(problem.dynamics):
         warn(
             "the model depends on the time, which starts again at 0; pass t_span=(t0, T) to go on in time", UserWarning
@@ -126,7 +125,9 @@ def simulate(
         times, positions = np.array([problem.end]), NO_SAVES
         if save_at is not None:
             times, positions = read_saves(save_at, problem.start, problem.end, steps)
-        job = path_job(problem, steps, integral_stages(problem, problem.outputs), positions, given)
+        job = path_job(
+            problem, steps, path_stages(problem, integral_stages(problem, problem.outputs)), positions, given
+        )
         out = job.allocate()
     log = EventLog(size, bool(problem.triggers))
     fill(out, log, job, scheduler)

@@ -15,10 +15,11 @@ from emsde._graph.nodes import INFINITY, NAN, ONE, TIME, ZERO, Node, Term, Vecto
 from emsde._graph.traversal import is_opaque, substitute
 from emsde._program.numbering import Faults
 from emsde._program.procedure import ALIVE, Procedure, Stream
-from emsde._schemes.scheme import Increments
+from emsde._schemes.fitted import Increments
+from emsde._schemes.traits import Traits, combined
 from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
 from emsde._stages.crossing import first_true
-from emsde._stages.stage import Slot, Stage, Step, write_hooks
+from emsde._stages.stage import Slot, Stage, Step, traits_of, write_hooks
 from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger, WhenTrigger
 from emsde._types import Params
 
@@ -47,6 +48,13 @@ class Events(Stage):
     @property
     def stops(self) -> bool:
         return bool(self.conditions)
+
+    def traits(self, equation: Equation) -> Traits:
+        inner = traits_of(self.inner, equation)
+        # The inner `Stop` also halts at the conditions of events, but those end no path.
+        influences = [(x, cause) for x, cause in inner.influences if x is not TIME or cause in self.conditions]
+        inner = replace(inner, discontinuities=(), conditions=self.conditions, influences=tuple(influences))
+        return combined([inner, *[trigger.traits(equation) for trigger in self.triggers]])
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         own = [slot for trigger in self.triggers for slot in trigger.slots]

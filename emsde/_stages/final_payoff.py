@@ -17,7 +17,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import select, sqrt, total
 from emsde._graph.nodes import INFINITY, ZERO, Node, apply, parameter
 from emsde._schemes.averaging import Averaging
-from emsde._schemes.scheme import Scheme
+from emsde._schemes.fitted import FittedScheme
 from emsde._stages.stage import Slot, Stage, Step
 from emsde._types import Params
 
@@ -32,7 +32,7 @@ class FinalPayoff(Stage):
 
     payoff: tuple[Node, ...]
     smoothed: frozenset[Node]
-    scheme: Scheme
+    scheme: FittedScheme
     end: float = field(compare=False)
 
     def params(self) -> Params:
@@ -54,7 +54,7 @@ class FinalPayoff(Stage):
 
     def _smoothing(self, step: Step) -> list[Node]:
         equation, h, terms = step.equation, step.h, [ZERO] * len(self.payoff)
-        drift = self.scheme._averaged_drift or Piecewise(equation.drift, [])
+        drift = self.scheme.averaged_drift or Piecewise(equation.drift, [])
         averaging = Averaging(equation, drift, step.t, step.x, h)
         shares = averaging.rough_shares(drift.margins, averaging.deviations(drift.margins, step.x), step.x)
         drifted = [u + rate * h for u, rate in zip(step.x, averaging.blend(drift, shares, step.t, step.x), strict=True)]

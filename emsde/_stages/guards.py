@@ -5,16 +5,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-from emsde._graph.equation import Guard
+from emsde._graph.equation import Equation, Guard
 from emsde._graph.functions import select, total
 from emsde._graph.nodes import INFINITY, NAN, ZERO, Node
 from emsde._program.numbering import Faults
+from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.stage import Stage, Step
 
 
 @dataclass(frozen=True)
 class Guards(Stage):
     guards: tuple[Guard, ...]
+
+    def traits(self, equation: Equation) -> Traits:
+        return NEUTRAL
 
     def faults(self) -> Mapping[int, str]:
         return {Faults.GUARDS + k: guard.reason for k, guard in enumerate(self.guards)}

@@ -6,10 +6,11 @@ alone, because f may be singular on the boundary.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import Node, Vector
+from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.control import STOP_TIME
 from emsde._stages.stage import Slot, Stage, Step
 
@@ -62,6 +63,9 @@ class TracedIntegrals(Integrals):
     """Integrals of graphs of the time and the state."""
 
     nodes: tuple[Node, ...]
+
+    def traits(self, equation: Equation) -> Traits:
+        return replace(NEUTRAL, sampled=self.nodes, unaveraged=self.nodes)
 
     def integrands(self, step: Step, t: Node) -> Vector:
         return step.equation.moved(self.nodes, t, step.x)

@@ -12,7 +12,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import floor, maximum, total
 from emsde._graph.nodes import TIME, Node, Vector, state
 from emsde._graph.traversal import substitute
-from emsde._schemes.scheme import Increments, Move, Scheme
+from emsde._schemes.fitted import FittedScheme, Increments, Move
 from emsde._stages.control import NUMBER, START
 from emsde._stages.stage import Slot, Stage, Step
 from emsde._types import Params
@@ -23,7 +23,7 @@ WORST = "largest squared distances"
 class Track(NamedTuple):
     """A scheme on one grid. `span` of the finest steps make one of its own, and is a power of two."""
 
-    scheme: Scheme
+    scheme: FittedScheme
     span: int
 
 
@@ -36,7 +36,7 @@ class Lockstep(Stage):
     exact: tuple[Node, ...]
 
     def params(self) -> Params:
-        return {name: value for track in self._tracks for name, value in track.scheme._params.items()}
+        return {name: value for track in self._tracks for name, value in track.scheme.params.items()}
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         halves = [_first_half(2**k, equation) for k in range(1, self._widest.bit_length())]
@@ -94,7 +94,7 @@ class Lockstep(Stage):
 
         def advance(track: Track, length: int, increments: Increments) -> Vector:
             move = Move(START + (NUMBER - track.span) * step.h, states[track], length * step.h, increments)
-            return track.scheme._advance(code, equation, move, code.scratch())
+            return track.scheme.advance(code, equation, move, code.scratch())
 
         stepped = {track: advance(track, span, dw) for track in states if track.span == span}
         now = {**states, **stepped}

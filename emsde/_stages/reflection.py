@@ -10,12 +10,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from emsde._geometry.jump_sizes import finite_or
+from emsde._geometry.jumps import is_step
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, dot, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import NAN, ONE, Node, Vector
+from emsde._graph.traversal import dependents
 from emsde._program.numbering import Faults, Streams
 from emsde._program.procedure import ALIVE, Stream
+from emsde._schemes.traits import Traits
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.stage import Slot, Stage, Step
 
@@ -37,6 +40,21 @@ class Wall(NamedTuple):
 @dataclass(frozen=True)
 class Reflect(Stage):
     walls: tuple[Wall, ...]
+
+    def traits(self, equation: Equation) -> Traits:
+        graphs = [node for wall in self.walls for node in (wall.distance, *wall.along)]
+        has_jump = any(map(is_step, dependents(graphs, equation.x)))
+        return Traits(
+            order=1.0,
+            discontinuities=("a wall or its push jumps",) if has_jump else (),
+            influences=tuple(
+                (x, wall.distance * along)
+                for wall in self.walls
+                for x, along in zip(equation.x, wall.along, strict=True)
+            ),
+            allows_stiff_steps=True,
+            allows_weights=True,
+        )
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return [self._pushed, self._in_step]

@@ -12,7 +12,8 @@ from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, variables
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
-from emsde._schemes.scheme import Increments
+from emsde._schemes.fitted import Increments
+from emsde._schemes.traits import Traits, combined
 from emsde._stages.control import HALT
 from emsde._types import Params
 
@@ -49,6 +50,10 @@ class Stage:
         """Whether any of the stage's own graphs holds a black box."""
         held = [node for value in vars(self).values() if isinstance(value, tuple) for node in value]
         return is_opaque(node for node in held if isinstance(node, Node))
+
+    def traits(self, equation: Equation) -> Traits:
+        """What the estimators may rely on in a step with this stage. The default is the worst case."""
+        return Traits()
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return ()
@@ -150,6 +155,10 @@ class Step:
     def announce_stop(self) -> None:
         for stage in self.stages:
             stage.on_stop(self)
+
+
+def traits_of(stages: Sequence[Stage], equation: Equation) -> Traits:
+    return combined(stage.traits(equation) for stage in stages)
 
 
 def write_hooks(step: Step) -> None:

@@ -5,7 +5,7 @@ bridge, so are the integrands'. And if a stop is a weight, each part of the path
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from emsde._geometry.jumps import piecewise
 from emsde._graph.equation import Equation
@@ -13,7 +13,8 @@ from emsde._graph.functions import select
 from emsde._graph.nodes import Node
 from emsde._graph.traversal import is_opaque
 from emsde._schemes.averaging import Averaging
-from emsde._schemes.scheme import Scheme
+from emsde._schemes.fitted import FittedScheme
+from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.stage import Slot, Stage, Step
 
 
@@ -21,7 +22,10 @@ from emsde._stages.stage import Slot, Stage, Step
 class StepIntegrals(Stage):
     sums: tuple[Slot, ...]
     nodes: tuple[Node, ...]
-    scheme: Scheme
+    scheme: FittedScheme
+
+    def traits(self, equation: Equation) -> Traits:
+        return replace(NEUTRAL, sampled=self.nodes, unaveraged=() if self.scheme.averaged_drift else self.nodes)
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return self.sums
@@ -36,7 +40,7 @@ class StepIntegrals(Stage):
 
     def _heights(self, step: Step) -> Iterator[tuple[Node, Node]]:
         """Each integrand at the step's two ends."""
-        drift = self.scheme._averaged_drift
+        drift = self.scheme.averaged_drift
         if drift is None or is_opaque(self.nodes):
             return zip(self.nodes, step.at_next(self.nodes, step.end), strict=True)
         averaging = Averaging(step.equation, drift, step.t, step.x, step.h)

@@ -15,8 +15,8 @@ from emsde._model.arrays import ArrayDynamics
 from emsde._model.dynamics import Dynamics, cached
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure
-from emsde._schemes.euler import EULER
-from emsde._schemes.scheme import Increments
+from emsde._schemes.euler import FITTED_EULER
+from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
 from emsde._stages.array_stepper import ArrayStepper
 from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
@@ -46,7 +46,7 @@ def stepper_for(
     dynamics: Dynamics, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
 ) -> Stepper:
     """`shared` and `varying` name the parameters. `saves` says whether some save lies between grid times."""
-    if isinstance(dynamics, ArrayDynamics) and stages == (Advance(EULER),) and not saves:
+    if isinstance(dynamics, ArrayDynamics) and stages == (Advance(FITTED_EULER),) and not saves:
         on_arrays = ArrayStepper(dynamics.arrays, dynamics.arguments, shared, varying)
         return Stepper(on_arrays, {STATE: slice(0, dynamics.dim)}, {})
     equation = dynamics.equation

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select
-from emsde._graph.nodes import Node
+from emsde._graph.nodes import TIME, Node
+from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import ALIVE, Stream
+from emsde._schemes.traits import Traits
 from emsde._stages.barriers import Barriers
 from emsde._stages.conditioning import conditioned_save, conditioning_streams
 from emsde._stages.control import HALT, STOP_TIME
@@ -21,6 +23,9 @@ class Stop(Stage):
     conditions: tuple[Node, ...]
     as_on_finer_grid: bool = False
     stops = True
+
+    def traits(self, equation: Equation) -> Traits:
+        return _traits(self.conditions, order=0.5 if is_opaque(self.conditions) else 1.0)
 
     def streams(self, equation: Equation) -> Sequence[Stream]:
         barriers = self._barriers(equation)
@@ -52,8 +57,22 @@ class StopAtEnd(Stage):
     conditions: tuple[Node, ...]
     stops = True
 
+    def traits(self, equation: Equation) -> Traits:
+        return _traits(self.conditions, order=0.5)
+
     def after(self, step: Step) -> None:
         met = first_true(step.at_next(self.conditions, step.x))
         with step.code.when(ALIVE & ~HALT & (met > 0)):
             step.code.assign([HALT, STOP_TIME], [met, step.next])
             step.announce_stop()
+
+
+def _traits(conditions: tuple[Node, ...], order: float) -> Traits:
+    return Traits(
+        order=order,
+        discontinuities=("the stop cannot act as a weight",),
+        conditions=conditions,
+        influences=tuple((TIME, condition) for condition in conditions),
+        allows_stiff_steps=True,
+        allows_weights=True,
+    )

@@ -7,7 +7,7 @@ variance is lower. A path ends only when its weight is gone.
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 from emsde._geometry.conditions import HalfSpace, union_of
@@ -20,6 +20,7 @@ from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import dependents, depends
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
+from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true
 from emsde._stages.stage import Passage, Slot, Stage, Step
@@ -29,7 +30,7 @@ WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
 _NEWTON_STEPS = 4
 
 
-def half_spaces(equation: Equation, conditions: Vector) -> list[HalfSpace] | None:
+def weighable_barriers(equation: Equation, conditions: Vector) -> list[HalfSpace] | None:
     """The sets whose union the conditions describe. None if they are not such a union, or if one may shield another."""
     found = union_of(conditions)
     if found is None:
@@ -41,11 +42,15 @@ def half_spaces(equation: Equation, conditions: Vector) -> list[HalfSpace] | Non
 
 @dataclass(frozen=True)
 class Survival(Stage):
-    """The conditions must be `half_spaces`."""
+    """The conditions must be `weighable_barriers`."""
 
     conditions: tuple[Node, ...]
     payoff: tuple[Node, ...]
     stops = True
+
+    def traits(self, equation: Equation) -> Traits:
+        ends = tuple((TIME, condition) for condition in self.conditions)
+        return replace(NEUTRAL, conditions=self.conditions, influences=ends, allows_exact_solution=False)
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return [WEIGHT, self._paid]
@@ -56,7 +61,7 @@ class Survival(Stage):
     def during(self, step: Step) -> None:
         code, (weight,) = step.code, WEIGHT.variables
         step.end = code.let(step.end)
-        barriers = half_spaces(step.equation, self.conditions) or []
+        barriers = weighable_barriers(step.equation, self.conditions) or []
         (before,) = code.let([weight])
         chances, moments = _touching(step, barriers, step.end)
         lasts = _none_of(chances)

@@ -6,10 +6,12 @@ All their graphs are in the present time and state. Their draws depend on the ev
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from emsde._graph.equation import Equation
 from emsde._graph.functions import minimum, select
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector, apply, parameter
-from emsde._graph.traversal import substitute, walk
+from emsde._graph.traversal import depends, substitute, walk
 from emsde._program.procedure import Procedure, Stream
+from emsde._schemes.traits import CHANCE, Traits
 from emsde._stages.stage import Slot
 from emsde._tracing.marks import EXPONENTIALS, MARKS, MOST_MARKS, NORMALS
 
@@ -52,6 +54,21 @@ class Trigger(ABC):
     @property
     @abstractmethod
     def is_due(self) -> Node: ...
+
+    def traits(self, equation: Equation) -> Traits:
+        marks = {mark for kind in MARKS.values() for mark in kind}
+        is_random = self.rate is not None or depends(self.values, marks)
+        causes = [self.is_due, CHANCE] if is_random else [self.is_due]
+        changed = [(x, value) for x, value in zip(equation.x, self.values, strict=True) if value is not x]
+        return Traits(
+            order=1.0,
+            discontinuities=("events make paths jump",),
+            sampled=() if self.rate is None else (self.rate,),
+            conditions=(self.condition,) if isinstance(self, WhenTrigger) else (),
+            influences=(*changed, *[(x, cause) for x, _ in changed for cause in causes]),
+            allows_stiff_steps=True,
+            allows_exact_solution=isinstance(self, TimedTrigger),
+        )
 
     def begin(self, code: Procedure) -> None:
         self._wind(code)

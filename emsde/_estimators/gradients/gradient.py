@@ -6,41 +6,36 @@ from functools import partial
 
 import numpy as np
 
-from emsde._estimators.estimate import FixedEstimate
-from emsde._estimators.gradients.differences import Pilot, with_differences
+from emsde._estimators.estimand import Estimand
+from emsde._estimators.estimate import Estimate
+from emsde._estimators.gradients.differences import ShiftPilots, with_differences
 from emsde._estimators.gradients.directions import Wrt
 from emsde._estimators.gradients.errors import Measured, blown_up
 from emsde._estimators.gradients.pathwise import with_tangents
 from emsde._estimators.mixture import Mixture
-from emsde._estimators.question import Question
-from emsde._estimators.tolerance.result import MultilevelEstimate
-from emsde._estimators.valuation import Terms
+from emsde._estimators.valuation import Sum
 from emsde._messages import warn
 from emsde._program.differentiation import NotDifferentiable
 from emsde._run.tasks import PathError
-from emsde._schemes.scheme import Scheme
 
-WithCautions = FixedEstimate | MultilevelEstimate
-# This runs a mixture, after pilot runs of the given cost. It returns the value's estimate and all that was measured.
-Run = Callable[[Mixture, int], tuple[WithCautions, Measured | None]]
+# Runs a mixture, and returns the estimate of its value and all that was measured.
+Estimator = Callable[[Mixture], tuple[Estimate, Measured | None]]
 
 
-def with_gradient(
-    run: Run, question: Question, terms: Terms, scheme: Scheme, wanted: Wrt, pilot: Pilot
-) -> WithCautions:
+def with_gradient(estimator: Estimator, estimand: Estimand, value: Sum, wanted: Wrt, pilots: ShiftPilots) -> Estimate:
     cautions, directions = [], wanted.directions
     try:
-        tangents = [(with_tangents(problem, directions, question.held_in(weight)), weight) for problem, weight in terms]
-        estimate, measured = run(Mixture.of([tangents]), 0)
-        if measured and (names := blown_up(measured.moments, wanted, terms[0][0])):
+        estimate, measured = estimator(
+            Mixture([with_tangents(one, directions, estimand.held_in(one)) for one in value])
+        )
+        if measured and (names := blown_up(measured.moments, wanted, value[0].problem)):
             cautions.append(
                 f"the tangents in {', '.join(names)} blow up along the paths, as in a chaotic or long repelling run, "
                 "so the gradient and its error are not to be trusted; shorten t_span, or compare with relative_to"
             )
     except (NotDifferentiable, PathError) as obstacle:
         # If the paths themselves fail, they do so again here.
-        shifted = partial(question.shifted, terms, scheme)
-        estimate, measured = run(with_differences(terms, directions, shifted, pilot), pilot.cost)
+        estimate, measured = estimator(with_differences(value, directions, partial(estimand.shifted, value), pilots))
         reason = obstacle if isinstance(obstacle, NotDifferentiable) else "the tangents blow up or are undefined"
         cautions.append(f"the gradient is by central differences on common noise, and not along the paths: {reason}")
     for caution in cautions:

@@ -4,62 +4,51 @@ They are right if a path's value is continuous in the parameters. So every jump 
 stop must be a weight.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from emsde._estimators.gradients.directions import Direction
-from emsde._estimators.valuation import PAYOFF, RUNNING, running_stages
+from emsde._estimators.valuation import Valuation
 from emsde._geometry.conditions import HalfSpace
-from emsde._geometry.jumps import Jump, is_step, piecewise, start_as_present
+from emsde._geometry.jumps import Jump, piecewise, start_as_present
 from emsde._geometry.kinks import is_only_a_kink
 from emsde._geometry.probing import Probe, lengths, samples_of_all_scales
 from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import gradient
 from emsde._graph.nodes import TIME, GraphTooLarge, Node, Vector
-from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
-from emsde._problem.jobs import path_job
+from emsde._graph.traversal import depends, is_opaque, substitute, walk
 from emsde._problem.problem import Problem, params_of_path
 from emsde._program.differentiation import NotDifferentiable
-from emsde._stages.survival import half_spaces
+from emsde._schemes.fitted import UNAVERAGED
+from emsde._stages.survival import weighable_barriers
 from emsde._types import Array, Params
 
 
-def with_tangents(problem: Problem, directions: Sequence[Direction], held: Collection[str] = ()) -> Problem:
-    """The names in `held` do not move. It raises NotDifferentiable with the reason why a term would be missing."""
-    equation, seeds = problem.equation, [direction.seed for direction in directions]
-    payoff, running = (list(np.ravel(problem.outputs.get(name, []))) for name in (PAYOFF, RUNNING))
-    _require(
-        not is_opaque([*equation.coefficients, *problem.conditions, *payoff, *running]), "a function is a black box"
-    )
-    _require(not problem.after_step, "after_step may make paths jump")
-    _require(not problem.triggers, "events make paths jump")
-    walls = [node for wall in problem.walls for node in (wall.distance, *wall.along)]
-    _require(not any(map(is_step, dependents(walls, equation.x))), "a wall or its push jumps")
+def with_tangents(valuation: Valuation, directions: Sequence[Direction], held: Collection[str] = ()) -> Valuation:
+    """The names in `held` do not move. If a term would be missing, NotDifferentiable says why."""
+    problem, traits, payoff = valuation.problem, valuation.traits, valuation.payoff
+    moving = [*problem.equation.x, *[direction.seed for direction in directions]]
+    _require(not is_opaque([*traits.sampled, *traits.conditions, *payoff]), "a function is a black box")
+    _require(not traits.discontinuities, ", and ".join(traits.discontinuities))
     for direction in directions:
         _require(direction.name not in problem.settings, f"a function needs {direction.name!r} as a plain number")
-    _require(not problem.conditions or problem.weighted_payoff is not None, "the stop cannot act as a weight")
-    _require(not (problem.scheme._halvings or problem.scheme._params), "the scheme does not average a jump")
-    _require(not _has_branch_cut([*equation.coefficients, *payoff, *running], problem), "arctan2 jumps")
+    _require(not _has_branch_cut([*traits.sampled, *payoff], problem), "arctan2 jumps")
+    _require(not _moving_jumps(traits.unaveraged, moving, problem), UNAVERAGED)
 
-    moving = [*equation.x, *seeds]
-    if problem.scheme._averaged_drift is None:
-        unaveraged = _jumps_of([*equation.coefficients, *running], problem)
-        _require(not any(depends([jump.margin], moving) for jump in unaveraged), "the scheme does not average a jump")
-    jumps = [jump for jump in _jumps_of(payoff, problem) if depends([jump.margin], moving)]
-    for barrier in half_spaces(equation, problem.conditions) or ():
+    jumps = _moving_jumps(payoff, moving, problem)
+    for barrier in weighable_barriers(problem.equation, problem.conditions) or ():
         _require(all(_is_fixed_on(jump, barrier, problem) for jump in jumps), "the payoff jumps along a barrier")
-    _require(not (jumps and problem.walls), "the payoff jumps, and there are walls")
-    for jump in jumps:
-        _require(_has_noise(jump.margin, problem), "the payoff jumps where no noise crosses")
+    _require(not jumps or traits.allows_smoothing, "the payoff jumps, and there are walls")
+    _require(all(_has_noise(jump.margin, problem) for jump in jumps), "the payoff jumps where no noise crosses")
     moved = tuple(None if direction.name in held else direction.seed for direction in directions)
-    problem = replace(problem, directions=moved, smoothed_margins=frozenset(jump.margin for jump in jumps))
+    valuation = replace(valuation, directions=moved, smoothed=frozenset(jump.margin for jump in jumps))
     try:
-        path_job(problem, 1, running_stages(problem))
+        valuation.job(1)
     except GraphTooLarge:
         raise NotDifferentiable("the step would grow too long") from None
-    return problem
+    return valuation
 
 
 def _require(holds: bool, obstacle: str) -> None:
@@ -71,9 +60,11 @@ def _params(problem: Problem) -> Params:
     return params_of_path(problem.shared, problem.varying, 0)
 
 
-def _jumps_of(nodes: Vector, problem: Problem) -> Iterator[Jump]:
+def _moving_jumps(nodes: Vector, moving: Vector, problem: Problem) -> list[Jump]:
+    """The jumps of the graphs whose places depend on one of the variables `moving`."""
     dim = problem.dynamics.dim
-    return (jump for jump in piecewise(nodes, dim).jumps if not is_only_a_kink(jump, dim, _params(problem)))
+    jumps = [jump for jump in piecewise(nodes, dim).jumps if depends([jump.margin], moving)]
+    return [jump for jump in jumps if not is_only_a_kink(jump, dim, _params(problem))]
 
 
 def _has_branch_cut(nodes: Vector, problem: Problem) -> bool:

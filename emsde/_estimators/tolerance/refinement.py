@@ -50,15 +50,13 @@ class Refinement:
     def __init__(self, levels: Levels, tol: float, max_steps: int, first_steps: int | None) -> None:
         self._levels, self._max_steps, self._first_steps = levels, max_steps, first_steps
         self._tol = _AIM * tol
-        problems = [replace(problem, directions=()) for problem, _ in levels.mixture.terms]
-        self._unseen_spread = np.sum(
-            [abs(weight) * possible_spread(term) for term, weight in levels.mixture.terms], axis=0
-        )
+        value, budget = [replace(one, directions=()) for one in levels.mixture.value], levels.budget
+        self._unseen_spread = np.sum([abs(one.factor) * possible_spread(one) for one in value], axis=0)
         self._is_random = bool(self._unseen_spread.any())
         self._stable_steps: int | None = first_steps or _FIRST_GRID
-        for problem in problems:
-            self._stable_steps = self._stable_steps and stable_steps(levels, problem, self._stable_steps, max_steps)
-        needs = [steps_to_resolve(levels, problem, self._stable_steps or 1) for problem in problems]
+        for one in value:
+            self._stable_steps = self._stable_steps and stable_steps(one, budget, self._stable_steps, max_steps)
+        needs = [steps_to_resolve(one, budget, self._stable_steps or 1) for one in value]
         for_time, for_space = map(max, zip(*needs, strict=True))
         self._fewest_final_steps = max(for_time, for_space)
         # The corrections on coarser grids than this say nothing of the rate on finer ones.
@@ -86,10 +84,10 @@ class Refinement:
 
     @property
     def _over_budget(self) -> str:
-        return f"it needs more than max_cost={self._levels.max_cost:g} path-steps; raise tol or max_cost"
+        return f"it needs more than max_cost={self._levels.budget.limit:g} path-steps; raise tol or max_cost"
 
     def _finest_affordable(self) -> int:
-        most = min(self._max_steps, self._levels.budget / _FEWEST_PATHS)
+        most = min(self._max_steps, self._levels.budget.left / _FEWEST_PATHS)
         return 2 ** math.floor(math.log2(max(most, 1)))
 
     def _sample(self, steps: int, paths: float, is_correction: bool) -> bool:
@@ -99,8 +97,8 @@ class Refinement:
             raise _Failure(steps // 2 if is_correction else steps, error) from None
 
     def _pilot(self, steps: int, paths: float, is_correction: bool) -> bool:
-        """Samples with at most an eighth of what is left of the budget."""
-        affordable = self._levels.budget / 8 // self._levels.most_cost_per_path(steps, is_correction)
+        """Samples with no more than the pilots' share of the budget."""
+        affordable = self._levels.budget.for_pilots().left // self._levels.most_cost_per_path(steps, is_correction)
         return self._sample(steps, min(paths, affordable), is_correction)
 
     def _start(self) -> bool:
@@ -146,7 +144,7 @@ class Refinement:
     def _is_grid_affordable(self, steps: int) -> bool:
         paths = _FEWEST_PATHS // 4 if self._is_random else 2
         cost = paths * self._levels.most_cost_per_path(steps, is_correction=True)
-        return steps <= self._max_steps and cost <= self._levels.budget / 8
+        return steps <= self._max_steps and cost <= self._levels.budget.for_pilots().left
 
     def _add_grid(self, evidence: Evidence, plan: Allocation | None) -> bool:
         if plan is not None:
@@ -162,7 +160,7 @@ class Refinement:
 
     def _plan(self, evidence: Evidence, can_add_grid: bool) -> Allocation | None:
         """None if the corrections do not fall yet, and a finer grid might change that."""
-        grids, budget = self._levels.grids, self._levels.budget
+        grids, budget = self._levels.grids, self._levels.budget.left
         finest = last = len(grids) - 1
         if can_add_grid:
             last = min(finest + GRIDS_AHEAD, (self._max_steps // grids[0]).bit_length() - 1)
@@ -174,7 +172,9 @@ class Refinement:
         if not evidence.bias.is_falling:
             if 2 * grids[-1] > self._max_steps:
                 # The bias will stay unknown whatever is spent, so a rough mean will do.
-                budget = min(budget, max(_PLAN_OVER_EVIDENCE * max(_LEAST_EFFORT, self._effort) - self._levels.cost, 0))
+                budget = min(
+                    budget, max(_PLAN_OVER_EVIDENCE * max(_LEAST_EFFORT, self._effort) - self._levels.budget.spent, 0)
+                )
             return None if can_add_grid else planner.spending(budget, finest, least_variance=self._tol**2 / 2)
         plan = planner.within(budget)
         bias = evidence.bias.likely_sizes[plan.last]
@@ -193,14 +193,14 @@ class Refinement:
         level = min(FEWEST_CORRECTIONS, len(self._levels.grids) - 1)
         steps, paths = self._levels.grids[level], evidence.values[level].samples.paths
         more = min(3 * paths, MOST_PATHS_WITHOUT_VARIATION - paths)
-        is_affordable = more * self._levels.most_cost_per_path(steps, False) <= self._levels.budget / 4
+        is_affordable = more * self._levels.most_cost_per_path(steps, False) <= self._levels.budget.left / 4
         return bool(is_needed and more > 0 and is_affordable and self._sample(steps, more, is_correction=False))
 
     def _improve_evidence(self, evidence: Evidence, plan: Allocation | None) -> bool:
         """Raises the effort on the corrections that are still uncertain, if the plan is costly enough to repay it."""
         levels = self._levels
-        least = min(_LEAST_EFFORT * _PLAN_OVER_EVIDENCE, levels.max_cost / 4)
-        stake = levels.budget if plan is None else max(plan.price, least)
+        least = min(_LEAST_EFFORT * _PLAN_OVER_EVIDENCE, levels.budget.limit / 4)
+        stake = levels.budget.left if plan is None else max(plan.price, least)
         while self._is_random and stake > _PLAN_OVER_EVIDENCE * self._effort:
             self._effort *= min(max(stake / (_PLAN_OVER_EVIDENCE * self._effort), 1.5), 3)
             has_sampled = False
@@ -217,7 +217,7 @@ class Refinement:
 
     def _carry_out(self, evidence: Evidence, plan: Allocation) -> bool:
         """Runs the plan's paths, or a first part of them while the variances that ask for them are still rough."""
-        if self._levels.budget < 0.01 * self._levels.max_cost and not plan.reaches_tol:
+        if self._levels.budget.left < 0.01 * self._levels.budget.limit and not plan.reaches_tol:
             return False
         terms = evidence.terms(plan.first, plan.last)
         has_sampled = False

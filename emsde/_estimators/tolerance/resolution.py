@@ -6,21 +6,22 @@ from functools import reduce
 
 import numpy as np
 
-from emsde._estimators.tolerance.levels import Levels
-from emsde._estimators.valuation import RUNNING, running_stages
+from emsde._estimators.valuation import Valuation
+from emsde._estimators.values import RUNNING
 from emsde._geometry.probing import Probe, at_time
 from emsde._graph.intervals import enclose, interval
-from emsde._graph.nodes import TIME, Node, is_parameter, parameter
+from emsde._graph.nodes import TIME, Node, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import bind, dependents, depends, is_opaque, walk
-from emsde._problem.arguments import DEFAULT_NOISE, read_seed
 from emsde._problem.jobs import path_job
+from emsde._problem.pilots import follow
 from emsde._problem.problem import Problem
-from emsde._problem.stability import has_slope, longest_stable_step
-from emsde._schemes.euler import EULER
+from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
+from emsde._run.budget import Budget
+from emsde._schemes.euler import FITTED_EULER
+from emsde._schemes.traits import CHANCE, Traits
 from emsde._types import Array
 
-_PILOT_PATHS = 8
 _CHORD_PATHS, _CHORDS, _HALVINGS = 64, 64, 5
 _SHARE_TO_SEE = 0.7
 _POLYNOMIAL = ("variable", "add", "subtract", "multiply", "negative", "square")
@@ -30,38 +31,37 @@ _TIMES = 2**14
 _STEPS_FOR_ROUGH_TIME = 1024
 
 
-def stable_steps(levels: Levels, problem: Problem, steps: int, most: int) -> int | None:
+def stable_steps(valuation: Valuation, budget: Budget, steps: int, most: int) -> int | None:
     """The first doubling of `steps` at which a step twice as long would still be stable, if that is at most `most`."""
-    problem = replace(problem, paths=_PILOT_PATHS)
-    if problem.scheme._halvings:
+    problem = valuation.problem
+    if valuation.traits.allows_stiff_steps or not has_slope(problem.dynamics):
+        return steps
+    if problem.scheme.halvings:
         # The coarse steps are the ones at risk, and an even run of them has a known cost.
-        problem = replace(problem, scheme=EULER)
-    while has_slope(problem.dynamics) and not problem.scheme._is_implicit:
-        if steps > most or _PILOT_PATHS * steps > levels.budget / 4:
+        valuation = replace(valuation, problem=replace(problem, scheme=FITTED_EULER))
+    while True:
+        if steps > most or PILOT_PATHS * steps > budget.for_pilots().left:
             return None
-        levels.cost += _PILOT_PATHS * steps
-        job = path_job(problem, steps, running_stages(problem))
-        longest = longest_stable_step(problem, job, followed_steps=steps, safety=2)
+        budget.spend(PILOT_PATHS * steps)
+        longest = longest_stable_step(problem, valuation.job(steps), followed_steps=steps, safety=2)
         if longest is None:
-            break
+            return steps
         # Where paths have blown up, the slopes there overstate what is needed, so the search goes on in stages.
         shortfall = 2 * (problem.end - problem.start) / steps / longest
         steps *= 2 ** min(max(math.ceil(math.log2(shortfall)), 1), 3)
-    return steps
 
 
-def steps_to_resolve(levels: Levels, problem: Problem, stable: int) -> tuple[int, int]:
+def steps_to_resolve(valuation: Valuation, budget: Budget, stable: int) -> tuple[int, int]:
     """The fewest steps that do not step over what the problem's functions do in time, and the same in space.
 
     Coarser grids can all miss a short pulse or a narrow strip. They then agree with each other, and are all wrong.
     """
-    running = np.ravel(problem.outputs.get(RUNNING, []))
-    rates = [trigger.rate for trigger in problem.triggers if trigger.rate is not None]
-    nodes = list(dict.fromkeys([*problem.equation.coefficients, *problem.after_step, *running, *rates]))
-    return _steps_for_time(problem, [*nodes, *problem.conditions]), _steps_for_space(levels, problem, nodes, stable)
+    problem, nodes = valuation.problem, list(valuation.traits.sampled)
+    in_time = _steps_for_time(problem, [*nodes, *valuation.traits.conditions])
+    return in_time, _steps_for_space(problem, budget, nodes, stable)
 
 
-def _steps_for_space(levels: Levels, problem: Problem, nodes: list[Node], stable: int) -> int:
+def _steps_for_space(problem: Problem, budget: Budget, nodes: list[Node], stable: int) -> int:
     """Looks along the chords between states on some paths, more and more finely, until most variation has been seen.
 
     Noise moves a path by sqrt(h), so cutting the chords into k pieces stands for k^2 times the steps.
@@ -70,17 +70,14 @@ def _steps_for_space(levels: Levels, problem: Problem, nodes: list[Node], stable
     in_state = dependents(nodes, problem.equation.x)
     is_polynomial = all(node.op in _POLYNOMIAL for node in in_state)
     nodes = [node for node in nodes if node in in_state]
-    if is_polynomial or is_opaque(nodes) or _CHORD_PATHS * steps > levels.budget / 4:
+    if is_polynomial or is_opaque(nodes) or _CHORD_PATHS * steps > budget.for_pilots().left:
         return 1
-    levels.cost += _CHORD_PATHS * steps
+    budget.spend(_CHORD_PATHS * steps)
     positions = np.arange(_CHORDS + 1.0) * (steps // _CHORDS)
-    pilot = replace(problem, paths=_CHORD_PATHS, scheme=EULER, seed=read_seed(0), noise=DEFAULT_NOISE, first_path=0)
-    states = path_job(pilot, steps, positions=positions).run().saved
-    times = problem.start + positions[:-1] * (problem.end - problem.start) / steps
-    probe, fractions = (
-        Probe(nodes, problem.dynamics.dim, problem.shared),
-        np.linspace(0, 1, 2**_HALVINGS + 1)[:, None, None],
-    )
+    samples = follow(path_job(replace(problem, scheme=FITTED_EULER), steps), _CHORD_PATHS, steps, positions).samples
+    times, states = samples[0, :-1, 0], samples[:, :, 1:]
+    probe = Probe(nodes, problem.dynamics.dim, problem.shared)
+    fractions = np.linspace(0, 1, 2**_HALVINGS + 1)[:, None, None]
     variations = np.zeros((_HALVINGS + 1, len(nodes)))
     with np.errstate(all="ignore"):
         for group in np.array_split(states, min(problem.dynamics.dim * len(nodes) // 16 + 1, _CHORD_PATHS)):
@@ -136,9 +133,10 @@ def _steps_for_curves(curves: Array) -> int:
     return _TIMES
 
 
-def possible_spread(problem: Problem) -> Array:
+def possible_spread(valuation: Valuation) -> Array:
     """For each entry of the value, a bound on how far apart two paths can be. It is 0 if noise cannot reach it."""
-    random = _random_variables(problem)
+    problem = valuation.problem
+    random = _random_variables(valuation.traits, problem.equation.x)
     box = {TIME: interval(problem.start, problem.end)}
     spreads: list[Array] = []
     for name, nodes in problem.outputs.items():
@@ -153,19 +151,13 @@ def possible_spread(problem: Problem) -> Array:
     return reduce(np.add, spreads)
 
 
-def _random_variables(problem: Problem) -> set[Node]:
-    """The coordinates that noise reaches. If it reaches a stop, the time of the end is random, and so is all else."""
-    equation = problem.equation
-    random = {x for i, x in enumerate(equation.x) if equation.row(i)}
-    if problem.triggers or problem.walls:
-        own = {parameter(name) for name in problem.shared}
-        has_marks = any(is_parameter(node) and node not in own for one in problem.triggers for node in walk(one.values))
-        is_random = random or has_marks or any(trigger.rate is not None for trigger in problem.triggers)
-        return {*equation.x, *([TIME] if problem.conditions else [])} if is_random else set()
-    updates = list(zip(equation.x, equation.drift, problem.after_step or equation.drift, strict=True))
-    while True:
-        reached = dependents([*equation.drift, *problem.after_step], random)
-        more = {x for x, drift, mapped in updates if drift in reached or mapped in reached} - random
+def _random_variables(traits: Traits, x: Vector) -> set[Node]:
+    """The coordinates that chance reaches. If it reaches the time of a path's end, it reaches all of them."""
+    random = {CHANCE}
+    while TIME not in random:
+        reached = dependents([cause for _, cause in traits.influences], random)
+        more = {target for target, cause in traits.influences if cause in reached} - random
         if not more:
-            return {TIME, *equation.x} if depends(problem.conditions, random) else random
+            return random
         random |= more
+    return {TIME, *x}

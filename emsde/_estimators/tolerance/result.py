@@ -11,7 +11,8 @@ from emsde._estimators.estimate import Estimate, shaped
 from emsde._estimators.tolerance.levels import Levels, Samples
 from emsde._estimators.tolerance.refinement import Refinement
 from emsde._messages import warn
-from emsde._problem.arguments import DEFAULT_NOISE
+from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
+from emsde._problem.options import Options
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._tables import Table
@@ -29,7 +30,23 @@ class Level(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MultilevelEstimate(Estimate):
+class _LeadingFields:
+    """A dataclass orders its fields by their first mention, and callers may give `MultilevelEstimate`'s by position."""
+
+    mean: Floats
+    stderr: Floats
+    paths: int
+    seed: SeedLike
+    levels: tuple[Level, ...]
+    cost: int
+    bias: float
+    weak_rate: float
+    variance_rate: float
+    converged: bool
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MultilevelEstimate(Estimate, _LeadingFields):
     """An `Estimate` with its levels. Its interval allows for the bias too.
 
     Attributes:
@@ -38,10 +55,7 @@ class MultilevelEstimate(Estimate):
         bias: The likely size of the bias that is left, its own uncertainty included. It is infinite if unknown.
         weak_rate: The fitted order at which the levels' means fall; NaN if they are lost in their noise.
         variance_rate: The same for their variances.
-        converged: Whether there is evidence that `tol` was reached.
-        cautions: The warnings that the call gave, such as the reason for not converging.
-        scheme: The scheme that was used.
-        noise: The kind of noise that was used.
+        converged: Whether there is evidence that `tol` was reached. If not, `cautions` says why.
 
     Example:
         >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
@@ -50,12 +64,6 @@ class MultilevelEstimate(Estimate):
         True
     """
 
-    levels: tuple[Level, ...]
-    cost: int
-    bias: float
-    weak_rate: float
-    variance_rate: float
-    converged: bool
     cautions: tuple[str, ...] = ()
     scheme: Scheme = EULER
     noise: str = DEFAULT_NOISE
@@ -81,7 +89,7 @@ class MultilevelEstimate(Estimate):
             f"weak rate {self.weak_rate:.2f}, variance rate {self.variance_rate:.2f}"
         )
         notes.append(f"scheme {self.scheme}, noise {self.noise!r}")
-        notes += self._notes() + [f"caution: {text}" for text in self.cautions]
+        notes += self._notes()
         title = ("Multilevel estimate" if len(self.levels) != 1 else "Estimate on one level") + (
             ", levels of the first entry" if np.ndim(self.mean) else ""
         )
@@ -94,9 +102,9 @@ class MultilevelEstimate(Estimate):
 
 
 def estimate_to(
-    tol: float, levels: Levels, max_steps: int, first_steps: int | None, scheme: Scheme, noise: str, caller: str
+    tol: float, levels: Levels, max_steps: int, first_steps: int | None, options: Options, caller: str
 ) -> MultilevelEstimate:
-    """`scheme` and `noise` are as the user would write them, and `caller` names the public function."""
+    """`caller` names the public function."""
     terms, bias, evidence, obstacle = Refinement(levels, tol, max_steps, first_steps).run()
 
     shape = levels.mixture.shape
@@ -119,14 +127,15 @@ def estimate_to(
         paths=sum(term.samples.paths for term in terms.values()),
         seed=levels.problem.seed.reported,
         levels=tuple(_level(steps, term.samples, shape) for steps, term in terms.items()),
-        cost=levels.cost,
+        cost=levels.budget.spent,
         bias=bias,
         weak_rate=evidence.weak_rate if evidence else math.nan,
         variance_rate=evidence.variance_rate if evidence else math.nan,
         converged=obstacle is None,
         cautions=tuple(cautions),
-        scheme=scheme,
-        noise=noise,
+        scheme=options.scheme,
+        noise=options.noise,
+        stopped=levels.share_stopped(*[levels.grids.index(end(terms)) for end in (min, max)]) if terms else math.nan,
         degrees_of_freedom=_core.REPLICATES - 1 if levels.is_quasi else None,
     )
 
