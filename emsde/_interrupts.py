@@ -75,14 +75,11 @@ class _CallbackErrors:
             linked = linked.__context__
         # Machine code has no frames, so an error from there appears to come from the frame that called the core.
         if error.__traceback__ is None or error.__traceback__.tb_frame is sys._getframe().f_back:
-            cause, error = (
-                error,
-                ValueError(
-                    f"a compiled coefficient raised {error!r}; make it return a number for every state that a path "
-                    'can reach (Numba\'s error_model="numpy" turns a division by zero into infinity)'
-                ),
+            error = ValueError(
+                f"a compiled coefficient raised {error!r}; make it return a number for every state that a path "
+                'can reach (Numba\'s error_model="numpy" turns a division by zero into infinity)'
             )
-            error.__cause__ = cause
+            error.__cause__ = report.exc_value
         self._on_this_thread.error = error
 
     def listen(self) -> None:

@@ -29,9 +29,12 @@ def as_array(name: str, value: object, may_be_infinite: bool = False) -> Array:
         raise ValueError(f"{name} has masked entries; fill or drop them")
     # The extremes show any NaN or infinity, and finding them needs no second array.
     if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        for place in np.argwhere(np.isnan(array) if may_be_infinite else ~np.isfinite(array))[:1].tolist():
-            kind, where = "finite or infinite" if may_be_infinite else "finite", f" at {tuple(place)}" if place else ""
-            raise ValueError(f"{name} must be {kind}, but holds {array[tuple(place)]}{where}; replace it")
+        wrong = np.argwhere(np.isnan(array) if may_be_infinite else ~np.isfinite(array))
+        if len(wrong):
+            place = tuple(wrong[0].tolist())
+            kind = "finite or infinite" if may_be_infinite else "finite"
+            where = f" at {place}" if place else ""
+            raise ValueError(f"{name} must be {kind}, but holds {array[place]}{where}; replace it")
     return array
 
 

@@ -15,7 +15,7 @@ from emsde._geometry.probing import Probe
 from emsde._graph.intervals import Interval, enclose
 from emsde._graph.nodes import ZERO, Node, Vector
 from emsde._graph.traversal import bind, is_opaque, walk
-from emsde._interrupts import is_from_signal_handler
+from emsde._interrupts import failure_ignored
 from emsde._types import Array, Params
 
 _FARTHEST = 1e30
@@ -52,12 +52,9 @@ def boundedness(nodes: Vector, region: Region, params: Params) -> Verdict:
 
 def _evaluate(probe: Probe, samples: Array) -> Array:
     """A black box may refuse points so far from where it is meant to be used, and then nothing is learnt from them."""
-    try:
+    with failure_ignored():
         return probe(samples)
-    except Exception as error:
-        if is_from_signal_handler(error):
-            raise
-        return np.zeros((len(samples), 1))
+    return np.zeros((len(samples), 1))
 
 
 class _Search:

@@ -47,19 +47,10 @@ class _Timing(NamedTuple):
 
 
 def _timed(example: examples.Example, scheme: Scheme, seed: int) -> tuple[float, Array]:
-    times = []
+    start, times = (example.model, example.x0, example.t_span), []
     for _ in range(3):
         started = time.perf_counter()
-        run = simulate(
-            example.model,
-            example.x0,
-            example.t_span,
-            steps=_TABLE_STEPS,
-            paths=_TABLE_PATHS,
-            seed=seed,
-            scheme=scheme,
-            threads=1,
-        )
+        run = simulate(*start, steps=_TABLE_STEPS, paths=_TABLE_PATHS, seed=seed, scheme=scheme, threads=1)
         times.append(time.perf_counter() - started)
     return min(times), run.final
 
@@ -87,22 +78,15 @@ def _compare_exact(seed: int) -> list[_Timing]:
 
 
 def _time_table(timings: list[_Timing]) -> Table:
-    rows = [
-        [
-            row.example,
-            row.method,
-            f"{row.seconds:.4f}",
-            f"{row.error:.3g}",
-            "" if row.normalised is None else f"{row.normalised:.4f}",
-        ]
-        + [f"{figure:g}" if row.published else "" for figure in row.published or (0, 0)]
-        for row in timings
-    ]
+    rows = []
+    for row in timings:
+        normalised = "" if row.normalised is None else f"{row.normalised:.4f}"
+        published = [f"{figure:g}" for figure in row.published] if row.published else ["", ""]
+        rows.append([row.example, row.method, f"{row.seconds:.4f}", f"{row.error:.3g}", normalised, *published])
     header = ["example", "method", "seconds", "error", "normalised", "paper's seconds", "paper's error"]
     notes = ["The exact example's errors are against its solution, the inverse of G at W.", *_PROVENANCE]
-    return Table(
-        f"Time on one core and estimated error, {_TABLE_STEPS} steps, {_TABLE_PATHS:,} paths", header, rows, notes
-    )
+    title = f"Time on one core and estimated error, {_TABLE_STEPS} steps, {_TABLE_PATHS:,} paths"
+    return Table(title, header, rows, notes)
 
 
 def _write_csv(path: Path, curves: Curves, timings: list[_Timing]) -> None:

@@ -64,9 +64,8 @@ class AlphaSampler:
         self._with_slopes = [*on_surface, *[slope for entry in on_surface for slope in gradient(entry, equation.x)]]
         self._params = params
         entries = equation.moved(equation.noise_entries, TIME, point)
-        self._noise = Probe(
-            [sqrt(noise_across(equation, TIME, point, normal)), sqrt(dot(entries, entries))], dim, params
-        )
+        across, whole = sqrt(noise_across(equation, TIME, point, normal)), sqrt(dot(entries, entries))
+        self._noise = Probe([across, whole], dim, params)
         self._margin = Probe([discontinuity.surface._margin(equation.x)], dim, params)
         self.default_bounds = self.over(at_time(0, self.surface._default_region()))
 
@@ -97,21 +96,18 @@ class AlphaSampler:
         samples, _ = self.surface._drop(samples)
         samples = samples[np.isfinite(self._noise(samples)).all(axis=1)]
         if not len(samples):
-            return Bounds(
-                np.inf, np.inf, 0.0, self.surface.reach, Violation("the surface or the noise on it is undefined")
-            )
+            undefined = Violation("the surface or the noise on it is undefined")
+            return Bounds(np.inf, np.inf, 0.0, self.surface.reach, undefined)
         weakest, least_noise, is_parallel = self._weakest_noise(samples)
         samples = np.vstack([samples, weakest])
         values = self._probe(samples)
         sizes, violation = lengths(values[:, 1:]), None
         if is_parallel:
-            violation = Violation(
-                f"the noise is parallel to the surface {self.surface}, so alpha is unbounded", weakest[1:]
-            )
+            reason = f"the noise is parallel to the surface {self.surface}, so alpha is unbounded"
+            violation = Violation(reason, weakest[1:])
         elif not np.isfinite(values).all():
-            violation = Violation(
-                f"alpha or its slope is not finite on {self.surface}", samples[~np.isfinite(values).all(axis=1)][0, 1:]
-            )
+            witness = samples[~np.isfinite(values).all(axis=1)][0, 1:]
+            violation = Violation(f"alpha or its slope is not finite on {self.surface}", witness)
         elif not self.surface.reach > 1e-7 * lengths(weakest[1:]):
             violation = Violation(f"{self.surface} has no positive reach")
         violation = violation or self._moves(samples) or self._kink(samples)
@@ -137,7 +133,8 @@ class AlphaSampler:
         across, whole = self._noise(samples).T
         best, least = samples[np.argmin(across)], across.min()
         random = np.random.default_rng(2)
-        for turn in range(60 if across.max() > 1.001 * least else 0):
+        turns = 60 if across.max() > 1.001 * least else 0
+        for turn in range(turns):
             pull = 2.0 ** (-turn / 2) * random.random((32, 1)) ** 4
             trials, _ = self.surface._drop(best + pull * (samples[random.integers(len(samples), size=32)] - best))
             values = np.nan_to_num(self._noise(trials)[:, 0], nan=np.inf)
@@ -152,10 +149,8 @@ class AlphaSampler:
         for t in (*_TIMES, *samples[::8, 0]):
             change = lengths(self.alpha(at_time(t, samples[:, 1:])) - now) - 1e-9 * lengths(now)
             if (change > 1e-13).any():
-                return Violation(
-                    f"the jump across {self.surface}, or the noise there, moves with time",
-                    samples[change > 1e-13][0, 1:],
-                )
+                witness = samples[change > 1e-13][0, 1:]
+                return Violation(f"the jump across {self.surface}, or the noise there, moves with time", witness)
         return None
 
     @cached_property

@@ -16,9 +16,8 @@ def gap_between(first: Surface, second: Surface, samples: Array) -> tuple[float,
         normal, other = first.unit_normal, second.unit_normal
         if (normal == other).all():
             return abs(first.offset - second.offset), first.offset * normal
-    on_first, _ = first._drop(
-        np.vstack([samples, at_time(0, first._default_region()), at_time(0, second._default_region())])
-    )
+    regions = [at_time(0, surface._default_region()) for surface in (first, second)]
+    on_first, _ = first._drop(np.vstack([samples, *regions]))
     points = np.ascontiguousarray(on_first[:, 1:])
     sides = Probe([second._margin(state(first.dim))], first.dim, {})(on_first)[:, 0]
     if second._searches:
@@ -27,7 +26,8 @@ def gap_between(first: Surface, second: Surface, samples: Array) -> tuple[float,
     points = points[np.argsort(np.abs(second._locate_all(points).distances))[:_PAIRS]]
     # Projecting back and forth converges to a closest pair of points.
     for _ in range(50):
-        before, (points, distances, _, _) = points, first._locate_all(second._locate_all(points).feet)
+        before = points
+        points, distances, _, _ = first._locate_all(second._locate_all(points).feet)
         if np.allclose(before, points, rtol=1e-12, atol=0):
             break
     best = np.argmin(np.nan_to_num(np.abs(distances), nan=np.inf))

@@ -60,9 +60,8 @@ def _zoom(surface: Surface, measure: Callable[[Array, Array], Array], groups: Ar
     order = np.argsort(values)[:_STARTS]
     groups, values = groups[order], values[order]
     for _ in range(_ROUNDS):
-        widths = np.fmin(values, 1 + lengths(groups[:, 0]))[:, None] * 2 ** random.uniform(
-            -10, 1, (len(groups), _TRIALS)
-        )
+        scales = np.fmin(values, 1 + lengths(groups[:, 0]))
+        widths = scales[:, None] * 2 ** random.uniform(-10, 1, (len(groups), _TRIALS))
         widths[:, 0] = 0
         shape = *widths.shape, *groups.shape[1:]
         trials = groups[:, None] + widths[..., None, None] * random.standard_normal(shape)

@@ -311,10 +311,8 @@ class Sphere(Surface):
     """
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
-        vector = _as_vector("center", center)
-        super().__init__(
-            len(vector), [constant(value) for value in (*vector, as_number("radius", radius, positive=True))]
-        )
+        numbers = [*_as_vector("center", center), as_number("radius", radius, positive=True)]
+        super().__init__(len(numbers) - 1, [constant(value) for value in numbers])
 
     @property
     def center(self) -> Array:

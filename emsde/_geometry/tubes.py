@@ -46,9 +46,8 @@ def noise_across(equation: Equation, t: Node, point: Vector, normal: Vector) -> 
 
 
 def alpha(equation: Equation, discontinuity: Discontinuity, t: Node, foot: Foot) -> list[Node]:
-    jump = equation.moved(
-        [below - above for below, above in zip(discontinuity.below, discontinuity.above, strict=True)], t, foot.point
-    )
+    differences = [below - above for below, above in zip(discontinuity.below, discontinuity.above, strict=True)]
+    jump = equation.moved(differences, t, foot.point)
     scale = 0.5 / noise_across(equation, t, foot.point, foot.normal)
     return [entry * scale for entry in jump]
 
@@ -87,11 +86,8 @@ class Tubes:
             with self._in_tube(code, discontinuity, x) as foot:
                 # One test gives the side for both the drift and G'', so their discontinuities always cancel.
                 is_above = discontinuity.surface._margin(x) >= 0
-                sides = zip(
-                    self.equation.moved(discontinuity.above, t, x),
-                    self.equation.moved(discontinuity.below, t, x),
-                    strict=True,
-                )
+                drifts = [self.equation.moved(side, t, x) for side in (discontinuity.above, discontinuity.below)]
+                sides = zip(*drifts, strict=True)
                 sided = replace(here, drift=[select(is_above, above, below) for above, below in sides])
                 direction = alpha(self.equation, discontinuity, t, foot)
                 height = select(is_above, 1, -1) * foot.distance**2 * (1 - (foot.distance * (1 / WIDTH)) ** 2) ** 4

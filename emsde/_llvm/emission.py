@@ -149,6 +149,5 @@ class _SectionWriter:
                 (source, row), (target, other_row) = ends[::-1] if is_back else ends
                 self._rows.note_load(row)
                 number = builder.value(f"load double, double* {element(builder, source, self._rows.offset(row))}")
-                builder.lines.append(
-                    f"store double {number}, double* {element(builder, target, self._rows.offset(other_row))}"
-                )
+                address = element(builder, target, self._rows.offset(other_row))
+                builder.lines.append(f"store double {number}, double* {address}")

@@ -54,7 +54,8 @@ class Grouping:
             for block in _time_blocks((statement,)):
                 done += [Pass((part,), False) if isinstance(part, Block) else part for part in self._split(block)]
             for on_rows in _without_time_blocks((statement,)):
-                for part in self._split(on_rows) if isinstance(on_rows, Block) else [on_rows]:
+                parts = self._split(on_rows) if isinstance(on_rows, Block) else [on_rows]
+                for part in parts:
                     if isinstance(part, Apply):
                         close_pass()
                         done.append(part)

@@ -61,9 +61,8 @@ class VectorWriter:
         builder, numbers, home = self._builder, self._arithmetic.numbers, self._moved.get(value, value)
         first = len(builder.lines)
         pointer = builder.value(f"bitcast double* {self._address(home)} to {numbers}*")
-        builder.lines.append(
-            f"store {numbers} {self._arithmetic.number(register)}, {numbers}* {pointer}, align {self._alignment}"
-        )
+        stored = self._arithmetic.number(register)
+        builder.lines.append(f"store {numbers} {stored}, {numbers}* {pointer}, align {self._alignment}")
         store = "\n".join(map(str, builder.lines[first:]))
         builder.lines[first:] = [lambda: store if self._rows.must_store(home) else ""]
 
@@ -78,9 +77,8 @@ class VectorWriter:
         bits = builder.value(f"bitcast {arithmetic.masks} {mask} to i{width}")
         left = builder.value(f"sub i64 {self._lanes}, {self._first_lane}")
         in_use = builder.intrinsic("umin.i64", "i64", left, str(width))
-        kept = builder.value(
-            f"shl i64 {builder.value(f'zext i{width} {bits} to i64')}, {builder.value(f'sub i64 64, {in_use}')}"
-        )
+        widened = builder.value(f"zext i{width} {bits} to i64")
+        kept = builder.value(f"shl i64 {widened}, {builder.value(f'sub i64 64, {in_use}')}")
         return builder.value(f"icmp ne i64 {kept}, 0")
 
     def _numbers_of(self, values: Iterable[Value]) -> list[str]:
@@ -118,13 +116,10 @@ class VectorWriter:
         builder.enter(body)
         self.statements(loop.body)
         news, next_turn = self._numbers_of(changed), builder.value(f"add i64 {turn}, 1")
-        builder.lines[place_of_phis:place_of_phis] = [
-            f"{turn} = phi i64 [0, %{before}], [{next_turn}, %{builder.block}]",
-            *[
-                f"{name} = {self._phi(old, before, new, builder.block)}"
-                for name, old, new in zip(names, olds, news, strict=True)
-            ],
-        ]
+        phis = [f"{turn} = phi i64 [0, %{before}], [{next_turn}, %{builder.block}]"]
+        for name, old, new in zip(names, olds, news, strict=True):
+            phis.append(f"{name} = {self._phi(old, before, new, builder.block)}")
+        builder.lines[place_of_phis:place_of_phis] = phis
         builder.jump(head)
         builder.enter(after)
         self._registers = at_head

@@ -25,33 +25,28 @@ def differentiate(procedures: Sequence[Procedure], seeds: Sequence[Node | None])
 
     Each seed is a parameter, whose tangent is 1, or a variable whose tangent the caller sets, or None.
     """
-    assignments = [
-        statement for code in procedures for statement in _all_of(code.statements) if isinstance(statement, Assign)
-    ]
     sources: dict[Node, set[Node]] = defaultdict(set)
-    for assignment in assignments:
-        for target, found in zip(
-            assignment.values, differentiable_leaves(list(assignment.values.values())), strict=True
-        ):
-            sources[target] |= found
+    for code in procedures:
+        for values in _assignments(code.statements):
+            for target, found in zip(values, differentiable_leaves(list(values.values())), strict=True):
+                sources[target] |= found
     directions = [_moving_with(seed, sources, number) for number, seed in enumerate(seeds)]
     for code in procedures:
         code.statements = _with_tangents(code.statements, directions)
 
 
-def _all_of(statements: Iterable[Statement]) -> Iterator[Statement]:
+def _assignments(statements: Iterable[Statement]) -> Iterator[Mapping[Node, Node]]:
     for statement in statements:
-        yield statement
-        if isinstance(statement, When | While):
-            yield from _all_of(statement.body)
+        if isinstance(statement, Assign):
+            yield statement.values
+        elif isinstance(statement, When | While):
+            yield from _assignments(statement.body)
 
 
 def _moving_with(seed: Node | None, sources: Mapping[Node, set[Node]], number: int) -> dict[Node, Node]:
     """The variables whose tangents may not be zero, with those tangents."""
     moving = set() if seed is None else {seed}
-    while more := {
-        target for target, found in sources.items() if target not in moving and not found.isdisjoint(moving)
-    }:
+    while more := {name for name, found in sources.items() if name not in moving and not found.isdisjoint(moving)}:
         moving |= more
     return {name: ONE if is_parameter(name) else tangent_of(name, number) for name in moving}
 

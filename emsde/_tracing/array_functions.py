@@ -179,11 +179,8 @@ def _is_close(a: Nodes, b: Nodes, rtol: float = 1e-5, atol: float = 1e-8) -> Nod
 
 def _nan_to_num(x: Nodes, nan: Nodes | None = None) -> Nodes:
     largest = np.finfo(float).max
-    return _where(
-        each(UFUNCS["isnan"], x),
-        boxed(ZERO) if nan is None else nan,
-        each(lambda v: UFUNCS["clip"](v, -largest, largest), x),
-    )
+    clipped = each(lambda v: UFUNCS["clip"](v, -largest, largest), x)
+    return _where(each(UFUNCS["isnan"], x), boxed(ZERO) if nan is None else nan, clipped)
 
 
 def _norm(x: Nodes, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Nodes:
@@ -209,25 +206,12 @@ def _round(a: Nodes, decimals: int = 0) -> Nodes:
 
 
 # These arguments are passed on as they are. All others become arrays of nodes.
-OPTIONS = frozenset(
-    {
-        "ord",
-        "axis",
-        "keepdims",
-        "dtype",
-        "shape",
-        "decimals",
-        "kind",
-        "stable",
-        "side",
-        "period",
-        "upper",
-        "rtol",
-        "atol",
-    }
-)
+OPTIONS = {
+    *("ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable", "side", "period", "upper"),
+    *("rtol", "atol"),
+}
 # These stay arrays of plain numbers if they are given as such, because they may be long.
-TABLES = frozenset({"xp", "fp", "bins"})
+TABLES = {"xp", "fp", "bins"}
 
 ARRAY_FUNCTIONS: dict[Callable[..., object], Callable[..., Nodes]] = {
     np.where: _where,

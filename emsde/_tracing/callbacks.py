@@ -129,21 +129,20 @@ class PythonCallback:
         return vars(self) | {"function": for_workers(self.function, self.role)}
 
     def evaluate(self, points: Array, values: Array, checks: int) -> None:
+        """Fills `values`. A batch that is not trusted is compared with single calls at `checks` of its points."""
         count = points.shape[1]
         with np.errstate(all="ignore"):
             if self.trusted:
-                return self._at_once(points, values)
-            if (
-                self.batched
-                and count >= _SMALLEST_BATCH
-                and {count, count // 2, count - count // 2}.isdisjoint(self.shape)
-            ):
+                self._at_once(points, values)
+                return
+            # If a batch or one of its halves were as long as an axis of the value, the two could be confused.
+            is_unambiguous = {count, count // 2, count - count // 2}.isdisjoint(self.shape)
+            if self.batched and count >= _SMALLEST_BATCH and is_unambiguous:
                 if self._batch_passes(points, values, checks):
-                    return None
+                    return
                 self.batched = False
             for column, point in zip(values.T, points.T.copy(), strict=True):
                 column[:] = self._at_point(point)
-        return None
 
     def _batch_passes(self, points: Array, values: Array, checks: int) -> bool:
         """Code written for one point may run on a batch and mix the paths, as np.sum(x) does."""
@@ -172,12 +171,12 @@ class PythonCallback:
         given, entries = dict(self.settings), iter(parameters)
         for name, shape in self.shapes.items():
             own = list(islice(entries, math.prod(shape)))
-            given[name] = (
-                np.reshape(np.broadcast_arrays(*own), (*shape, *x.shape[1:] * any(map(np.ndim, own))))
-                if shape
-                else own[0]
-            )
-            given[name] = self._as_given(given[name], self._kinds[name])
+            if shape:
+                paths = x.shape[1:] if any(map(np.ndim, own)) else ()
+                entry = np.reshape(np.broadcast_arrays(*own), (*shape, *paths))
+            else:
+                entry = own[0]
+            given[name] = self._as_given(entry, self._kinds[name])
         value = self.function(t, x, **given)
         return False if value is None and self.is_condition else value
 
@@ -190,9 +189,8 @@ class PythonCallback:
 
     def _at_once(self, points: Array, values: Array) -> None:
         """The function may change its arguments, so it gets copies if the points are needed again for checks."""
-        t, *parameters = [
-            row.copy() if (row != row[0]).any() else row[0] for row in (points[0], *points[1 + self.dim :])
-        ]
+        shareable = points[0], *points[1 + self.dim :]
+        t, *parameters = [row.copy() if (row != row[0]).any() else row[0] for row in shareable]
         x = points[1 : 1 + self.dim]
         value = self._call(t, x if self.trusted else x.copy(), parameters)
         if isinstance(value, np.ndarray) and value.shape[-1:] == values.shape[1:] and value.size == values.size:

@@ -74,10 +74,8 @@ def _name_of_ctype(kind: Any) -> str:
     # A simple type has a letter here. A pointer or an array has the type that it holds.
     code = getattr(kind, "_type_", None)
     if isinstance(code, type):
-        is_double = issubclass(code, ctypes.c_double) or (
-            issubclass(code, ctypes.Array) and _name_of_ctype(code) == _DOUBLES
-        )
-        return _DOUBLES if is_double else _POINTER
+        is_rows_of_doubles = issubclass(code, ctypes.Array) and _name_of_ctype(code) == _DOUBLES
+        return _DOUBLES if issubclass(code, ctypes.c_double) or is_rows_of_doubles else _POINTER
     if code in set("bBhHiIlLqQ"):
         return f"int{8 * ctypes.sizeof(kind)}_t"
     return {"d": _DOUBLE, "P": _POINTER, "z": _POINTER}.get(str(code), kind.__name__)

@@ -37,8 +37,10 @@ def python_callback(
     # A function with state is called only for real, if enough is known without trying it.
     is_known = box.batched is not None and (box.shape is not None or role.has_one_shape)
     samples = trial_samples(role.dim, region)
+    if role.dim > LARGE:
+        samples = samples[:3]
     with nullcontext() if is_asked_for else purity.no_draws():
-        trials = Trials(call, samples[: 0 if is_known else 3 if role.dim > LARGE else None])
+        trials = Trials(call, samples[:0] if is_known else samples)
         if trials.errors and not trials.results and not trials.never_ends:
             near = numbers_near(function)
             trials.add(np.array([[t, *[x] * role.dim] for t in (0, *near) for x in (0.5, *near)]))

@@ -96,9 +96,8 @@ def takes_marks(function: object) -> bool:
 def trace_with_marks(function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion) -> Traced:
     if isinstance(function, BlackBox):
         raise ValueError(f"{role.name} draws from rng, so it has to be traced; pass the function, not a BlackBox")
-    own = arguments.only(
-        name for name in wanted_parameters(function, role.name, [*arguments.values, "rng"]) if name != "rng"
-    )
+    wanted = wanted_parameters(function, role.name, [*arguments.values, "rng"])
+    own = arguments.only(name for name in wanted if name != "rng")
     trials = 0.1 + np.sin(np.arange(MOST_MARKS) + 1.0)
 
     def with_marks(t: object, x: object, /, **given: Floats) -> object:

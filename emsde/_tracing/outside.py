@@ -47,11 +47,10 @@ def _add_from_function(
     function: object, settings: Mapping[str, object], found: list[Reference], seen: set[Hashable], depth: int
 ) -> None:
     plain, owner, given = _unwrapped(function)
-    if (
-        not isinstance(plain, FunctionType)
-        or (plain, id(owner)) in seen
-        or (seen and is_library(plain.__code__.co_filename))
-    ):
+    if not isinstance(plain, FunctionType) or (plain, id(owner)) in seen:
+        return
+    # A library's function is read only if it is the one that the user passed.
+    if seen and is_library(plain.__code__.co_filename):
         return
     seen.add((plain, id(owner)))
     code, reads = plain.__code__, code_reads(plain.__code__)
@@ -61,9 +60,8 @@ def _add_from_function(
     for name, cell in zip(code.co_freevars, plain.__closure__ or (), strict=True):
         readers[name] = partial(_contents, cell)
     arguments = code.co_varnames[: code.co_argcount]
-    fixed = dict(zip(reversed(arguments), reversed(plain.__defaults__ or ()), strict=False)) | (
-        plain.__kwdefaults__ or {}
-    )
+    fixed = dict(zip(reversed(arguments), reversed(plain.__defaults__ or ()), strict=False))
+    fixed |= plain.__kwdefaults__ or {}
     fixed |= zip(arguments, given.args if owner is None else (owner, *given.args), strict=False)
     fixed |= {**given.keywords, **settings}
     readers |= {name: partial(fixed.get, name) for name in fixed}
@@ -77,8 +75,9 @@ def _add_from_function(
         found.append(Reference(name, read, reads, reads.get(last_part, True)))
         if depth and callable(value):
             _add_from_function(value, {}, found, seen, depth - 1)
-        for suffix, key, reader in _members(value, reads) if room else ():
-            waiting.append((name + suffix, key or last_part, partial(_read_member, read, reader), room - 1))
+        if room:
+            for suffix, key, reader in _members(value, reads):
+                waiting.append((name + suffix, key or last_part, partial(_read_member, read, reader), room - 1))
 
 
 def _unwrapped(function: object) -> tuple[object, object, "partial[object]"]:

@@ -18,14 +18,8 @@ UNREPEATABLE = "gives different results for the same arguments, so it draws rand
 _SAMPLE = 64
 # Code that has one of these names may make a generator of its own, which no comparison of states can see.
 _MAKES_GENERATORS = {
-    "default_rng",
-    "RandomState",
-    "Random",
-    "SystemRandom",
-    "Generator",
-    "SeedSequence",
-    "urandom",
-    "secrets",
+    *("default_rng", "RandomState", "Generator", "SeedSequence"),
+    *("Random", "SystemRandom", "urandom", "secrets"),
 }
 
 
@@ -45,9 +39,8 @@ class Purity:
     def __init__(self, function: object, role: str, settings: Mapping[str, object]) -> None:
         self._role, self._references = role, references(function, settings)
         self._names = {name for reference in self._references for name in reference.reads}
-        self._names |= {
-            getattr(reference.read(), "__name__", "") for reference in self._references if callable(reference.read())
-        }
+        values = [reference.read() for reference in self._references]
+        self._names |= {getattr(value, "__name__", "") for value in values if callable(value)}
         self._generators = self._find_generators()
         self._draws, self._state = self._generator_states(), self._kept_state()
 

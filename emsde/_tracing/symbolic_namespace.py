@@ -34,11 +34,9 @@ class _NumberType(type):
         if not symbols_in(value):
             return cls.plain(value, *others)
         node = to_nodes(value).item()
-        return (
-            Scalar(node)
-            if issubclass(cls.plain, float)
-            else Integer(node if node.is_boolean else UFUNCS["trunc"](node))
-        )
+        if issubclass(cls.plain, float):
+            return Scalar(node)
+        return Integer(node if node.is_boolean else UFUNCS["trunc"](node))
 
     def __instancecheck__(cls, value: object) -> bool:
         if isinstance(value, Scalar):
@@ -49,8 +47,6 @@ class _NumberType(type):
 _NUMBER_TYPES = {
     kind.__name__: _NumberType(kind.__name__, (), {"plain": kind, "dtype": np.dtype(kind)}) for kind in (float, int)
 }
-
-
 _FLOAT64 = _NumberType("float64", (), {"plain": np.float64, "dtype": np.dtype(float)})
 
 

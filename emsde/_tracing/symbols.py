@@ -83,9 +83,8 @@ def indexed(entries: Array | Nodes, key: object) -> Nodes:
     parts = list(key) if isinstance(key, tuple) else [key]
     traced = [axis for axis, part in enumerate(parts) if isinstance(part, _Symbol)]
     indices = [to_nodes(parts[axis]) for axis in traced]
-    if all(is_parameter(node) for index in indices for node in index.flat) or any(
-        part is None or part is ... for part in parts
-    ):
+    has_odd_part = any(part is None or part is ... for part in parts)
+    if has_odd_part or all(is_parameter(node) for index in indices for node in index.flat):
         refuse("indexes by a parameter", "an index that is the same on all paths", np.concatenate(indices, axis=None))
     others = tuple(part for axis, part in enumerate(parts) if axis not in traced)
     rest = cast(tuple[slice, ...], (*[slice(None)] * len(traced), *others))
@@ -161,21 +160,20 @@ class _Symbol:
         rule = ARRAY_FUNCTIONS[function]
         given = inspect.signature(rule).bind(*args, **kwargs).arguments
         for name, value in given.items():
+            is_table = name in TABLES or (function is np.searchsorted and name == "a")
             if name in ("condlist", "choicelist", "choices"):
                 given[name] = [to_nodes(part) for part in value]
             elif name == "funclist":
                 given[name] = [partial(_piece, part) for part in value]
-            elif (name in TABLES or (function is np.searchsorted and name == "a")) and np.asarray(
-                value
-            ).dtype != object:
+            elif is_table and np.asarray(value).dtype != object:
                 given[name] = np.asarray(value)
             elif name not in OPTIONS and value is not None:
                 given[name] = to_nodes(value)
         return to_symbols(rule(**given))
 
     def astype(self, dtype: Any, *_: object, **__: object) -> Any:
-        kind = np.dtype(dtype).kind
-        rule = as_condition if kind == "b" else UFUNCS["trunc"] if kind in "iu" else UFUNCS["positive"]
+        rules = {"b": as_condition, "i": UFUNCS["trunc"], "u": UFUNCS["trunc"]}
+        rule = rules.get(np.dtype(dtype).kind, UFUNCS["positive"])
         return to_symbols(each(lambda node: node if node.is_boolean else rule(node), to_nodes(self)))
 
 
@@ -235,9 +233,7 @@ class Scalar(_Symbol):
 
 
 class Integer(Scalar):
-    """A symbol that Python would have as an int. That matters when it is handed to a function of the time."""
-
-    is_int = True
+    """A symbol that Python would have as an int. A function of the time then gets an int too."""
 
 
 numbers.Real.register(Scalar)
@@ -248,9 +244,8 @@ def _method(name: str, reflected: bool = False) -> Callable[..., object]:
         operands = operands[::-1] if reflected else operands
         if all(isinstance(operand, Scalar | float | int) for operand in operands):
             is_int = name in _KEEP_INTEGERS and all(isinstance(operand, Integer | int) for operand in operands)
-            return (Integer if is_int or name in ("floor", "ceil", "trunc") else Scalar)(
-                UFUNCS[name](*map(_node, operands))
-            )
+            kind = Integer if is_int or name in ("floor", "ceil", "trunc") else Scalar
+            return kind(UFUNCS[name](*map(_node, operands)))
         return to_symbols(each(UFUNCS[name], *map(to_nodes, operands)))
 
     return method

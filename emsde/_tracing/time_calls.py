@@ -13,7 +13,7 @@ from emsde._graph.nodes import TIME, Node, make
 from emsde._interrupts import failure_ignored
 from emsde._tracing.branches import refuse
 from emsde._tracing.literals import as_plain, symbols_in
-from emsde._tracing.symbols import to_nodes, to_symbols
+from emsde._tracing.symbols import Integer, to_nodes, to_symbols
 from emsde._tracing.transport import for_workers
 from emsde._types import Array
 
@@ -97,7 +97,7 @@ def call_in_time(
     for name, value in [*[(None, value) for value in args], *kwargs.items()]:
         if symbols_in(value):
             nodes = to_nodes(value)
-            template.append((name, _Traced(len(inputs), nodes.shape, getattr(value, "is_int", False))))
+            template.append((name, _Traced(len(inputs), nodes.shape, isinstance(value, Integer))))
             inputs += nodes.flat
         else:
             template.append((name, as_plain(value)))

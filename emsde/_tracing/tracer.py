@@ -10,7 +10,7 @@ import math
 import traceback
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
-from itertools import count
+from itertools import count, product
 from types import FunctionType, MethodType
 from typing import NamedTuple
 
@@ -107,9 +107,8 @@ def _called_back(
             raise Mismatch("its shape was not known before")
 
     is_shape_a_guess = bool(trials.errors) and not trials.results and not role.has_one_shape and box.shape is None
-    return Traced(
-        nodes, (), frozenset(arguments.values), frozenset(callback.settings), verify if is_shape_a_guess else None
-    )
+    taken, settings = frozenset(arguments.values), frozenset(callback.settings)
+    return Traced(nodes, (), taken, settings, verify if is_shape_a_guess else None)
 
 
 def call_nodes(callback: Callback, dim: int, names: list[str], shape: tuple[int, ...]) -> Nodes:
@@ -133,15 +132,14 @@ class _Tracer:
         return next((error for error in reversed(self.obstacles) if isinstance(error, Untraceable)), self.obstacles[0])
 
     def first_that_holds(self) -> Traced | None:
-        for has_stand_ins in (False, True):
-            # With one dimension, the axis of x may be all that is in the way.
-            for takes_number in (False, True) if self._role.dim == 1 else (False,):
-                if takes_number and isinstance(self.obstacles[-1], Untraceable):
-                    continue
-                if traced := self._with_fewest_settings(has_stand_ins, takes_number):
-                    return traced
-                if isinstance(self.obstacles[-1], GraphTooLarge):
-                    return None
+        for has_stand_ins, takes_number in product((False, True), repeat=2):
+            # With one dimension, the axis of x may be all that is in the way, so x is also tried as a number.
+            if takes_number and (self._role.dim != 1 or isinstance(self.obstacles[-1], Untraceable)):
+                continue
+            if traced := self._with_fewest_settings(has_stand_ins, takes_number):
+                return traced
+            if isinstance(self.obstacles[-1], GraphTooLarge):
+                return None
         return None
 
     def _with_fewest_settings(self, has_stand_ins: bool, takes_number: bool) -> Traced | None:
@@ -180,10 +178,8 @@ class _Tracer:
             if has_stand_ins:
                 # Each run has its own namespace, because it may assign to the arrays there.
                 namespace = SymbolicNamespace(self._memo, self._trial)
-                function, given = (
-                    namespace.view(function),
-                    {name: namespace.view(value) for name, value in given.items()},
-                )
+                function = namespace.view(function)
+                given = {name: namespace.view(value) for name, value in given.items()}
             given |= {name: symbol.copy() for name, symbol in symbols.items()}
             x = to_symbols(np.array(state(role.dim)))
             try:
@@ -199,9 +195,9 @@ class _Tracer:
             record, verified = self._record(first), (self._region and self._region.verified) or set()
             second = first if record in verified else explore(run, has_stand_ins)
         if first is None or second is None or first.nodes.tolist() != second.nodes.tolist():
-            raise (
-                Untraceable("it makes new functions in each call") if has_stand_ins else Impure(role.name, UNREPEATABLE)
-            )
+            if has_stand_ins:
+                raise Untraceable("it makes new functions in each call")
+            raise Impure(role.name, UNREPEATABLE)
         verify = partial(self._verify, first, takes_number)
         if record not in verified:
             verify(self._region or RunRegion.unknown(role.dim), arguments)
@@ -214,9 +210,8 @@ class _Tracer:
         """What is the same when the same code gives the same graph in a like region."""
         code = getattr(self._function, "__code__", None)
         if found and code and self._region:
-            passed = [
-                one.__code__ for one in self._arguments.values.values() if isinstance(one, FunctionType | MethodType)
-            ]
+            values = self._arguments.values.values()
+            passed = [value.__code__ for value in values if isinstance(value, FunctionType | MethodType)]
             return code, *passed, *found.nodes.flat, *found.guards, self._region.roughly
         return None
 
@@ -225,9 +220,9 @@ class _Tracer:
 
         def call(t: float, x: object) -> Array:
             value = self._function(t, x, **arguments.values)
-            return self._role.conform_numbers(
-                to_floats(False if value is None and self._role.is_condition else value), shape
-            )
+            if value is None and self._role.is_condition:
+                value = False
+            return self._role.conform_numbers(to_floats(value), shape)
 
         guards = [guard.condition for guard in found.guards]
         verifier = Verifier(call, self._role.name, list(found.nodes.flat), guards, found.sums_of_flags, takes_number)

@@ -34,15 +34,14 @@ def trial_samples(dim: int, region: RunRegion | None) -> Array:
 
 def numbers_near(function: object) -> list[float]:
     """Numbers that may lie in the function's domain: those in its code, and the middles of the arrays that it reads."""
-    numbers = [
-        value for value in getattr(getattr(function, "__code__", None), "co_consts", ()) if type(value) in (int, float)
-    ]
+    constants = getattr(getattr(function, "__code__", None), "co_consts", ())
+    numbers = [value for value in constants if type(value) in (int, float)]
     for reference in references(function):
         value = reference.read()
         with failure_ignored():
-            entries = np.ravel(
-                list(value) if isinstance(value, dict) else getattr(value, "x", getattr(value, "index", value))
-            )
+            # A dict's domain is its keys, an interpolator's is its `x`, and a pandas object's is its `index`.
+            domain = list(value) if isinstance(value, dict) else getattr(value, "x", getattr(value, "index", value))
+            entries = np.ravel(domain)
             if entries.dtype.kind in "iuf":
                 numbers.append(entries[len(entries) // 2])
     return [float(number) for number in dict.fromkeys(numbers) if abs(number) < 1e15][:12]

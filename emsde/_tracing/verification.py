@@ -149,9 +149,8 @@ class Verifier(NamedTuple):
         """In the second half, some coordinates are put beside the numbers that the graph compares things with."""
         order = walk([*self.nodes, *self.guards])
         has_calls = any(node.op == "call" for node in order)
-        samples = region.samples(
-            2 * _ORDINARY_POINTS if has_calls else max(min(_CANDIDATES, _MOST_VALUES // len(order)), 8)
-        )
+        count = 2 * _ORDINARY_POINTS if has_calls else max(min(_CANDIDATES, _MOST_VALUES // len(order)), 8)
+        samples = region.samples(count)
         sides = [arg for node in order if node.op in COMPARISONS for arg in node.args]
         edges = [
             node.value if node.is_constant else numbers[node.value[1]]

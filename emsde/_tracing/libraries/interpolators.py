@@ -58,12 +58,13 @@ def _extended(rule: Callable[[Node], Nodes], low: float, high: float, extrapolat
     return rule if extrapolate else lambda x: _where((x < low) | (x > high), math.nan, rule(x))
 
 
-def _order_of(nu: Nodes | None) -> int:
-    return 0 if nu is None else int(nu.item().value)
+def _derivative(spline: Any, nu: Nodes | None) -> Any:
+    order = 0 if nu is None else int(nu.item().value)
+    return spline.derivative(order) if order else spline
 
 
 def _piecewise_polynomial(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
-    spline = spline.derivative(_order_of(nu)) if _order_of(nu) else spline
+    spline = _derivative(spline, nu)
     knots = spline.x
     if knots[0] > knots[-1]:
         refuse("uses a spline with falling knots", "increasing knots")
@@ -106,7 +107,7 @@ def tensor_spline(point: Vector, knots: Sequence[Array], degrees: Sequence[int],
 
 
 def _b_spline(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
-    spline = spline.derivative(_order_of(nu)) if _order_of(nu) else spline
+    spline = _derivative(spline, nu)
     knots, degree = spline.t, spline.k
 
     def at(point: Node) -> Nodes:
@@ -123,11 +124,9 @@ def from_knots(tck: Any, x: Nodes, outside: int = 0) -> Nodes:
     def at(point: Node) -> Nodes:
         inside = minimum(maximum(point, low), high) if outside == 3 else point
         value = tensor_spline([inside], [knots], [degree], np.asarray(coefficients))
-        return (
-            _where((point < low) | (point > high), 0 if outside == 1 else math.nan, value)
-            if outside in (1, 2)
-            else value
-        )
+        if outside in (1, 2):
+            return _where((point < low) | (point > high), 0 if outside == 1 else math.nan, value)
+        return value
 
     return _at_each(at, x)
 
