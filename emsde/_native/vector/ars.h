@@ -12,6 +12,7 @@
 /* AES takes several cycles for each round, so this many independent states are encrypted together. */
 enum { STATES = 8, GROUP_LANES = STATES * BLOCKS };
 
+/* Each round adds the fractional parts of the golden ratio and of sqrt 3 to the key's two words. */
 INLINE void expand_key(uint64_t low, uint64_t high, int rounds, blocks *keys) {
     UNROLL for (int round = 0; round <= rounds; round++)
         keys[round] = repeated(low + round * UINT64_C(0x9E3779B97F4A7C15), high + round * UINT64_C(0xBB67AE8584CAA73B));

@@ -15,7 +15,7 @@ INLINE blocks low_words(blocks a, blocks b) { return vzip1q_u64(a, b); }
 INLINE blocks high_words(blocks a, blocks b) { return vzip2q_u64(a, b); }
 INLINE blocks halved(blocks a) { return a >> 1; }
 
-/* ARM's instruction adds a key before its round, and not after it. This is assembly because older compilers offer
+/* ARM's instruction adds a key before its round, and not after it. Assembly is used because older compilers offer
    the intrinsics only to a whole build for processors that have them. */
 INLINE void encrypt(const blocks *keys, const int rounds, blocks *state, const int count) {
     UNROLL for (int round = 0; round < rounds - 1; round++) {

@@ -60,7 +60,7 @@ int emsde_list_ars(int cap, const Ars *versions[ARS_VERSIONS]) {
 
 double emsde_seconds(void) {
 #ifdef _WIN32
-    return (double)clock() / CLOCKS_PER_SEC; /* wall time there */
+    return (double)clock() / CLOCKS_PER_SEC; /* On Windows, clock() gives wall time. */
 #else
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);

@@ -27,7 +27,7 @@ INLINE uint64_t try_vectors(const uint64_t *words, const int count, double *out)
     return accepted;
 }
 
-/* Up to a block of normals, in whole vectors. Returns a bit for each of the few that `emsde_rare_normal` must finish. */
+/* Makes up to a block of normals. Returns a bit for each of the few that `emsde_rare_normal` must finish. */
 NOINLINE uint64_t try_normals(const uint64_t *words, int count, double *out) {
     if (count == BLOCK_LANES) return ~try_vectors(words, BLOCK_LANES, out);
     return ~try_vectors(words, count, out) & ~(UINT64_MAX << count);

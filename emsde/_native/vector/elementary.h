@@ -1,9 +1,9 @@
 /* exp, log, pow, sin, cos and tanh on vectors: range reduction, then a Taylor polynomial.
    Lanes with rare arguments go to the C library one by one, so no lane affects another. */
 
-#define LN2_HIGH 0x1.62e42feep-1 /* short, so that its product with an exponent is exact */
+#define LN2_HIGH 0x1.62e42feep-1 /* log 2 is cut short here, so that its product with an exponent is exact. */
 #define LN2_LOW 0x1.a39ef35793c76p-33
-#define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
+#define ROUNDER 0x1.8p52 /* Adding 1.5 * 2^52 to a number leaves the nearest integer in the low bits. */
 #define SERIES(x, terms) polynomial(x, terms, sizeof terms / sizeof *terms)
 
 INLINE vec polynomial(vec x, const double *terms, int count) {
@@ -22,7 +22,7 @@ NOINLINE vec redo_lanes(vec result, unsigned good, double (*function)(double, do
 
 INLINE vec power_of_two(vec integer) { return as_vec((as_bits(integer + ROUNDER) << 52) + ONE_BITS); }
 
-/* exp(x + low) = 2^n (1 + the result) */
+/* Returns m and sets the integer n, so that exp(x + low) = 2^n (1 + m). */
 INLINE vec reduce_exp(vec x, vec low, vec *n) {
     static const double terms[] = {1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
                                    1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
@@ -34,7 +34,7 @@ INLINE vec reduce_exp(vec x, vec low, vec *n) {
 INLINE vec exp_of_sum(vec x, vec low) {
     vec n, mantissa = 1 + reduce_exp(x, low, &n);
     if (lanes_of(less(absolute(x), splat(700))) == ALL_LANES) return mantissa * power_of_two(n);
-    /* Two factors reach the subnormal numbers and overflow properly. */
+    /* 2^n may not be a normal number. As two factors, it underflows and overflows properly. */
     vec half = (n * 0.5 + ROUNDER) - ROUNDER, result = mantissa * power_of_two(half) * power_of_two(n - half);
     return pick(less(x, splat(-750)), splat(0), pick(less(splat(750), x), splat(INFINITY), result));
 }
@@ -55,7 +55,7 @@ INLINE vec reduce_log(vec x, vec *exponent) {
     return as_vec((shifted & MANTISSA) + root_half);
 }
 
-/* log m = 2 s + 2/3 s^3 + s^5 times this, for s = (m - 1) / (m + 1) */
+/* log m = 2 s + 2/3 s^3 + s^5 log_tail(s^2), for s = (m - 1) / (m + 1). */
 INLINE vec log_tail(vec s_squared) {
     static const double terms[] = {2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17,
                                    2. / 19, 2. / 21, 2. / 23};
@@ -73,7 +73,7 @@ INLINE vec vector_log(vec x) {
     return pick(less(splat(0), x), pick(less(x, splat(INFINITY)), result, x), outside);
 }
 
-/* What rounding took from product = a b. */
+/* The rounding error of a product: a b - product. */
 INLINE vec product_error(vec a, vec b, vec product) {
 #ifdef NO_FUSED_MULTIPLY
     vec a_high = as_vec(as_bits(a) >> 27 << 27), b_high = as_vec(as_bits(b) >> 27 << 27);
@@ -84,7 +84,7 @@ INLINE vec product_error(vec a, vec b, vec product) {
 #endif
 }
 
-/* The exponent magnifies the logarithm's error, so that is carried as a sum of two doubles. */
+/* x^y = exp(y log x). y magnifies the error of log x, so the logarithm is carried as a sum of two doubles. */
 INLINE vec vector_power(vec x, vec y) {
     vec exponent, m = reduce_log(x, &exponent), f = m - 1, d = m + 1, d_low = m - (d - 1);
     vec inverse = 1 / d, s = f * inverse, back = s * d;
@@ -163,7 +163,7 @@ NOINLINE void apply_function(int opcode, double *values, const double *operand, 
     }
 }
 
-/* A single number fills its vector, so that leftovers beside it cannot take the slow ways above. */
+/* A single number is copied across its vector, so that leftovers beside it cannot cause calls to the C library. */
 static void apply_to_row(int opcode, double *values, double *operand, int count) {
     if (count == 1) store(values, splat(*values)), store(operand, splat(*operand));
     apply_function(opcode, values, operand, count);

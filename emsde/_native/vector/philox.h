@@ -2,6 +2,7 @@
    The counter's words are the node pair's low half, the path's high half, the path's low half and the node pair's high
    half. In that order, the first two rounds split into a part for the path and a part for the node. */
 
+/* The multipliers and the key's increments are those of Salmon, Moraes, Dror and Shaw (2011). */
 #define PHILOX_M0 UINT64_C(0xD2511F53)
 #define PHILOX_M1 UINT64_C(0xCD9E8D57)
 #define PHILOX_W0 UINT32_C(0x9E3779B9)
@@ -73,7 +74,7 @@ INLINE void store_words(const Counter *counters, const int chains, uint64_t *eve
 
 static void philox_at_one_pair(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node_pair,
                                int count, uint64_t *even, uint64_t *odd) {
-    /* These are the node's part of the first two rounds. */
+    /* p and q are the node's part of the first two rounds. */
     uint64_t p = (node_pair & LOW_HALF) * PHILOX_M0, q = ((p ^ node_pair ^ key) >> 32) * PHILOX_M1;
     RoundKeys keys;
     (void)paths;

@@ -100,7 +100,7 @@ typedef struct {
     uint64_t key;
     /* Whether the top of the tree has Sobol points. Paths take turns among 2^replicate_bits scrambles of those. */
     int is_quasi, replicate_bits;
-    /* The intervals that are made by bisection, which is 1 if there are none, and the least power of 2 that holds them. */
+    /* The number of intervals made by bisection (1 if there are none), and that number rounded up to a power of 2. */
     int64_t top_intervals, top_places;
 } Noise;
 

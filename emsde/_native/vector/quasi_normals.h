@@ -18,7 +18,7 @@ INLINE vec normal_quantile(vec y, vec w) {
         1.2989107159510518e-07, 3.71461830481742e-08, -4.112863542629751e-08, 1.829754022631293e-08,
         -5.049512336287444e-09, 8.825612332311419e-11, 8.640333237314054e-10, -3.812162204865548e-10,
         1.4708868349796282e-11, 2.706245438045918e-11, -4.705990254995569e-12, -1.177649849306822e-13};
-    /* Three short sums wait less for each other than one long one. */
+    /* The polynomial is cut into three, whose sums the processor can work on at the same time. */
     vec u = w - 3.125, u_squared = u * u, u_seventh = u_squared * u_squared * (u_squared * u);
     vec factor = fused(fused(polynomial(u, centre + 14, 7), u_seventh, polynomial(u, centre + 7, 7)), u_seventh,
                        polynomial(u, centre, 7));

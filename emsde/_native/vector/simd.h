@@ -42,7 +42,7 @@ INLINE vec fused(vec a, vec b, vec c) { return _mm512_fmadd_pd(a, b, c); }
 INLINE vec root(vec x) { return _mm512_sqrt_pd(x); }
 INLINE vec round_down(vec x) { return _mm512_floor_pd(x); }
 INLINE bits multiply_halves(bits a, bits b) { return (bits)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
-/* A shuffle, because Intel has one port for shifts and the multiplies want it too. */
+/* A shuffle replaces the shift, because Intel has one port for shifts and the multiplies want it too. */
 INLINE bits high_half(bits a) { return (bits)_mm512_shuffle_epi32((__m512i)a, (_MM_PERM_ENUM)0xb1); }
 INLINE vec signed_value(bits a) { return _mm512_cvtepi64_pd((__m512i)a); }
 
@@ -59,7 +59,7 @@ INLINE mask less_equal(vec a, vec b) { return AS_MASK(a <= b); }
 INLINE mask equal(vec a, vec b) { return AS_MASK(a == b); }
 INLINE vec count_if(mask m, vec total) { return total + as_vec(m & ONE_BITS); }
 INLINE bits high_half(bits a) { return a >> 32; }
-/* Each half is exact as the mantissa of a large double, and their sum rounds once. */
+/* Converts signed integers. Each half is exact as the mantissa of a large double, and the sum rounds once. */
 INLINE vec signed_value(bits a) {
     vec high = as_vec(a >> 32 ^ UINT64_C(0x4530000080000000));
     vec low = as_vec((a & LOW_HALF) | UINT64_C(0x4330000000000000));

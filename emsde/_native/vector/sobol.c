@@ -9,7 +9,7 @@ uint32_t emsde_sobol_directions[SOBOL_DIMENSIONS][SOBOL_DIGITS];
 /* The dimensions of component j, by place, begin at dimensions[starts[j]]. */
 static int16_t starts[SOBOL_REACH], dimensions[SOBOL_DIMENSIONS];
 
-/* Returns the data of the next dimension. */
+/* Fills one dimension's directions from its polynomial and first numbers. Returns the data of the next dimension. */
 static const uint16_t *build_directions(const uint16_t *data, uint32_t *directions) {
     int polynomial = *data++, degree = 0;
     while (polynomial >> (degree + 1)) degree++;

@@ -9,6 +9,7 @@
 
 #include "primitives.h"
 
+/* 1466 is the number of pairs (n, j) with (n + 1) (j + 1) <= 256. */
 enum { SOBOL_REACH = 256, SOBOL_DIMENSIONS = 1466, SOBOL_DIGITS = 32 };
 
 /* No component and no stage has this stream. */
@@ -19,7 +20,7 @@ extern uint32_t emsde_sobol_directions[SOBOL_DIMENSIONS][SOBOL_DIGITS];
 
 void emsde_build_sobol(void);
 uint32_t emsde_sobol_point(int dimension, uint32_t index);
-/* This is -1 for a node that is pseudo-random. */
+/* Returns a node's dimension, or -1 if the node is pseudo-random. */
 int emsde_sobol_dimension(const Noise *noise, uint64_t stream, uint64_t node);
 
 #endif

@@ -1,6 +1,6 @@
 /* The Brownian tree's arithmetic, on vectors of lanes. brownian.pxi describes the tree. */
 
-/* Halving is exact, so fusing it changes no bit. */
+/* Sets out = parent / 2 + scale * normal. Halving is exact, so fusing it changes no bit. */
 static void halve(const double *parent, const double *normal, double scale, int64_t count, double *out) {
     for (int64_t block = 0; block < count; block += BLOCK_LANES) {
         UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH)
@@ -8,7 +8,7 @@ static void halve(const double *parent, const double *normal, double scale, int6
     }
 }
 
-/* The same for intervals that follow each other on one path. Both halves of each are written, in the order of time. */
+/* Splits consecutive intervals of one path into parent / 2 +- scale * normal, and writes the halves in time order. */
 static void split_in_turn(const double *parents, const double *normals, double scale, int64_t count, double *halves) {
     for (int64_t i = 0; i < count; i += WIDTH) {
         vec half = 0.5 * load(parents + i), shift = scale * load(normals + i);
