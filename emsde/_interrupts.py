@@ -33,7 +33,7 @@ def is_from_signal_handler(error: BaseException) -> bool:
 
 @contextmanager
 def failure_ignored() -> Iterator[None]:
-    """For trying a user's function at a point that may be outside its domain."""
+    """Swallows the error of a user's function at a point outside its domain, but not that of a signal handler."""
     try:
         yield
     except Exception as error:
@@ -90,7 +90,7 @@ class _CallbackErrors:
 
     @contextmanager
     def raised(self) -> Iterator[None]:
-        """Inside this, an exception in a callback ends the core's run and is raised."""
+        """A context in which an exception in a callback ends the core's run, and is raised."""
         self.listen()
         try:
             yield

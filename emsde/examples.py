@@ -15,7 +15,7 @@ from emsde._validation import as_array, as_count, as_number
 
 __all__ = ["Example", "dividends", "exact_transform", "step_function", "unit_circle"]
 
-# The generator of the hidden chain is a full matrix.
+# The hidden chain's generator is a full (d, d) matrix, which limits d.
 _MOST_STATES = 1000
 
 

@@ -21,13 +21,13 @@ from emsde._types import Array, Params
 _FARTHEST = 1e30
 _SAMPLES = 2048
 _MOST_BOXES, _BOXES_TO_FOLLOW = 20_000, 64
-# After this many cuts into four, a side is as short as rounding allows.
+# A double has 52 bits and 4^26 = 2^52, so after this many cuts into four a side is as short as rounding allows.
 _CUTS_FOR_EACH_SIDE = 26
 _MOST_SIDES_TO_CUT = 8
 
 
 class Verdict(NamedTuple):
-    """`size` is the largest value that was seen at ordinary samples."""
+    """`witness` is a state where boundedness fails, and `size` the largest value seen at ordinary samples."""
 
     outcome: Literal["bounded", "grows", "has a pole", "is undefined", "unknown"]
     witness: Array | None = None
@@ -51,7 +51,7 @@ def boundedness(nodes: Vector, region: Region, params: Params) -> Verdict:
 
 
 def _evaluate(probe: Probe, samples: Array) -> Array:
-    """A black box may refuse points so far from where it is meant to be used, and then nothing is learnt from them."""
+    """The values at the samples, or zeros if a black box refuses points so far from where it is meant to be used."""
     with failure_ignored():
         return probe(samples)
     return np.zeros((len(samples), 1))
@@ -96,6 +96,7 @@ class _Search:
             box = dict(zip(self._region.names, map(Interval, corners[0].T, corners[1].T), strict=True))
             bounds = np.broadcast_to(enclose([self._node], box)[0].size, len(low))
             extent = np.maximum(*map(np.abs, corners))[:, self._sides].max(axis=1)
+            # A box near the origin is settled by any finite bound. A far one needs a small bound, to rule out growth.
             is_open = ~((bounds <= limit) | (np.isfinite(bounds) & (extent <= self._near)))
             low, high = low[is_open], high[is_open]
             if not len(low):
@@ -112,6 +113,7 @@ class _Search:
                 # There is no hope of a proof, but the boxes with the largest values may still lead to a pole.
                 is_complete = False
                 low, high = low[largest[:_BOXES_TO_FOLLOW]], high[largest[:_BOXES_TO_FOLLOW]]
+        # At a pole, the largest value keeps rising as the boxes shrink.
         (last, place), halfway = peaks[-1], max(size for size, _ in peaks[: len(peaks) // 2])
         return Verdict("has a pole", place) if last > 1.5 * halfway else Verdict("unknown")
 

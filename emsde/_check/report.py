@@ -57,7 +57,7 @@ class Report(Printable):
 
     @property
     def ok(self) -> bool:
-        """Whether all five hold."""
+        """Whether all five assumptions hold."""
         return all(finding.status == "holds" for finding in self.findings)
 
     def _table(self) -> Table:

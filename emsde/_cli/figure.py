@@ -28,10 +28,11 @@ class Curve(NamedTuple):
 
     @property
     def normalised(self) -> Array:
+        """The errors scaled, as in the paper, so that the first is 1/2."""
         return self.errors / (2 * self.errors[0])
 
 
-# These are by method, and then by example.
+# Curves are keyed by method, and then by example.
 Curves = dict[str, dict[str, Curve]]
 
 

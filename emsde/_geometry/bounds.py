@@ -1,6 +1,7 @@
 """How large alpha gets, and how little noise crosses a surface, over some region of it.
 
 With A = sup |alpha|, A' = sup |alpha'| and the reach R, these give |G' - I| <= 0.2876 c A + 0.08192 c^2 A' / (1 - c/R).
+The two numbers bound |(u^2 phi)'| and u^2 phi, for the phi of `tubes.py`.
 """
 
 from functools import cached_property
@@ -20,7 +21,9 @@ from emsde._graph.nodes import TIME, ZERO, state
 from emsde._program.procedure import Procedure
 from emsde._types import Array, Params
 
+# If no path crosses a surface, this many of the points that come closest may stand for the crossings.
 _CLOSEST = 64
+# Alpha is compared at these times, to see whether it moves.
 _TIMES = (0.0, 0.013, 0.29, 0.71, 1.0, 3.7, 11.3, 101.0)
 
 
@@ -120,7 +123,7 @@ class AlphaSampler:
         return None if witness is None else Violation(f"alpha has a kink along {self.surface}", witness)
 
     def _that_drop_well(self, samples: Array) -> Array:
-        """A chord between samples may pass where a level set's gradient vanishes, which says nothing of alpha."""
+        """The samples that land near the surface. The others, as where a level set is flat, say nothing of alpha."""
         dim = self.surface.dim
         points = Probe(self.surface._dropped(state(dim))[0], dim, {})(samples)
         return samples[lengths(self.surface._dropper(at_time(0, points))[:, :dim] - points) <= self.surface.reach / 2]
@@ -155,6 +158,7 @@ class AlphaSampler:
 
     @cached_property
     def grows_without_bound(self) -> bool:
+        """Whether the upper quartile of |alpha| grows tenfold between the distances 30 and 10^4 from the centre."""
         centre, ways = self.surface._default_region().mean(axis=0), directions(64, self.surface.dim)
         near, far = (lengths(self.alpha(self.surface._drop(at_time(0, centre + r * ways))[0])) for r in (30, 1e4))
         if not len(near) or not len(far):

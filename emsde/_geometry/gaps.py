@@ -7,6 +7,7 @@ from emsde._geometry.surfaces import Hyperplane, Surface
 from emsde._graph.nodes import state
 from emsde._types import Array
 
+# This many points are located on the second surface by a search, and this many of the closest are then refined.
 _CANDIDATES, _PAIRS = 64, 4
 
 

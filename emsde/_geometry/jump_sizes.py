@@ -20,7 +20,7 @@ _DEFINED_EVERYWHERE = {
     *("constant", "variable", "table", "add", "subtract", "multiply", "negative", "square", "absolute", "floor"),
     *("sin", "cos", "tanh", "arctan", "minimum", "maximum", "select", "search", "take", *LOGICAL),
 }
-# A branch is trusted beyond its own side while the jump stays within this factor of the one between mirror images.
+# A branch's formula is used beyond its own side while the jump is at most this many times that between mirror images.
 _MOST_GROWTH = 3
 
 
@@ -45,12 +45,12 @@ def finite_or(value: Node, otherwise: Term) -> Node:
 
 
 def _factors(node: Node) -> Vector:
-    """The operands of a linear node that stay in its difference if they are fixed. Other fixed ones drop out."""
+    """The operands that a jump keeps if they do not change: the jump of c u is c times u's, but c + u loses its c."""
     return node.args[: {"multiply": 2, "divide": 2, "select": 1}.get(node.op, 0)]
 
 
 class JumpSizes:
-    """`place` holds the time and then the state."""
+    """The jumps of `roots` across any of their switches. `place` holds the time and then the state."""
 
     def __init__(self, roots: Vector, place: Vector) -> None:
         self._roots, self._place = roots, place
@@ -62,7 +62,7 @@ class JumpSizes:
     def across(
         self, switch: Node, margin: Node, above: Mapping[Node, Node], below: Mapping[Node, Node]
     ) -> dict[int, Node]:
-        """The sizes that are not zero, by the roots' places. `above` and `below` say what to replace on each side."""
+        """The jumps that are not zero, by the roots' indices. `above` and `below` say what to replace on each side."""
         changing = set(walk([switch], lambda node: self._users.get(node, ())))
 
         def linear_operands(node: Node) -> Vector:
@@ -94,7 +94,7 @@ class JumpSizes:
         return {k: size for k, size in found.items() if not size.is_zero}
 
     def _difference(self, high: Node, low: Node, margin: Node) -> Node:
-        """A branch may be NaN or have a pole beyond its own side. It is then taken at the point's mirror image."""
+        """high - low. A branch that is NaN or has a pole beyond its own side is taken at the point's mirror image."""
         if high is low or not may_be_undefined([high, low], self._place):
             return difference(high, low)
         present = set(walk([margin]))

@@ -14,12 +14,14 @@ from emsde._geometry.surfaces import Surface
 from emsde._graph.nodes import Vector
 from emsde._types import Array
 
+# All pairs are formed from at most this many points.
 _MOST_FOR_PAIRS = 384
+# The random search keeps this many starts, and moves each to the best of its trials in each round.
 _STARTS, _TRIALS, _ROUNDS = 8, 32, 40
 
 
 def estimated_reach(surface: Surface, samples: Array, derivatives: Vector) -> float:
-    """`derivatives` are the margin's gradient and Hessian. The result is 0 at a corner or a crossing."""
+    """The reach, which is 0 at a corner or a crossing. `derivatives` are the margin's gradient and Hessian."""
     dim, points = surface.dim, samples[:, None, 1:]
     probe = Probe(derivatives, dim, {})
 

@@ -1,7 +1,7 @@
 """What every surface offers, and the two with a projection in closed form.
 
 A surface is defined by graph nodes, so that one found in a drift can move with the model's parameters. The public
-methods call the core's routines. A step cannot, because it needs derivatives, so `_foot` gives the same as graphs.
+methods call the core's routines. A step needs derivatives too, so `_foot` gives the closest point as graphs.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ class Surface(ABC):
 
     @property
     def dim(self) -> int:
-        """The dimension of the space that it lies in."""
+        """The dimension of the space that the surface lies in."""
         return self._dim
 
     @property
@@ -346,7 +346,7 @@ class Sphere(Surface):
         return Foot([centre + radius * n for centre, n in zip(center, normal, strict=True)], length - radius, normal)
 
     def _may_be_within(self, x: Vector, distance: Node, bend: Node) -> Node:
-        """This is exact for a distance within the reach, and needs no square root."""
+        """Tests (r - d)^2 < |x - center|^2 < (r + d)^2, which is exact for d < r and needs no square root."""
         radius = self._nodes[-1]
         return abs(dot(self._arm(x), self._arm(x)) - (radius**2 + distance**2)) < 2 * radius * distance
 

@@ -22,9 +22,9 @@ from emsde._program.procedure import Procedure
 
 # These are parameters, so that a new c needs no new tape. No argument of a user's function can have their names.
 WIDTH = parameter("tube width")
-BEND = parameter("tube bend")  # This is the `bend` of `Surface._may_be_within`.
+BEND = parameter("tube bend")  # `Surface._may_be_within` takes this as `bend`.
 
-# These bound |(u^2 phi)'| and u^2 phi.
+# STEEPEST bounds |(u^2 phi)'|. HIGHEST is the maximum of u^2 phi, 4^4 / 5^5, which lies at u^2 = 1/5.
 STEEPEST, HIGHEST = _core.PHI_BOUNDS
 
 TOO_WIDE, NO_INVERSE, OVERLAP = _core.TUBE_FAULTS
@@ -34,7 +34,9 @@ FAULTS = {
     OVERLAP: "the tubes of two surfaces overlap there; pass a smaller c, or use Euler()",
 }
 
+# Inverting G takes this many of Newton's steps at most, and then plain iteration up to the second number.
 _NEWTON_STEPS, _INVERSE_STEPS = 12, 3000
+# A path fails where c times the slope of the normal reaches this.
 _SHARPEST_TURN = 100
 
 
@@ -125,11 +127,12 @@ class Tubes:
     def _inverse_step(
         self, discontinuity: Discontinuity, t: Node, x: Vector, z: Vector, foot: Foot, is_newton: Node
     ) -> list[Node]:
-        """Newton's method across the surface, where G bends most. Plain iteration, a contraction, backs it up."""
+        """What to subtract from x: Newton's step across the surface, where G bends most, or else just G(x) - z."""
         direction, u_squared = alpha(self.equation, discontinuity, t, foot), (foot.distance * (1 / WIDTH)) ** 2
         room = maximum(1 - u_squared, 0)
         common = abs(foot.distance) * room**3
         residual = [u - v + foot.distance * common * room * entry for u, v, entry in zip(x, z, direction, strict=True)]
         slope = select(is_newton, common * (2 * room - 8 * u_squared), 0)
+        # With G' taken as I + slope alpha n', the Sherman-Morrison formula gives its inverse.
         share = slope * dot(foot.normal, residual) / (1 + slope * dot(foot.normal, direction))
         return [r - share * entry for r, entry in zip(residual, direction, strict=True)]

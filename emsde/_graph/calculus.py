@@ -16,7 +16,7 @@ def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
 
 
 def derivatives(roots: Vector, directions: Sequence[Mapping[Node, Node]]) -> list[list[Node]]:
-    """The same for several directions, in which any variable that is left out is a constant."""
+    """`derivative` for each of several directions. A variable that a direction leaves out counts as a constant."""
     order = walk(roots, _differentiable_args)
     return [_push_forward(roots, order, direction) for direction in directions]
 

@@ -34,12 +34,12 @@ def interval(low: ArrayLike, high: ArrayLike) -> Interval:
 
 
 ANY_NUMBER = interval(-np.inf, np.inf)
-# What a condition says is used this many operations deep into its branches.
+# Within the branches of `a < b`, that fact narrows a and b down to this many operations deep.
 _DEPTH_OF_FACTS = 3
 
 
 def enclose(roots: Vector, boxes: Mapping[Node, Interval]) -> list[Interval]:
-    """A variable that is not in `boxes`, and the output of a callback, may be any number."""
+    """Bounds each root. A variable that is not in `boxes`, and the output of a callback, may be any number."""
     known: dict[Node, Interval] = {}
     with np.errstate(all="ignore"):
         for node in walk(roots, lambda node: node.args if node.op in OPERATIONS else ()):
@@ -173,7 +173,7 @@ def _fmod(a: Interval, b: Interval) -> Interval:
 _erf = np.vectorize(math.erf, otypes=[float])
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
-# These grow with each of their operands.
+# These operations grow with each of their operands.
 _INCREASING: dict[str, Callable[..., Array]] = {
     **{name: getattr(np, name) for name in OPERATIONS if is_increasing(name)},
     **{name: getattr(np, name) for name in ("add", "minimum", "maximum", "floor", "arcsin")},

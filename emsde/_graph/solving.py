@@ -26,7 +26,7 @@ def is_increasing(op: str) -> bool:
 
 
 def peel(left: Node, right: Node, is_known: Callable[[Node], bool]) -> Peeled | None:
-    """None unless the outermost operation is one-to-one in its only unknown operand."""
+    """Moves the outermost operation to the right. Returns None unless it is one-to-one in its only unknown operand."""
     if left.op == "negative":
         return Peeled(left.args[0], -right, -1)
     if left.op in OPERATIONS and (inverse := OPERATIONS[left.op].inverse):

@@ -34,7 +34,7 @@ def inline_operations(target: Target) -> set[str]:
 class Arithmetic:
     def __init__(self, builder: Builder, target: Target, width: int) -> None:
         self._builder, self._target, self.width = builder, target, width
-        # The registers that each value takes.
+        # Each value takes this many of the processor's vector registers.
         self.vectors = max(width // target.width, 1)
         self.numbers, self.masks = f"<{width} x double>", f"<{width} x i1>"
         self._one = f"<{', '.join(['double 1.0'] * width)}>"

@@ -9,7 +9,7 @@ from itertools import count
 
 
 class Builder:
-    """A line is text, or a function that gives the text once the whole program has been seen."""
+    """Collects a function's lines. Each is text, or a callable that gives it once the whole program has been seen."""
 
     def __init__(self, declarations: set[str]) -> None:
         self.lines: list[str | Callable[[], str]] = ["start:"]

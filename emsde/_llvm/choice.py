@@ -21,7 +21,7 @@ from emsde._program.instructions import Program, length_of
 
 _BACKENDS = ("auto", "llvm", "tape")
 
-# Work is counted in instructions of the tape for one lane.
+# These are the costs of importing LLVM and of compiling. The unit is the time of one tape instruction for one lane.
 _WORK_TO_IMPORT = 4e8
 _WORK_TO_COMPILE, _WORK_FOR_EACH_INSTRUCTION = 1e8, 2e6
 # An instruction takes at least as long as it does for this many lanes.
@@ -59,7 +59,7 @@ class _Record:
 
 @lru_cache(_MOST_REMEMBERED)
 def _record_for(sections: Hashable, public_rows: int, tape_rows: int, lanes: int) -> _Record:
-    """Constants and parameters are in memory and not in the instructions, so their values are no part of the key."""
+    """The record that equal programs share. Constants and parameters live in memory, so they are no part of the key."""
     return _Record()
 
 
@@ -113,7 +113,7 @@ def _is_compiling() -> bool:
 
 
 def compilable(program: Program, tape: _core.Tape, lanes: int) -> Compilable | None:
-    """None if the program is too long."""
+    """The parts of a program that may become machine code, or None if they are too long to compile."""
     sections = {name: program.sections[name] for name in COMPILED_SECTIONS if name in program.sections}
     length = sum(map(length_of, sections.values()))
     if length > _LONGEST_PROGRAM:

@@ -17,7 +17,8 @@ from emsde._program.instructions import Call, Draw, Loop, Pack, Program, Skip, S
 
 COMPILED_SECTIONS = ("choose", "step", "partial")
 
-# Two vectors at a time hide each other's waits. A longer program would then overflow the cache of instructions.
+# Up to this length, a pass takes two vectors at a time, so that one computes while the other waits for a result.
+# A longer program would then overflow the cache of instructions.
 _LONGEST_TO_UNROLL = 1500
 
 _SERVICE = "i64 (i8*, i64, i64, i64, i64, i64, i64)"
@@ -53,7 +54,7 @@ class _SectionWriter:
         self._builder, self._rows = builder, rows
         self._on_rows, self._on_scalars = Arithmetic(builder, target, width), Arithmetic(builder, target, 1)
         self._grouping = Grouping(inline_operations(target), rows.new)
-        # While lanes are packed, these are their number and the rows that they were copied to.
+        # `_lanes` names the number of lanes in use. While lanes are packed, `_moved` maps each row to its packed copy.
         self._lanes, self._moved = "%lanes", dict[Value, Value]()
 
     def statements(self, statements: tuple[Statement, ...]) -> None:

@@ -12,12 +12,12 @@ from emsde._program.instructions import Instruction, Value
 
 # A result is ready after about four cycles, in each of which two instructions can start.
 _LATENCY_IN_INSTRUCTIONS = 8
-# A processor looks this far ahead by itself.
+# A processor reorders a block of up to this length by itself.
 _SHORT_BLOCK = 64
 
 
 def interleaved(instructions: Sequence[Instruction], vectors: int) -> Sequence[Instruction]:
-    """Each turn takes the first instruction whose operands are ready. Every instruction acts on that many vectors."""
+    """List scheduling: each turn takes the first instruction whose operands are ready. A value is `vectors` wide."""
     if len(instructions) <= _SHORT_BLOCK:
         return instructions
     latency, followers = _LATENCY_IN_INSTRUCTIONS // vectors, _followers(instructions)

@@ -36,7 +36,7 @@ class Grouping:
         self._free_rows: dict[int, list[Value]] = {FREE: [], IN_TIME: []}
 
     def group(self, statements: tuple[Statement, ...]) -> list[Pass | Apply | Statement]:
-        """The result has no blocks outside passes. The bodies of its other statements are left as they were."""
+        """Puts every block into a pass. The bodies of statements that do not fit a pass are left ungrouped."""
         done: list[Pass | Apply | Statement] = []
         open_pass: list[Statement] = []
 

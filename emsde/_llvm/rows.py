@@ -21,7 +21,7 @@ class Rows:
         return Value(FREE, self.count - 1)
 
     def offset(self, value: Value) -> int:
-        """From the first scalar or from the first row, in doubles."""
+        """The value's distance from the first scalar or from the first row, in doubles."""
         return value.place if value.is_scalar else value.place * self.stride
 
     def note_load(self, value: Value) -> None:

@@ -16,7 +16,7 @@ class Target(NamedTuple):
     # Whether a product and a sum round once, as they do on the tape with this set.
     fuses: bool = False
     has_floor: bool = True
-    # Whether it has registers for masks.
+    # Whether the set has registers for masks.
     has_masks: bool = False
 
 
@@ -30,7 +30,7 @@ _NEON = Target(2, "generic", "+neon")
 
 @cache
 def host_target() -> Target | None:
-    """None on a machine for which there is no back end."""
+    """This machine's target, or None if there is no back end for it."""
     machine = platform.machine().lower() if sys.maxsize > 2**32 else ""
     if machine in ("x86_64", "amd64"):
         return _X86[_core.INSTRUCTION_SET]

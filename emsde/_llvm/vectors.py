@@ -63,6 +63,7 @@ class VectorWriter:
         pointer = builder.value(f"bitcast double* {self._address(home)} to {numbers}*")
         stored = self._arithmetic.number(register)
         builder.lines.append(f"store {numbers} {stored}, {numbers}* {pointer}, align {self._alignment}")
+        # The store is dropped if it turns out that nothing loads this row.
         store = "\n".join(map(str, builder.lines[first:]))
         builder.lines[first:] = [lambda: store if self._rows.must_store(home) else ""]
 
@@ -71,7 +72,7 @@ class VectorWriter:
         return min(8 * self._arithmetic.width, 64)
 
     def _any(self, condition: Value) -> str:
-        """The lanes beyond those in use hold leftovers, which must not keep a loop going."""
+        """Whether the condition holds in a lane that is in use. The others hold leftovers, and are shifted out."""
         builder, arithmetic, width = self._builder, self._arithmetic, self._arithmetic.width
         mask = arithmetic.mask(self._read(condition))
         bits = builder.value(f"bitcast {arithmetic.masks} {mask} to i{width}")
@@ -129,5 +130,5 @@ class VectorWriter:
 
 
 def _length(statements: tuple[Statement, ...]) -> float:
-    """The instructions that are run, if there is no further branch among them."""
+    """The number of instructions, or infinity if there is a branch among the statements."""
     return sum(len(statement.instructions) if isinstance(statement, Block) else math.inf for statement in statements)

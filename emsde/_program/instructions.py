@@ -37,7 +37,7 @@ class Value(NamedTuple):
     rate: int
     place: int
     is_temporary: bool = False
-    length: int = 1  # of a table
+    length: int = 1  # Only a table is longer than 1.
 
     @property
     def is_scalar(self) -> bool:
@@ -93,7 +93,7 @@ class Call(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """The result takes the stream's numbers where the mask holds. For a bridge, it first holds the time."""
+    """`result` takes the stream's numbers where the mask holds. A bridge first reads its time from `result`."""
 
     result: Value
     stream: Stream

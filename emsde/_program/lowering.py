@@ -34,7 +34,7 @@ from emsde._program.scheduling import schedule
 from emsde._program.selection import Selector
 from emsde._types import Array
 
-# No block computes these. An item is one output of a call.
+# No block computes a leaf. An item is one output of a call.
 _LEAVES = ("constant", "table", "variable", "item")
 
 
@@ -82,7 +82,7 @@ class _Lowering:
         if not nodes:
             return ()
         block = self._block({node: node for node in nodes}, rate)
-        # A later statement computes these afresh, because a condition may skip this one.
+        # A later statement computes these values afresh, because a condition may skip this block.
         for node in nodes:
             del self._lasting[node]
         return (block,)

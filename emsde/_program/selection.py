@@ -8,7 +8,8 @@ from emsde._graph.nodes import Node, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import walk
 
-# At a tie or at the edge of a domain, one rounding decides the side. So what feeds these rounds as it does in NumPy.
+# At a tie or at the edge of a domain, one rounding decides the side. So nothing that feeds these operations is fused,
+# and their operands round as they do in NumPy.
 _SENSITIVE = COMPARISONS | {"floor", "fmod", "search", "sqrt", "log", "log2", "log10", "power", "arcsin", "arccos"}
 _ON_TRUTH_VALUES = {"logical_and": "multiply", "logical_or": "maximum"}
 _WITH_OPERANDS_SWAPPED = {
@@ -64,7 +65,7 @@ class Selector:
         return self._plain(_ON_TRUTH_VALUES.get(node.op, node.op), node.args)
 
     def _merit_as_first(self, op: str, node: Node) -> tuple[bool, bool, int]:
-        """The best first operand is never needed again, and leaves any scalar where the operation can take one."""
+        """Ranks a node as the first operand: best if it is used once, and lets a scalar go where `op` can read one."""
         suits_scalars = self._is_hoisted(node) != (op in _TAKE_A_SCALAR_SECOND)
         return node in self._used_once, suits_scalars, node.height
 

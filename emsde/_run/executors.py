@@ -28,7 +28,7 @@ def _work(task: Task[Product], chunk: int, threads: int, monitor: Monitor, first
 
 
 class _Pool:
-    """Any kind of executor, with the number of batches that it has room for."""
+    """An executor of any kind, with the number of batches that it has room for."""
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
@@ -55,7 +55,7 @@ class _Batch(NamedTuple):
     first: int
     last: int
     future: Any
-    # Waiting uses this and not result(timeout), because in Dask a timeout can cancel a transfer that is needed later.
+    # The caller waits on this event. In Dask, result(timeout) can cancel a transfer that is needed later.
     finished: threading.Event
 
 

@@ -5,16 +5,17 @@ from contextlib import contextmanager
 
 from emsde._run.resources import memory_limit
 
+# Up to this many bytes, the limit is not looked up.
 _ALWAYS_FITS = 2**26
 
 
 class _TooLarge(MemoryError, ValueError):
-    """Both a lack of memory and a wrong argument."""
+    """An output that is too large is both a lack of memory and a wrong argument."""
 
 
 @contextmanager
 def room_for(size: int) -> Iterator[None]:
-    """Allocate inside this. The system may promise more than it has, so the size is also checked first."""
+    """A context in which to allocate `size` bytes. The size is checked first, as the system may overcommit memory."""
     try:
         if size > _ALWAYS_FITS and size > memory_limit():
             raise MemoryError

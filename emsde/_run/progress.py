@@ -35,7 +35,7 @@ def _bar_class() -> type[tqdm[NoReturn]]:
 
 
 class Progress:
-    """`wanted` is True to show it at once, False never to, and None to show it on a long run that someone watches."""
+    """`wanted` is True to show a bar at once, False for no bar, and None for one on a long run that someone watches."""
 
     def __init__(self, wanted: bool | None, paths: int, started: float) -> None:
         self._wanted, self._paths, self._started = wanted, paths, started
@@ -65,7 +65,7 @@ class Progress:
         return self._wanted
 
     def _new_bar(self, paths_done: float) -> tqdm[NoReturn]:
-        # This raises for a stream that cannot be written to, before there is a bar to clean up.
+        # An empty write raises for a broken stream, before there is a bar to clean up.
         sys.stderr.write("")
         layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} paths [{elapsed}<{remaining}]"
         return _bar_class()(

@@ -16,7 +16,7 @@ def available_cores() -> int:
 
 
 def recent_available_cores() -> int:
-    """The same, but the quota is read at most once a second, because that takes longer than a small run."""
+    """`available_cores`, with the quota read at most once a second, since reading it takes longer than a small run."""
     return min(_cores_in_affinity(), _quota_during(int(time.monotonic())))
 
 
@@ -56,7 +56,7 @@ def _lines_of(file: Path) -> list[str]:
 
 
 def _numbers_in(file: Path) -> list[int]:
-    """These are none if the file is missing, or says "max" for no limit."""
+    """The integers in a file. There are none if it is missing, or says "max" for no limit."""
     try:
         return [int(word) for line in _lines_of(file) for word in line.split()]
     except ValueError:

@@ -17,7 +17,7 @@ class _ChunkQueue(Generic[Product]):
         self._waiting, self._lock = enumerate(chunks), threading.Lock()
         self.monitor, self.paths_done = Monitor(), 0
         self.results: dict[int, Product | PathError] = {}
-        # Any other error on a helper, which the calling thread raises as soon as it sees it.
+        # A helper's error, other than a PathError. The calling thread raises it as soon as it sees it.
         self.failure: BaseException | None = None
 
     def work_once(self, report: Callable[[], None] = lambda: None) -> bool:
@@ -34,7 +34,7 @@ class _ChunkQueue(Generic[Product]):
         try:
             self.results[number] = part.run(on_progress)
         except PathError as error:
-            # This is raised in its turn, so that which path it names does not depend on the threads.
+            # The error waits for its chunk's turn, so that which path it names does not depend on the threads.
             self.results[number], self._waiting = error, enumerate(())
         with self._lock:
             self.monitor.under_way.pop(number, None)
@@ -56,7 +56,7 @@ class _ChunkQueue(Generic[Product]):
 
     @contextmanager
     def helped_by(self, count: int) -> Iterator[list[threading.Thread]]:
-        """Each call has its own threads, so that a fork finds no dead ones.
+        """Starts threads that work on the queue. Each call has its own, so that a fork finds no dead ones.
 
         They are plain daemon threads. A ThreadPoolExecutor refuses work once the main script has ended, and makes
         Python wait for it at exit even if its caller is a daemon.

@@ -10,7 +10,7 @@ Operation = tuple[str, tuple[Value, ...]]
 
 
 def accumulator_code(block: Block, lasting_row_for: Callable[[Value], Value | None]) -> list[Operation]:
-    """`lasting_row_for` gives a row that holds a scalar in every lane, if there can be a lasting one."""
+    """The block as opcodes. `lasting_row_for` gives a lasting row with a scalar in every lane, or None."""
     on_rows = block.rate >= IN_LANES
     instructions = _with_row_operands(block, lasting_row_for) if on_rows else list(block.instructions)
     in_memory = _read_from_memory(instructions)

@@ -71,7 +71,7 @@ class _Emitter:
         self._is_on_rows = False
 
     def _enter_rows(self) -> None:
-        # One pass over the lanes serves several blocks in a row.
+        # One pass over the lanes serves consecutive blocks.
         if not self._is_on_rows:
             self.steer("on_rows")
             self._is_on_rows = True

@@ -1,7 +1,8 @@
 """The values of the parameters, and the forms in which a user's function gets them.
 
 A number or a small array can be traced as symbols, one for each entry, so that it can change with no new trace.
-Anything else is a setting, which the function gets as it is. So is a number or an array that it needs as it is.
+Every other value is a setting: the function gets the value itself, and a change needs a new trace. A number or an array
+is a setting too if the function cannot take it as a symbol, as in `range(n)`.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ def is_numeric(value: object) -> bool:
 
 
 class Arguments(NamedTuple):
-    """The values by name. Those in `per_path` differ between paths, and `values` has the first path's."""
+    """The parameters' values by name. For a name in `per_path`, `values` has the first path's value."""
 
     values: Mapping[str, Any]
     per_path: frozenset[str] = frozenset()
@@ -37,7 +38,7 @@ class Arguments(NamedTuple):
 
     @property
     def numbers(self) -> dict[str, float]:
-        """The values of all the graph parameters that there may be."""
+        """The value of each number and array entry that could be traced as a symbol, by its name in the graph."""
         numbers: dict[str, float] = {}
         for name, value in self.values.items():
             if isinstance(value, int | float):
@@ -48,7 +49,7 @@ class Arguments(NamedTuple):
 
     @property
     def settings(self) -> frozenset[str]:
-        """The names that are settings whatever the function does. A flag nearly always chooses between formulas."""
+        """The names that are never traced as symbols. Flags are among them, since most choose between formulas."""
         return self._shared(lambda name: not self._can_be_symbolic(name) or self.kind(name) == "b")
 
     @property

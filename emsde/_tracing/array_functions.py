@@ -16,6 +16,8 @@ from emsde._tracing.tables import interval_of, look_up, sorted_place, take
 from emsde._tracing.ufuncs import UFUNCS
 from emsde._types import Array
 
+# np.interp compares with each knot of a short table, and searches a longer one. Beyond the long size, it searches even
+# if that hides a discontinuity.
 _SHORT_TABLE, _LONG_TABLE = 32, 1024
 
 
@@ -42,12 +44,12 @@ def along_axis(rule: Callable[[list[Node]], list[Node]], array: Nodes, axis: int
 
 
 def _ranks(values: list[Node]) -> list[Node]:
-    """Ties rank in order, as in a stable sort."""
+    """The place that each value would have after a stable sort."""
     return [total(b <= a if j < i else b < a for j, b in enumerate(values) if j != i) for i, a in enumerate(values)]
 
 
-# The argsort of an argsort is the ranks, which need only the plain comparisons. This remembers
-# them by the first entry of each argsort, with all of its other entries to check against.
+# argsort(argsort(v)) is the ranks of v, which take a far smaller graph. So the first node of each argsort is mapped
+# to its other nodes, by which it is recognised, and to the ranks.
 _inverses: WeakKeyDictionary[Node, tuple[list[Node], list[Node]]] = WeakKeyDictionary()
 
 
@@ -63,6 +65,7 @@ def _order(values: list[Node]) -> list[Node]:
 
 
 def _sorted(values: list[Node]) -> list[Node]:
+    """Odd-even transposition sort, whose comparisons do not depend on the values."""
     for turn in range(len(values)):
         for i in range(turn % 2, len(values) - 1, 2):
             values[i : i + 2] = minimum(*values[i : i + 2]), maximum(*values[i : i + 2])

@@ -34,7 +34,7 @@ _LIBRARY_FOLDERS = os.path.dirname(os.path.dirname(np.__file__)) + os.sep, os.pa
 class Untraceable(TypeError):
     """Says what stands in the way of tracing, where, and how else to write it."""
 
-    # If the obstacle is a value that depends on these parameters alone, it goes away once they are plain numbers.
+    # If these parameters are all that the obstacle depends on, a trace with them as settings avoids it.
     parameters: frozenset[str] = frozenset()
 
 
@@ -45,7 +45,7 @@ class Failure(NamedTuple):
 
 
 class Explored(NamedTuple):
-    """The merged results. Where a guard holds the function has no result, and the nodes have another branch's."""
+    """The merged results of all branches. Where a guard holds, the function fails and `nodes` mean nothing."""
 
     nodes: Nodes
     guards: list[Guard]
@@ -68,7 +68,7 @@ def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
 
 
 class _Attempt:
-    """One run of the function, which takes `route` and then the true side of every new condition."""
+    """One run of the function. It follows `route`, and then takes the true side of up to `room` new conditions."""
 
     def __init__(self, route: Route, room: int, is_last_resort: bool, sums_of_flags: dict[Node, None]) -> None:
         self.route, self.room, self.is_last_resort, self.sums_of_flags = route, room, is_last_resort, sums_of_flags
@@ -116,6 +116,7 @@ def is_guard(error: Exception) -> bool:
 
 
 def refuse(reason: str, spelling: str, in_the_way: Iterable[Node] = ()) -> NoReturn:
+    """Ends the trace. `spelling` is a traceable way to write the line, and `in_the_way` are the symbols at fault."""
     places, frame = [], sys._getframe()
     while frame.f_back is not None and frame.f_code is not explore.__code__:
         places.append((frame, frame.f_lineno))
@@ -140,7 +141,7 @@ def decide(condition: Node) -> bool:
         raise TypeError("this is a symbol left over from tracing, not a number; do not keep `t` or `x` between calls")
     if condition.op == "equal":
         a, b = condition.args
-        # np.sign on a plain array of symbols asks this third, and raises if that fails too.
+        # On an array of objects, np.sign asks a < b, a > b and then a == b, and raises if all three are false.
         if attempt.decisions.get(a < b) is False and attempt.decisions.get(b < a) is False:
             return True
     if condition not in attempt.decisions:
@@ -160,7 +161,7 @@ def decide(condition: Node) -> bool:
 
 
 def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool) -> Explored | None:
-    """None if `run` does not take the same way twice."""
+    """Runs every branch, and merges the results. Returns None if equal decisions lead to different conditions."""
     results: dict[Route, Nodes | None] = {}
     forks: dict[Route, Node] = {}
     guards: list[Guard] = []
@@ -180,7 +181,7 @@ def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool) -> Explore
             error, result = raised, Failure(f"raises {type(raised).__name__} there, at {line}")
         finally:
             _attempt.reset(token)
-            # NumPy, or the user's own `except`, may have replaced or swallowed it.
+            # NumPy, or the user's own `except`, may have replaced or swallowed the obstacle.
             if attempt.obstacle is not None:
                 raise attempt.obstacle from None
         taken = tuple(attempt.decisions.values())

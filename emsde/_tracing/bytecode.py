@@ -13,7 +13,7 @@ _OPERANDS_OF_A_TARGET = {"STORE_ATTR": 1, "STORE_SUBSCR": 2}
 
 @lru_cache(maxsize=256)
 def code_reads(code: CodeType) -> dict[str, bool]:
-    """Each name or string that the code loads, and whether for more than to update it, as `count += 1` does."""
+    """Maps each name or string that the code loads to whether it is used. Updating, as in `n += 1`, is no use."""
     lines: dict[int | None, list[dis.Instruction]] = defaultdict(list)
     for instruction in dis.get_instructions(code):
         lines[instruction.positions and instruction.positions.lineno].append(instruction)
@@ -36,7 +36,7 @@ def _names_in(instruction: dis.Instruction) -> list[str]:
 
 
 def _targets(line: list[dis.Instruction]) -> Iterator[dis.Instruction]:
-    """The instructions of one line that say what it updates. They are found by the stack, not by their columns."""
+    """The instructions that name what one line updates. They are found by counting the operands on the stack."""
     is_augmented = any(a.opname == "SWAP" and b.opname in _OPERANDS_OF_A_TARGET for a, b in pairwise(line))
     for at, instruction in enumerate(line):
         operands = 0

@@ -23,7 +23,8 @@ from emsde._validation import as_count
 FOR_INFINITY = sys.float_info.max
 
 _SMALLEST_BATCH = 8
-# Code that names one of these has every batch checked in full. For a large system, one point of each is.
+# These functions may mix the paths of a batch. So if a small system's code names one, each batch is computed again in
+# two halves, which must give the same values.
 _REDUCTIONS = {
     *("sum", "prod", "mean", "average", "median", "std", "var", "norm", "dot", "vdot", "einsum", "cumsum", "size"),
     *("min", "max", "amin", "amax", "ptp", "argmin", "argmax", "any", "all", "sort", "argsort", "roll", "diff"),
@@ -76,7 +77,7 @@ def _rows(value: object, count: int) -> list[Any]:
 
 
 class PythonCallback:
-    """The core hands it rows of times, coordinates and parameters, and gets back a row for each output."""
+    """A Python function as the core calls it: on rows of times, coordinates and parameters, for rows of outputs."""
 
     style = "python"
 
@@ -93,7 +94,7 @@ class PythonCallback:
         self._has_guards = has_guards
         self.function, self.role, self.is_condition = function, role.name, role.is_condition
         self.dim, self.shape = role.dim, shape
-        # Floats come as rows, so that they can change with no new callback. Anything else is kept here as it is.
+        # Float parameters come as rows, so that they can change with no new callback. The others are fixed here.
         fixed = arguments.settings | arguments.integers | arguments.arrays
         self.settings = {name: arguments.values[name] for name in fixed}
         self.shapes = {name: np.shape(value) for name, value in arguments.values.items() if name not in fixed}
@@ -145,7 +146,7 @@ class PythonCallback:
                 column[:] = self._at_point(point)
 
     def _batch_passes(self, points: Array, values: Array, checks: int) -> bool:
-        """Code written for one point may run on a batch and mix the paths, as np.sum(x) does."""
+        """Whether a batch gives what single points do. Code for one point may mix the paths, as np.sum(x) does."""
         try:
             self._at_once(points, values)
             if self.may_mix and not self._halves_agree(points, values):
@@ -181,14 +182,14 @@ class PythonCallback:
         return False if value is None and self.is_condition else value
 
     def _as_given(self, value: Array, kind: str) -> object:
-        """The core carries all values as floats. A trusted batch keeps those, since integer arrays have no `** -1`."""
+        """Turns the core's floats back into flags or integers. A trusted batch keeps floats, so `** -1` works."""
         if kind == "f" or (self.trusted and kind != "b"):
             return value
         value = value.astype(bool if kind == "b" else int)
         return value if value.ndim else value.item()
 
     def _at_once(self, points: Array, values: Array) -> None:
-        """The function may change its arguments, so it gets copies if the points are needed again for checks."""
+        """Calls the function on a whole batch. It may change its arguments, so it gets copies if checks follow."""
         shareable = points[0], *points[1 + self.dim :]
         t, *parameters = [row.copy() if (row != row[0]).any() else row[0] for row in shareable]
         x = points[1 : 1 + self.dim]

@@ -33,14 +33,14 @@ class Pointer(NamedTuple):
     """A compiled function. `signature` is how its owner spells the types, and `types` are emsde's names for them."""
 
     signature: str
-    # The result comes first.
+    # The type of the result comes first, and then those of the arguments.
     types: list[str]
     address: int
     data: int = 0
 
 
 def describe_pointer(function: Any) -> Pointer | None:
-    """None for anything that is not a compiled function."""
+    """The signature and address of a compiled function, or None for any other object."""
     kind = type(function)
     if kind.__name__ == "CFunc" and kind.__module__.startswith("numba"):
         return _from_ctypes(function.ctypes)
@@ -71,7 +71,7 @@ def _name_of_ctype(kind: Any) -> str:
     # An ndpointer has this attribute, which is None if it takes arrays of any type.
     if hasattr(kind, "_dtype_"):
         return _DOUBLES if kind._dtype_ is None or kind._dtype_ == np.float64 else _POINTER
-    # A simple type has a letter here. A pointer or an array has the type that it holds.
+    # For a simple type, `_type_` is a letter. For a pointer or an array, it is the type of the entries.
     code = getattr(kind, "_type_", None)
     if isinstance(code, type):
         is_rows_of_doubles = issubclass(code, ctypes.Array) and _name_of_ctype(code) == _DOUBLES
@@ -104,7 +104,7 @@ def _name_of_text(text: str) -> str:
 
 
 class CompiledCallback:
-    """Holds the function too, which keeps its code and its data alive."""
+    """A compiled function as the core calls it. `function` is held to keep its code and its data alive."""
 
     def __init__(self, function: object, pointer: Pointer, role: str, dim: int, outputs: int) -> None:
         self.function, self.address, self.data = function, pointer.address, pointer.data

@@ -64,12 +64,12 @@ class _DiagonalNamespace(Namespace):
         return value
 
     def _is_diagonal(self, entries: Array) -> bool:
-        """A batch has the paths on a second axis."""
+        """Whether np.diag(entries) makes a diagonal matrix. A second axis holds paths, unless the array is square."""
         return len(entries) == self._dim and np.shape(entries)[1:] != (self._dim,)
 
 
 class DiagonalOf:
-    """A function that gives the diagonal of another one's value. It raises if that was not made as a diagonal."""
+    """The diagonal of a function's value. A call raises unless the value was built from np.diag, np.eye or the like."""
 
     def __init__(self, function: Callable[..., object], dim: int) -> None:
         self.__wrapped__, self._dim = function, dim
@@ -86,7 +86,7 @@ class DiagonalOf:
 
 
 def as_diagonal(source: object, dim: int, arguments: Arguments, region: RunRegion | None) -> DiagonalOf | None:
-    """The diagonal of a Python function that is seen to give a diagonal matrix."""
+    """The diagonal of a Python function, or None unless a trial call shows that it builds a diagonal matrix."""
     if callable(source) and describe_pointer(source) is None:
         sample = trial_samples(dim, region)[0]
         with failure_ignored(), np.errstate(all="ignore"):

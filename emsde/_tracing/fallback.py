@@ -26,7 +26,7 @@ def known_shape(box: BlackBox, role: Role, cause: Exception | None = None) -> tu
 def python_callback(
     box: BlackBox, role: Role, arguments: Arguments, region: RunRegion | None, obstacles: list[Exception] | None
 ) -> tuple[PythonCallback, Trials]:
-    """`obstacles` are what kept the function from being traced. The list is empty if the user asked for a black box."""
+    """`obstacles` are the errors that stopped tracing: [] for a user's black box, and None if tracing would not pay."""
     function, is_asked_for = box.function, obstacles == []
     purity = Purity(function, role.name, arguments.values)
 
@@ -34,7 +34,7 @@ def python_callback(
         value = function(t, x, **arguments.values)
         return False if value is None and role.is_condition else value
 
-    # A function with state is called only for real, if enough is known without trying it.
+    # Trial calls would disturb a function that keeps state, so none is made if its shape and batching are given.
     is_known = box.batched is not None and (box.shape is not None or role.has_one_shape)
     samples = trial_samples(role.dim, region)
     if role.dim > LARGE:

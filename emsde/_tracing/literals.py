@@ -1,6 +1,6 @@
 """Arrays of plain numbers that a traced function makes or reads, in forms that also work with symbols.
 
-A small array of floats becomes a `Constants`, so that symbols can be assigned into it. Any other becomes a `Lookup`,
+A small array of floats becomes a `Constants`, so that symbols can be assigned into it. Others become a `Lookup`,
 which can be indexed by symbols.
 """
 
@@ -52,7 +52,7 @@ def as_plain(value: Any) -> Any:
 
 
 class Constants(Tensor):
-    """While it holds only constants, NumPy works on it as on the floats themselves."""
+    """A float array that can take symbols. Until it holds one, NumPy works on it as on the floats themselves."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         if "out" in options or symbols_in(inputs):
@@ -79,7 +79,7 @@ class Lookup(np.ndarray):
 
 
 class LookupList(list[Any]):
-    """A list of numbers, or of rows of numbers."""
+    """A list of numbers, or of rows of numbers, that can be indexed by symbols."""
 
     def __getitem__(self, key: Any) -> Any:
         if symbols_in(key):

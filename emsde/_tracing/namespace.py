@@ -25,7 +25,7 @@ _LONGEST_CONTAINER = 256
 
 
 class Namespace(ABC):
-    """Follows the user's own functions, objects and modules, and leaves everything else to `_library_value`."""
+    """Makes views of the user's own functions, objects and modules. `_library_value` makes those of all else."""
 
     def __init__(self) -> None:
         # Each entry keeps the original alive too, so that its id is not used again.

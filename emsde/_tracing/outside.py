@@ -1,6 +1,6 @@
 """The values from outside that a function names: globals, closure variables, and what it reads from those.
 
-A trace reads them once. So it has to be noticed if a call changes them, and if they have changed since the trace.
+A trace freezes these values. So emsde must notice if a call changes them, or if they have changed since the trace.
 """
 
 import inspect
@@ -18,6 +18,7 @@ from emsde._messages import PACKAGE_FOLDER
 from emsde._tracing.branches import is_library
 from emsde._tracing.bytecode import code_reads
 
+# Helpers of helpers, and attributes of attributes, are followed this deep.
 _DEPTH = 4
 _MOST_REFERENCES = 2000
 _LONG_LIST = 1000
@@ -27,7 +28,7 @@ _MISSING = object()
 class Reference(NamedTuple):
     name: str
     read: Callable[[], Any]
-    # For each name and string in the code that refers to it, whether that is used for more than being updated.
+    # The `code_reads` of the function that names this value.
     reads: Mapping[str, bool]
     is_used: bool
 
@@ -65,7 +66,7 @@ def _add_from_function(
     fixed |= zip(arguments, given.args if owner is None else (owner, *given.args), strict=False)
     fixed |= {**given.keywords, **settings}
     readers |= {name: partial(fixed.get, name) for name in fixed}
-    # This one has no value. It records the names in the code even if nothing else refers to them.
+    # This entry has no value. It records the names in the code even if the function reads nothing from outside.
     found.append(Reference(plain.__name__, lambda: None, reads, False))
 
     waiting = deque((name, name, read, _DEPTH) for name, read in readers.items())
@@ -124,7 +125,7 @@ def _members(holder: object, names: Collection[str]) -> Iterator[tuple[str, str,
 
 
 def is_users_own(value: object) -> bool:
-    """Whether it is a module or a class outside the libraries, an instance of such a class, or a plain namespace."""
+    """Whether the value is a module or a class outside the libraries, an instance of one, or a plain namespace."""
     if isinstance(value, SimpleNamespace) or type(value).__name__ == "Namespace":
         return True
     kind = value if isinstance(value, type) else type(value)

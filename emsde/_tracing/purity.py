@@ -15,6 +15,7 @@ from emsde._tracing.outside import references
 
 UNREPEATABLE = "gives different results for the same arguments, so it draws random numbers or keeps state"
 
+# Only this many entries of an array, a list or a dict are watched for changes.
 _SAMPLE = 64
 # Code that has one of these names may make a generator of its own, which no comparison of states can see.
 _MAKES_GENERATORS = {
@@ -34,7 +35,7 @@ class Impure(ValueError):
 
 
 class Purity:
-    """Compares a function's surroundings with what they were when this was made."""
+    """Records the outside values and random generators that a function names, to see whether calls change them."""
 
     def __init__(self, function: object, role: str, settings: Mapping[str, object]) -> None:
         self._role, self._references = role, references(function, settings)
@@ -49,7 +50,7 @@ class Purity:
         return bool(self._generators) or not _MAKES_GENERATORS.isdisjoint(self._names)
 
     def require_no_state(self) -> None:
-        """What was missing before is a cache being filled, and does not count."""
+        """Raises if a recorded value has changed. A new entry is taken for a cache being filled, and is allowed."""
         now = self._kept_state()
         for name, before in self._state.items():
             if now.get(name, before) != before:
@@ -67,7 +68,7 @@ class Purity:
         # A profiler that is already running could not be put back afterwards.
         is_watching = not _MAKES_GENERATORS.isdisjoint(self._names) and sys.getprofile() is None
         if is_watching:
-            # Importing this seeds NumPy's shared generator, which must not count.
+            # The first import seeds NumPy's shared generator, which must not count as the function's doing.
             importlib.import_module("numpy.random")
             sys.setprofile(notice)
         try:
@@ -118,7 +119,7 @@ def _generator_state(value: object) -> object:
 
 
 def _plain_parts(name: str, value: object, reads: Mapping[str, bool]) -> Iterator[tuple[str, object]]:
-    """Numbers and flags, but not what a cache or a scratch array of symbols holds."""
+    """Named snapshots of the plain numbers and strings in a value. Objects, such as symbols, are left out."""
     if isinstance(value, int | float | str | np.number | np.bool_):
         yield name, repr(value)
     elif isinstance(value, np.ndarray) and value.dtype != object:

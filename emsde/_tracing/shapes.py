@@ -25,7 +25,7 @@ class Role(NamedTuple):
     name: str
     dim: int
     conform: Callable[[Nodes], Nodes]
-    usual_shape: tuple[int, ...] | None  # This is assumed for a function that cannot be tried out.
+    usual_shape: tuple[int, ...] | None  # A function that cannot be tried out is assumed to have this shape.
     has_one_shape: bool = False
     # A condition that returns nothing does not hold.
     is_condition: bool = False

@@ -60,7 +60,7 @@ class TraceMemo:
 
     # The functions that failed on arguments of the time alone.
     called_in_time: set[Hashable] = field(default_factory=set)
-    # The parts of library objects, each with its owner. pandas makes a new object for each access to a column.
+    # Attributes and items of library objects, each with its owner. pandas would make a new column for each access.
     parts: dict[Hashable, tuple[object, object]] = field(default_factory=dict)
 
     def part_of(self, owner: object, key: str, read: Callable[[Any, str], object]) -> object:
@@ -153,7 +153,7 @@ def _is_table(values: Sequence[object]) -> bool:
 
 
 def _list_as_tensor(value: object) -> object:
-    """NumPy does not look for symbols inside a list."""
+    """Turns a list with symbols into a `Tensor`, because NumPy does not look for symbols inside a list."""
     if isinstance(value, list) and symbols_in(value):
         with suppress(ValueError):
             return to_symbols(to_nodes(value))
@@ -203,5 +203,5 @@ class _LibraryObject:
         return len(self._target)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        """Verification catches it if the labels mattered."""
+        """Drops the labels. If they mattered, the trace fails its verification."""
         return np.asarray(self._target, dtype)

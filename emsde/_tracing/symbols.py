@@ -33,7 +33,7 @@ from emsde._tracing.ufuncs import UFUNCS
 from emsde._types import Array
 
 _WITHOUT_FLOATS = "the functions that docs/models.md lists"
-# Making a plain number of a symbol takes a branch for each of its comparisons, so more than this are left to a table.
+# float(symbol) branches on each comparison in the symbol. With more than this, stand-ins for tables are tried first.
 _MOST_COMPARISONS_TO_BRANCH_ON = 16
 
 
@@ -54,7 +54,7 @@ def to_nodes(value: object) -> Nodes:
         if len({part.shape for part in parts}) > 1:
             if any(part.size != 1 for part in parts):
                 raise ValueError(f"a list has entries of shapes {[part.shape for part in parts]}; give them one shape")
-            parts = [part.reshape(()) for part in parts]  # x beside a number, where dim is 1
+            parts = [part.reshape(()) for part in parts]  # With dim 1, a list may hold x beside a number.
         return np.stack(parts) if parts else np.empty(0, object)
     if isinstance(value, Scalar) or not hasattr(value, "__array__"):
         return boxed(_node(value))
@@ -199,7 +199,7 @@ class Scalar(_Symbol):
         return decide(as_condition(self.node))
 
     def __float__(self) -> float:
-        """Possible where comparisons alone settle the value: each becomes a branch."""
+        """A symbol has a plain value only if comparisons alone settle it. Each of those becomes a branch."""
         node = self.node
         while not node.is_constant:
             frontier = walk([node], lambda inner: () if inner.is_boolean else inner.args)
@@ -266,7 +266,7 @@ for _operator, _name in (_ARITHMETIC | _OTHER_OPERATORS).items():
     setattr(Scalar, f"__{_operator}__", _method(_name))
 for _operator, _name in _ARITHMETIC.items():
     setattr(Scalar, f"__r{_operator}__", _method(_name, reflected=True))
-for _name in UFUNCS.keys() - {"real"}:  # on an array of objects, np.sin calls each one's .sin()
+for _name in UFUNCS.keys() - {"real"}:  # On an array of objects, np.sin calls each one's .sin().
     setattr(Scalar, _name, _method(_name))
 
 

@@ -38,7 +38,7 @@ def sorted_place(edges: Array | Nodes, value: Node, side: str) -> Node:
     """What np.searchsorted gives."""
     most = _MOST_EDGES_AS_COMPARISONS if depends_on_state([value]) else _MOST_EDGES_IN_TIME_AS_COMPARISONS
     if edges.dtype != object and len(edges) > most:
-        # A value is beyond an edge if it is at least the next number after it.
+        # The search tests value >= knot, and value > edge is the same as value >= the next float after the edge.
         firsts = np.nextafter(edges.astype(float), np.inf) if side == "left" else edges
         return interval_of(value, np.concatenate([[-np.inf], firsts]))
 
@@ -74,7 +74,7 @@ def _entry(column: Array | Nodes, place: Node) -> Node:
 
 
 def _cases(index: Node) -> list[Node]:
-    """If the index only chooses among constants, its choices and constants with the index last. Otherwise nothing."""
+    """The nodes of an index that only selects among constants, with the index last. Other indices give []."""
     order = walk([index], lambda node: node.args[1:] if node.op == "select" else ())
     return order if all(node.op == "select" or node.is_constant for node in order) else []
 

@@ -19,9 +19,9 @@ from emsde._types import Array
 
 
 class TimeCallback:
-    """The core hands it a row for the time and one for each traced argument. Lanes with equal rows share one call.
+    """A function of the time as the core calls it: on a row of times, and one for each traced argument.
 
-    `template` holds the arguments, with a `_Traced` in place of each traced one.
+    Lanes with equal inputs share one call. `template` holds the arguments, with a `_Traced` for each traced one.
     """
 
     style = "python"
@@ -39,7 +39,7 @@ class TimeCallback:
         return np.array([self._at(column).reshape(self.outputs) for column in distinct.T]).T[:, places.ravel()].copy()
 
     def values_at(self, rows: Array) -> Array:
-        """The same for trial points, which may lie outside the function's domain."""
+        """The values at trial points, with NaN for any that lies outside the function's domain."""
         values = np.full((self.outputs, rows.shape[1]), np.nan)
         for k, column in enumerate(rows.T):
             with failure_ignored():
@@ -91,7 +91,7 @@ class _Traced(NamedTuple):
 def call_in_time(
     function: Callable[..., object], args: Sequence[object], kwargs: Mapping[str, object], trial: Mapping[Node, Array]
 ) -> object:
-    """`trial` gives the time some values at which to learn the result's shape, and the parameters theirs."""
+    """Symbols for the result of a callback. Its shape is learnt at the times and parameter values in `trial`."""
     template: list[tuple[str | None, object]] = []
     inputs = [TIME]
     for name, value in [*[(None, value) for value in args], *kwargs.items()]:

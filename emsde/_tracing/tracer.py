@@ -50,6 +50,7 @@ from emsde._tracing.verification import Mismatch, RunRegion, Verifier
 from emsde._types import Array
 from emsde._validation import as_array
 
+# Only the first runs through a function's branches are watched for changes to outside state.
 _WATCHED_RUNS, _MOST_ATTEMPTS = 32, 32
 
 
@@ -59,7 +60,7 @@ class Traced(NamedTuple):
     # The parameters that the function takes, and those among them whose values are built into the graph.
     taken: frozenset[str] = frozenset()
     settings: frozenset[str] = frozenset()
-    # This verifies the trace again for a run, with that run's parameters. It raises Mismatch if the trace fails.
+    # `verify` checks the trace again in another run's region, with that run's parameters. It may raise Mismatch.
     verify: Callable[[RunRegion, Arguments], None] | None = None
     is_traced: bool = False
 
@@ -128,7 +129,7 @@ class _Tracer:
 
     @property
     def main_obstacle(self) -> Exception:
-        """The last one that says what is in the way, since the later attempts get further."""
+        """The obstacle to report. That is the last `Untraceable`, since later attempts get further."""
         return next((error for error in reversed(self.obstacles) if isinstance(error, Untraceable)), self.obstacles[0])
 
     def first_that_holds(self) -> Traced | None:
@@ -143,7 +144,7 @@ class _Tracer:
         return None
 
     def _with_fewest_settings(self, has_stand_ins: bool, takes_number: bool) -> Traced | None:
-        """Tries again for as long as an obstacle shows a parameter to be a setting, or a call to be one in time."""
+        """Retries while each failure shows a parameter that must be a setting, or a call that must be a callback."""
         arguments, settings = self._arguments, self._arguments.settings
         for _ in range(_MOST_ATTEMPTS):
             calls_in_time = len(self._memo.called_in_time)
@@ -162,6 +163,7 @@ class _Tracer:
             if isinstance(self.obstacles[-1], GraphTooLarge):
                 return None
             if not more and len(self._memo.called_in_time) == calls_in_time:
+                # The failure points to no parameter, so all the integers are tried as settings, and then the arrays.
                 has_no_clue = has_stand_ins or isinstance(self.obstacles[-1], Mismatch)
                 more = (arguments.integers - settings) or (arguments.arrays - settings)
                 if not (more and has_no_clue):
@@ -185,7 +187,7 @@ class _Tracer:
             try:
                 value = function(Scalar(TIME), x[0] if takes_number else x, **given)
             finally:
-                # This is checked after each branch, since one may undo what another did.
+                # Outside state is checked after each branch, since one branch may undo what another did.
                 if not has_stand_ins and not self.obstacles and next(runs) < _WATCHED_RUNS:
                     self._purity.require_no_state()
             return _as_result(value, role)
@@ -207,7 +209,7 @@ class _Tracer:
         return Traced(first.nodes, guards, frozenset(arguments.values), settings, verify, is_traced=True)
 
     def _record(self, found: Explored | None) -> Hashable:
-        """What is the same when the same code gives the same graph in a like region."""
+        """A key for a verified trace. It is equal when the same code gives the same graph in a similar region."""
         code = getattr(self._function, "__code__", None)
         if found and code and self._region:
             values = self._arguments.values.values()
@@ -245,14 +247,14 @@ def _as_result(value: object, role: Role) -> Nodes | Failure:
 def trace_plainly(
     function: Callable[..., object], role: Role, arguments: Arguments | None = None, region: RunRegion | None = None
 ) -> Nodes:
-    """The graphs alone, which are NaN where the function would raise."""
+    """Traces a function to graphs with no guards. The graphs are NaN where the function would raise."""
     traced = trace_fully(function, role, arguments or Arguments({}), region)
     fails = any_of(guard.condition for guard in traced.guards)
     return np.reshape([select(fails, NAN, node) for node in traced.nodes.flat], traced.nodes.shape)
 
 
 def trace_fully(function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion | None) -> Traced:
-    """For a function that has to be traced, with no fall-back. It raises the obstacle if it cannot be."""
+    """Traces a function for which a callback will not do. If that fails, the obstacle is raised."""
     tracer = _Tracer(function, role, arguments, region)
     with bounded_growth():
         traced = tracer.first_that_holds()

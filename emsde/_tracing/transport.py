@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class _ByValue(NamedTuple):
-    """This turns back into the function when it is unpickled."""
+    """A function as cloudpickle's bytes. Unpickling gives the function itself."""
 
     pickled: bytes
 

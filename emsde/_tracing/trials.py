@@ -16,6 +16,7 @@ from emsde._tracing.symbols import to_floats
 from emsde._tracing.verification import RunRegion
 from emsde._types import Array
 
+# Trial states lie around these numbers. Their signs and sizes differ, so that some are in most functions' domains.
 _CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
 _MOST_LINES = 200_000
 
@@ -72,7 +73,7 @@ class Trials:
         return not self.results and all(isinstance(error, _Endless) for error in self.errors)
 
     def raise_own_bug(self, obstacles: list[Exception]) -> None:
-        """A bug is what fails on numbers just as it did on symbols, or fails everywhere for a reason of its own."""
+        """Raises an error that is the function's own: one seen on symbols and numbers alike, or at every sample."""
         for obstacle in obstacles:
             if isinstance(obstacle, NameError):
                 raise obstacle
@@ -101,7 +102,7 @@ class Trials:
 
     @contextmanager
     def _bounded_work(self, most_lines: int) -> Iterator[None]:
-        """A loop that ends for every state of a run may never end at a trial point."""
+        """Limits the lines that a call runs, since a loop that always ends in a real run may not at a trial point."""
         lines, outer = 0, sys.gettrace()
 
         def count(frame: FrameType, *_: object) -> Callable[..., object] | None:

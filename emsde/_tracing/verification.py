@@ -23,6 +23,8 @@ from emsde._tracing.branches import Untraceable
 from emsde._tracing.callbacks import as_point
 from emsde._types import Array, Params
 
+# The graph is evaluated at all the candidates. The function is called at the first few, which are the ordinary points,
+# and at those others that show a new side of some switch.
 _CANDIDATES, _ORDINARY_POINTS, _MOST_POINTS = 256, 8, 40
 # The candidates are fewer for a large graph, so that the values of all its nodes at them stay below this number.
 _MOST_VALUES = 4_000_000
@@ -44,7 +46,7 @@ class RunRegion(NamedTuple):
 
     @property
     def roughly(self) -> Hashable:
-        """This is the same for runs whose times and starts have like signs and sizes."""
+        """A key that is equal for runs whose times and starts agree in sign, and roughly in their power of 2."""
         values = self.start, self.end, *self.x0[0, :8].tolist()
         return tuple(math.copysign(math.frexp(1 + abs(value))[1], value) for value in values)
 
@@ -64,7 +66,7 @@ def _irregular(count: int, dim: int) -> Array:
 
 
 class _Indexable(np.float64):
-    """A number that is its own first entry, so that code which writes x[0] is not taken to treat numbers otherwise."""
+    """A number x for which x[0] is x, so that code which writes x[0] can be called on a number too."""
 
     def __getitem__(self, key: object) -> np.float64:
         return np.float64(self)
@@ -83,7 +85,7 @@ class Verifier(NamedTuple):
     guards: list[Node]
     # Sums of two comparisons. NumPy makes such a sum a logical or, which is a documented difference.
     sums_of_flags: list[Node]
-    # If dim is 1: whether x was traced as a number, and not as an array of one.
+    # Whether x was traced as a number, and not as an array of one. Only dim 1 allows that.
     takes_number: bool
 
     def verify(self, region: RunRegion, numbers: Params) -> None:
@@ -106,7 +108,7 @@ class Verifier(NamedTuple):
                 self._confirm(samples[k], numbers)
 
     def _confirm(self, sample: Array, numbers: Params) -> None:
-        """On a switch, one rounding may decide the side, so a difference counts only if it is also there close by."""
+        """Raises if the difference also shows close by. Exactly on a switch, one rounding could have caused it."""
         nearby = sample[None] + 1e-9 * (np.abs(sample) + 1e-3) * np.abs(_irregular(1, len(sample)))
         values = self._values(nearby, numbers)
         real = self._real(nearby[0], self.takes_number)
@@ -120,7 +122,7 @@ class Verifier(NamedTuple):
             )
 
     def _real(self, sample: Array, as_number: bool) -> Array | None:
-        """None where the function raises, which says nothing about the trace."""
+        """The function's own value, or None if it raises, which says nothing about the trace."""
         with failure_ignored(), np.errstate(all="ignore"):
             return self.call(sample[0], _Indexable(sample[1]) if as_number else as_point(sample[1:].copy()))
         return None
@@ -146,7 +148,7 @@ class Verifier(NamedTuple):
         return evaluate([*self.nodes, *self.guards, *self.sums_of_flags], leaves, len(samples))
 
     def _candidates(self, region: RunRegion, numbers: Params) -> Array:
-        """In the second half, some coordinates are put beside the numbers that the graph compares things with."""
+        """Samples of the region. In half of them, some coordinates move beside numbers in the graph's comparisons."""
         order = walk([*self.nodes, *self.guards])
         has_calls = any(node.op == "call" for node in order)
         count = 2 * _ORDINARY_POINTS if has_calls else max(min(_CANDIDATES, _MOST_VALUES // len(order)), 8)

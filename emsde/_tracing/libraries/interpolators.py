@@ -33,7 +33,7 @@ def interpolator_rule(value: object) -> Rule | None:
 
 
 def _at_each(rule: Callable[[Node], Nodes], x: Nodes, axis: int = 0) -> Nodes:
-    """SciPy puts the axes of the points where the axis of interpolation was."""
+    """Applies the rule at each point. As in SciPy, the axes of the points replace the axis of interpolation."""
     values = np.stack([rule(point) for point in x.flat])
     values = values.reshape(x.shape + values.shape[1:])
     return np.moveaxis(values, range(x.ndim), range(axis, axis + x.ndim))
@@ -117,7 +117,7 @@ def _b_spline(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
 
 
 def from_knots(tck: Any, x: Nodes, outside: int = 0) -> Nodes:
-    """FITPACK's splines. Outside their range they extrapolate (0), are zero (1), raise (2) or stay level (3)."""
+    """FITPACK's splines. Outside their range they extrapolate (0), are zero (1), raise (2) or stay constant (3)."""
     knots, coefficients, degree = tck
     low, high = knots[degree], knots[-degree - 1]
 

@@ -33,7 +33,7 @@ def _elementwise(rule: Callable[..., Node]) -> StandIn:
 
 
 def _on_numbers(rule: Callable[..., Node]) -> StandIn:
-    """Python's own functions give a number even for an array of one."""
+    """A stand-in for a function of `math`, which gives a number even for an array of one."""
     return lambda *values: Scalar(rule(*[to_nodes(value).item() for value in values]))
 
 
@@ -52,7 +52,7 @@ def _is_close(a: object, b: object, *, rel_tol: float = 1e-9, abs_tol: float = 0
 
 
 def _extreme(builtin: StandIn, is_better: Callable[[Node, Node], Node]) -> StandIn:
-    """Python's min and max without a branch for each comparison, which would multiply."""
+    """Python's min or max as a chain of selections. Branching would double the runs with each comparison."""
 
     def stand_in(*values: Any, **options: object) -> object:
         if options:
