@@ -72,15 +72,37 @@ def values_of(function, points, shape=()):
     return run.final[:, :size].reshape(len(points), *shape)
 
 
-def assert_mean(samples, expected, bias=0.0):
-    """Within four standard errors, and an allowance for the scheme's bias."""
+def assert_close(value, stderr, expected, *, largest_stderr, bias=0.0):
+    """The value is within four standard errors of what is expected, and an allowance for the scheme's bias.
+
+    One wild path raises the standard error as much as the mean, so the standard error needs a limit of its own.
+    """
+    assert np.all(stderr <= largest_stderr), (stderr, largest_stderr)
+    assert np.all(np.abs(value - expected) <= 4 * stderr + bias), (value, expected, stderr)
+
+
+def assert_mean(samples, expected, bias=0.0, largest_stderr=None):
+    """The samples' mean passes `assert_close`.
+
+    The default limit is 4% of the expected size, and at least 0.04. An expected 0 gives no scale, so its limit is 0.1.
+    """
     samples = np.asarray(samples, float)
+    if largest_stderr is None:
+        largest_stderr = np.where(np.equal(expected, 0), 0.1, 0.04 * np.maximum(np.abs(expected), 1))
     stderr = samples.std(axis=0) / np.sqrt(len(samples))
-    assert (np.abs(samples.mean(axis=0) - expected) <= 4 * stderr + bias).all(), (
-        samples.mean(axis=0),
-        expected,
-        stderr,
-    )
+    assert_close(samples.mean(axis=0), stderr, expected, largest_stderr=largest_stderr, bias=bias)
+
+
+def covers(estimate, truth, level=0.95):
+    """Says whether the estimate's interval is finite and holds the truth."""
+    low, high = estimate.interval(level)
+    return np.all(np.isfinite(high - low) & (low <= truth) & (truth <= high))
+
+
+def assert_meets(estimate, truth, tol, level=0.95):
+    """The estimate claims an error within `tol`, is within three times that, and its interval holds the truth."""
+    assert estimate.converged and np.all(np.hypot(estimate.stderr, estimate.bias) <= tol), estimate
+    assert np.all(np.abs(estimate.mean - truth) < 3 * tol) and covers(estimate, truth, level), estimate
 
 
 def l2(a, b):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import assert_mean
+from reference import assert_close, assert_mean
 
 from emsde import Model, expectation, simulate
 
@@ -35,7 +35,7 @@ def test_going_on_from_a_result_draws_fresh_noise_even_with_the_same_seed():
         run = simulate(BROWNIAN, run, (end - 1, end), steps=2, seed=1)
         assert_mean(run.final**2, end)
     estimate = expectation(BROWNIAN, run, 1, steps=2, paths=20_000, seed=1, payoff=lambda t, x: x[0] ** 2)
-    assert abs(estimate.mean - 4) < 4 * estimate.stderr
+    assert_close(estimate.mean, estimate.stderr, 4, largest_stderr=0.05)
 
 
 def test_ended_paths_stay_as_they_were():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import kolmogorov, slope, start_of
+from reference import assert_close, kolmogorov, slope, start_of
 from scipy import integrate, linalg, stats
 
 import emsde
@@ -20,12 +20,8 @@ def mean(model, x0, steps, paths=2**16, scheme=Bridged(), end=1, **functions):  
     )
 
 
-def assert_near(estimate, answer, bias):
-    assert np.all(np.abs(estimate.mean - answer) <= 4 * estimate.stderr + bias), (
-        estimate.mean,
-        answer,
-        estimate.stderr,
-    )
+def assert_near(estimate, answer, bias, largest_stderr=6e-4):
+    assert_close(estimate.mean, estimate.stderr, answer, largest_stderr=largest_stderr, bias=bias)
 
 
 def end_of(drift, x0, steps, end=1, **options):
@@ -67,12 +63,12 @@ def test_weak_order_two_with_noises_that_do_not_commute():
     answer = (linalg.expm(generator) @ np.outer([1, 0.5], [1, 0.5]).ravel())[[0, 3]].sum()
     runs = [mean(model, [1, 0.5], steps, 2**19, payoff=lambda t, x: x @ x) for steps in (1, 2, 4, 16)]
     assert slope([1, 2, 4], [abs(run.mean - answer) for run in runs[:3]]) > 1.6
-    assert_near(runs[3], answer, 5e-4)
+    assert_near(runs[3], answer, 5e-4, largest_stderr=2e-3)
 
 
 def test_the_levy_area_has_its_variance():
     area = Model(0, lambda t, x: [[1, 0], [0, 1], [-x[1] / 2, x[0] / 2]], dim=3)
-    assert_near(mean(area, 0, 2, payoff=lambda t, x: x[2] ** 2), 0.25, 0)
+    assert_near(mean(area, 0, 2, payoff=lambda t, x: x[2] ** 2), 0.25, 0, largest_stderr=1e-3)
 
 
 def test_weak_order_two_with_time_dependence():
@@ -145,7 +141,9 @@ def test_an_occupation_time_needs_few_steps():
 def test_several_switches_against_fine_euler_steps(drift):
     model, options = Model(drift, 1, dim=3), {"x0": [0, 0.1, 0.3], "payoff": lambda t, x: x * x + x}
     coarse, fine = (mean(model, steps=steps, scheme=Euler(), **options) for steps in (128, 256))
-    assert_near(mean(model, steps=32, **options), 2 * fine.mean - coarse.mean, 4e-3 + 8 * fine.stderr)
+    assert fine.stderr.max() < 2e-3
+    bias = 4e-3 + 8 * fine.stderr
+    assert_near(mean(model, steps=32, **options), 2 * fine.mean - coarse.mean, bias, largest_stderr=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +182,7 @@ def test_a_flag_and_a_state_at_rest_keep_their_own_side():
 @pytest.mark.parametrize("steps", [1, 3, 10])
 def test_a_diffusion_that_jumps_in_time_has_its_exact_variance(steps):
     model = Model(0, lambda t, x: 3 if 0.3 <= t < 0.5 else 1)
-    assert_near(mean(model, 0, steps, payoff=lambda t, x: x * x), 0.8 + 0.2 * 9, 1e-9)
+    assert_near(mean(model, 0, steps, payoff=lambda t, x: x * x), 0.8 + 0.2 * 9, 1e-9, largest_stderr=0.012)
 
 
 def test_a_coefficient_may_be_undefined_where_paths_never_are():

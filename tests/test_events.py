@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from reference import assert_mean, brownian, slope
+from reference import assert_close, assert_mean, brownian, slope
 from scipy import stats
 
 import emsde
@@ -82,7 +82,7 @@ def test_the_spiking_rate_of_a_leaky_neuron_has_a_bias_of_order_one():
         run = simulate(neuron, 0, 12, steps=steps, paths=2**14, seed=1, events=SPIKES)
         second = np.array([times[1] for times in run.event_times["spike"]]) / 2
         errors.append(abs(second.mean() - exact))
-    assert slope(counts, errors[:-1]) == pytest.approx(1, abs=0.2)
+    assert slope(counts, errors[:-1]) == pytest.approx(1, abs=0.2) and errors[2] < 0.06
     assert_mean(second, exact, bias=errors[2] / 32)
 
 
@@ -351,7 +351,7 @@ def test_event_times_must_fit_in_memory(monkeypatch):
         simulate(STILL, 0, 1, steps=1, paths=1000, events=events)
     counting = {"tick": Event(lambda t, x: x + 1, rate=100)}
     answer = emsde.expectation(STILL, 0, 1, payoff=lambda t, x: x[0], steps=1, paths=1000, seed=1, events=counting)
-    assert abs(answer.mean - 100) < 4 * answer.stderr
+    assert_close(answer.mean, answer.stderr, 100, largest_stderr=0.4)
 
 
 def test_xarray_holds_the_events():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import DIVIDEND_VALUE, start_of, threshold_dividends
+from reference import DIVIDEND_VALUE, assert_close, start_of, threshold_dividends
 
 import emsde
 from emsde import Adaptive, Euler, Milstein, Model, Transformed, expectation
@@ -45,7 +45,7 @@ def test_sums_keep_their_accuracy_under_a_large_mean():
 def test_the_dividend_value(scheme):
     model, options = threshold_dividends()
     value = expectation(model, 1, 20, steps=2048, paths=2**15, seed=1, scheme=scheme, **options)
-    assert abs(value.mean - DIVIDEND_VALUE) < 4 * value.stderr + 0.003
+    assert_close(value.mean, value.stderr, DIVIDEND_VALUE, largest_stderr=0.005, bias=0.003)
 
 
 def test_five_dimensions_with_equal_earnings_give_the_same_value():
@@ -54,7 +54,7 @@ def test_five_dimensions_with_equal_earnings_give_the_same_value():
     options_5d = {"running": lambda t, x: 0.9 * (x[0] >= 0.5706347) * np.exp(-0.5 * t), "stop": lambda t, x: x[0] <= 0}
     value = expectation(example.model, example.x0, 20, **sizes, **options_5d)
     assert value.mean == pytest.approx(expectation(model, 1, 20, **sizes, **options).mean, abs=1e-9)
-    assert abs(value.mean - DIVIDEND_VALUE) < 4 * value.stderr + 0.003
+    assert_close(value.mean, value.stderr, DIVIDEND_VALUE, largest_stderr=0.005, bias=0.003)
 
 
 def test_thresholds_compare_on_common_noise():

@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from reference import kolmogorov
+from reference import assert_close, kolmogorov
 from scipy import special, stats
 
 import emsde
@@ -29,12 +29,13 @@ def gradient(*start, steps=32, paths=2**15, **options):
     return expectation(*start, steps=steps, paths=paths, **{"noise": "sobol", "seed": 1} | options)
 
 
-def assert_slopes(estimate, slopes, bias=0.0, relative=0.0):
+def assert_slopes(estimate, slopes, bias=0.0, relative=0.0, precision=0.025):
+    """No standard error may exceed `precision` times the largest slope in the same name."""
     assert list(estimate.gradient) == list(slopes)
     for name, slope in slopes.items():
-        allowed = 4 * estimate.gradient_stderr[name] + bias + relative * np.abs(slope)
         assert np.shape(estimate.gradient[name]) == np.shape(slope)
-        assert np.all(np.abs(estimate.gradient[name] - slope) <= allowed), (name, slope, estimate)
+        limits = {"largest_stderr": precision * np.max(np.abs(slope)), "bias": bias + relative * np.abs(slope)}
+        assert_close(estimate.gradient[name], estimate.gradient_stderr[name], slope, **limits)
 
 
 def test_a_threshold_a_strength_and_the_start():
@@ -71,7 +72,8 @@ def test_the_firms_threshold():
 )
 def test_greeks(functions, slopes):
     assert_slopes(gradient(ASSET, 100, 1, wrt=list(slopes), **functions), slopes, relative=3e-4)
-    assert_slopes(expectation(ASSET, 100, 1, wrt=list(slopes), tol=0.003, seed=1, **functions), slopes)
+    # The tolerance holds only for the value, so the slopes need only be of some use.
+    assert_slopes(expectation(ASSET, 100, 1, wrt=list(slopes), tol=0.003, seed=1, **functions), slopes, precision=0.1)
 
 
 def test_the_chance_of_ruin_in_its_barrier_and_drift():
@@ -182,6 +184,8 @@ def test_with_a_tolerance_the_error_bars_hold():
         for name, slope in BANG_BANG_SLOPES.items()
     ]
     assert all(run.converged for run in runs) and 0.2 < np.sqrt(np.mean(np.square(scores))) < 1.5
+    for name, slope in BANG_BANG_SLOPES.items():
+        assert all(run.gradient_stderr[name] < 0.1 * abs(slope) for run in runs)
 
 
 def test_executors_antithetic_pairs_and_a_baseline():
@@ -249,7 +253,7 @@ def test_where_a_term_would_be_missing_it_takes_differences_and_says_so(reason):
     start, options, slopes = BY_DIFFERENCES[reason]
     with pytest.warns(RuntimeWarning, match=f"central differences.*({reason}|black box)"):
         estimate = gradient(*start, wrt=list(slopes), **options)
-    assert_slopes(estimate, slopes, relative=0.01)
+    assert_slopes(estimate, slopes, relative=0.01, precision=0.1)
     assert max(np.max(stderr) for stderr in estimate.gradient_stderr.values()) < 0.2 and len(estimate.cautions) == 1
 
 
@@ -257,7 +261,7 @@ def test_where_a_term_would_be_missing_it_takes_differences_and_says_so(reason):
 def test_the_shift_suits_the_noise_and_not_the_size_of_the_number(offset):
     options = {"payoff": lambda t, x: x > offset, "after_step": lambda t, x: x, "wrt": ["x0"], "steps": 1}
     with pytest.warns(RuntimeWarning, match="central differences"):
-        assert_slopes(gradient(BROWNIAN, offset, 1, **options), {"x0": stats.norm.pdf(0)}, relative=0.01)
+        assert_slopes(gradient(BROWNIAN, offset, 1, **options), {"x0": stats.norm.pdf(0)}, relative=0.01, precision=0.1)
 
 
 def lorenz(t, x, r):

@@ -117,7 +117,7 @@ def test_a_draw_is_never_frozen(function):
 def test_a_draw_is_never_shared_by_a_batch(function):
     np.random.seed(0), random.seed(0)
     counts = simulate(Model(0, 0), 0, 1, steps=10, paths=300, after_step=BlackBox(function)).final
-    assert_mean((counts - 1) ** 2, 0.9)
+    assert_mean((counts - 1) ** 2, 0.9, largest_stderr=0.15)
 
 
 def test_a_function_of_the_time_is_called_once_a_step():

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference import assert_close
 
 import emsde
 
@@ -81,7 +82,7 @@ def test_examples_meet_their_closed_forms(name, tmp_path):
         r"([\d.]+) \+- ([\d.]+), exact ([\d.]+)", run(ROOT / "examples" / f"{name}.py", folder=tmp_path).stdout
     )
     estimate, stderr, exact = np.array(figures, float).T
-    assert (np.abs(estimate - exact) < 4 * stderr + 0.002).all()
+    assert_close(estimate, stderr, exact, largest_stderr=0.04 * exact, bias=0.002)
 
 
 @pytest.mark.parametrize("name", ["dividends", "transformation_figure"])

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from reference import DIVIDEND_VALUE, geometric, start_of, threshold_dividends
+from reference import DIVIDEND_VALUE, assert_meets, covers, geometric, start_of, threshold_dividends
 
 import emsde
 from emsde import Adaptive, Euler, Milstein, Model, multilevel
@@ -27,11 +27,6 @@ def quietly(*start, **options):
         return multilevel(*start, **options)
 
 
-def covers(estimate, truth):
-    low, high = estimate.interval()
-    return low <= truth <= high
-
-
 CASES = {
     "smooth": (geometric(1.0, 0.5)[0], 1, 1, {"payoff": first}, np.e, 0.01),
     "jump": (Model(lambda t, x: 3 * np.sign(x), 1), 0, 1, {"payoff": lambda t, x: abs(x)}, 3.16659885, 0.03),
@@ -46,8 +41,9 @@ def test_it_meets_its_tolerance_over_seeds(name):
     *start, options, truth, tol = CASES[name]
     estimates = [multilevel(*start, tol=tol, seed=seed, **options) for seed in range(12)]
     squares = np.array([(estimate.mean - truth) ** 2 for estimate in estimates])
-    assert all(estimate.converged for estimate in estimates)
-    assert squares.mean() < tol**2 + 2 * squares.std() / np.sqrt(12)
+    assert all(estimate.converged and np.hypot(estimate.stderr, estimate.bias) <= tol for estimate in estimates)
+    # The square of a normal error of size tol has the deviation sqrt(2) tol^2. This allows two standard errors.
+    assert squares.mean() < tol**2 * (1 + 2 * np.sqrt(2 / 12))
     assert sum(covers(estimate, truth) for estimate in estimates) >= 10
 
 
@@ -132,7 +128,8 @@ def test_with_a_stop_it_falls_back_toward_one_level():
 def test_two_grids_are_coupled_between_two_barriers():
     exit_time = {"payoff": lambda t, x: t, "stop": lambda t, x: abs(x) >= 1}
     estimate = multilevel(Model(1, 1), 0, 16, tol=0.01, steps=64, seed=1, **exit_time)
-    assert estimate.levels[1].variance < estimate.levels[0].variance / 30 and covers(estimate, 0.76159)
+    assert estimate.levels[1].variance < estimate.levels[0].variance / 30
+    assert_meets(estimate, 0.76159, 0.01)
 
 
 def test_two_grids_agree_on_a_stop_where_the_scheme_is_exact():
@@ -140,7 +137,7 @@ def test_two_grids_agree_on_a_stop_where_the_scheme_is_exact():
         BROWNIAN, 0, 1, payoff=lambda t, x: x >= 1, stop=lambda t, x: x >= 1, tol=0.01, steps=2, seed=1
     )
     assert [level.variance for level in estimate.levels[1:]] == [0] * (len(estimate.levels) - 1)
-    assert covers(estimate, 0.3173105)
+    assert_meets(estimate, 0.3173105, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +155,7 @@ def test_it_is_not_fooled_by_grids_that_step_over_what_time_does(drift, end, tru
 def test_it_is_not_fooled_by_grids_that_step_over_a_strip():
     # The second coordinate is the local time at 1, which has the law of max(|W| - 1, 0).
     model = Model(lambda t, x: [0, 50 * (abs(x[0] - 1) < 0.01)], [[1], [0]], dim=2)
-    assert covers(multilevel(model, 0, 1, payoff=lambda t, x: x[1] > 0.05, tol=0.03, seed=1), 0.2937)
+    assert_meets(multilevel(model, 0, 1, payoff=lambda t, x: x[1] > 0.05, tol=0.03, seed=1), 0.2937, 0.03)
 
 
 def test_a_rare_payoff():

@@ -56,7 +56,7 @@ def test_varying_coefficients_have_a_bias_of_order_one():
     exact = np.sqrt(2 / np.pi * (1 - np.exp(-4)) / 4)
     ends = [simulate(model, 0, 1, steps=n, paths=2**18, seed=1, reflect=floor).final[:, 0] for n in [*counts, 256]]
     errors = [abs(end.mean() - exact) for end in ends]
-    assert slope(counts, errors[:-1]) == pytest.approx(1, abs=0.25)
+    assert slope(counts, errors[:-1]) == pytest.approx(1, abs=0.25) and errors[2] < 0.015
     assert_mean(ends[-1], exact, bias=errors[2] / 16)
 
 

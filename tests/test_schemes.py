@@ -36,7 +36,7 @@ def test_milstein_with_several_commuting_noises(is_diagonal):
 )
 def test_order_three_quarters_across_a_jump(start, scheme):
     study = strong_error(*start, steps=2 ** np.arange(10, 15), paths=2048, seed=1, scheme=scheme)
-    assert abs(study.rate - 0.75) < 0.12 + 2 * study.rate_stderr
+    assert abs(study.rate - 0.75) < 0.12
 
 
 @pytest.mark.parametrize(

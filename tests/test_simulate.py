@@ -87,8 +87,8 @@ def test_degenerate_noise():
 def test_a_square_root_process(scheme):
     model = emsde.Model(lambda t, x: 0.2 * (0.041 - x), lambda t, x: 0.2 * np.sqrt(max(x, 0)))
     x = emsde.simulate(model, 0.04, 10, steps=1024, paths=2**15, seed=1, scheme=scheme).final[:, 0]
-    assert_mean(x, 0.040865)
-    assert_mean((x - 0.040865) ** 2, 0.0040015)
+    assert_mean(x, 0.040865, largest_stderr=5e-4)
+    assert_mean((x - 0.040865) ** 2, 0.0040015, largest_stderr=1.5e-4)
 
 
 @pytest.mark.parametrize(

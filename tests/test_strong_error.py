@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import PAPER_EXAMPLES, brownian, geometric, l2, start_of
+from reference import PAPER_EXAMPLES, assert_close, brownian, geometric, l2, start_of
 
 import emsde
 from emsde import Adaptive, Euler, Milstein, Model, Transformed, occupation_time, strong_error
@@ -21,10 +21,10 @@ def test_the_examples_errors(name):
     errors, rate = PUBLISHED[name]
     study = strong_error(*start_of(name), steps=[32, 128, 512, 1024], paths=2**14, seed=1)
     # The reference values have a sampling error of the same size.
-    assert (np.abs(study.errors - errors) < 4 * np.sqrt(2) * study.stderr).all()
+    assert_close(study.errors, np.sqrt(2) * study.stderr, errors, largest_stderr=0.06 * np.array(errors))
     np.testing.assert_allclose(study.normalised, study.errors / study.errors[0] / 2)
     study = strong_error(*start_of(name), steps=[64, 128, 256, 512, 1024], paths=2**14, seed=1)
-    assert abs(study.rate - rate) < 4 * np.sqrt(2) * study.rate_stderr + 0.005
+    assert_close(study.rate, np.sqrt(2) * study.rate_stderr, rate, largest_stderr=0.02, bias=0.005)
 
 
 @pytest.mark.parametrize("norm", ["final", "sup"])
@@ -58,7 +58,7 @@ def test_errors_are_distances_between_simulated_paths(norm, scheme, reference, o
 def test_geometric_brownian_motion_has_order_a_half(norm):
     model, exact = geometric()
     study = strong_error(model, 1, 1, steps=[64, 128, 320, 1024], paths=8000, seed=1, reference=exact, norm=norm)
-    assert abs(study.rate - 0.5) < 0.02 + 3 * study.rate_stderr
+    assert abs(study.rate - 0.5) < 0.05
     x = emsde.simulate(model, 1, 1, steps=64, paths=8000, seed=1, save_at="steps")
     distances = np.abs(x.x - exact(x.t[:, None], brownian(64, 8000)))
     assert study.errors[0] == pytest.approx(l2(distances.max(axis=1) if norm == "sup" else distances[:, -1], 0))
@@ -139,7 +139,7 @@ def test_tables_and_plots(ax):
 def test_occupation_time_of_brownian_motion(ax):
     model = Model(0, 1, surfaces=[emsde.Hyperplane([1], 0)])
     time = occupation_time(model, 0, 1, eps=[0.1, 50], steps=2048, paths=2**14, seed=1)
-    assert abs(time.mean[0] - 0.149843) < 4 * time.stderr[0]
+    assert_close(time.mean[0], time.stderr[0], 0.149843, largest_stderr=1e-3)
     assert time.mean[1] == pytest.approx(1)
     assert "mean / eps" in str(time)
     np.testing.assert_array_equal(time.plot(ax).lines[0].get_ydata(), time.mean)

@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from reference import DIVIDEND_VALUE, kolmogorov, threshold_dividends
+from reference import DIVIDEND_VALUE, assert_close, assert_meets, covers, kolmogorov, threshold_dividends
 from scipy import stats
 
 import emsde
@@ -25,11 +25,6 @@ def call(t, x):
     return np.exp(-0.05) * max(x[0] - 100, 0)
 
 
-def covers(estimate, answer, level=0.999):
-    low, high = estimate.interval(level)
-    return np.all((low <= answer) & (answer <= high))
-
-
 @pytest.mark.parametrize("degrees", [1, 2, 3, 8, 15])
 def test_students_quantiles(degrees):
     for level in (0.5, 0.95, 0.999):
@@ -43,9 +38,11 @@ def test_students_quantiles(degrees):
 def test_sobol_error_bars_cover_and_are_small(payoff, answer, paths):
     options = {"payoff": payoff, "steps": 4, "paths": paths}
     runs = [expectation(BROWNIAN, 0, 1, noise="sobol", seed=seed, **options) for seed in range(200)]
-    assert np.mean([covers(run, answer, 0.95) for run in runs]) >= 0.9
+    assert np.mean([covers(run, answer) for run in runs]) >= 0.9
     assert runs[0].degrees_of_freedom == 15
-    assert np.median([run.stderr for run in runs]) < expectation(BROWNIAN, 0, 1, seed=1, **options).stderr / 4
+    plain = expectation(BROWNIAN, 0, 1, seed=1, **options)
+    # Both payoffs have a deviation below 1 / 2.
+    assert 4 * np.median([run.stderr for run in runs]) < plain.stderr < 0.5 / np.sqrt(paths)
 
 
 def test_sobol_estimates_have_the_same_bits_however_they_are_run():
@@ -114,14 +111,14 @@ STOPS = {
 def test_stops_as_weights_against_closed_forms(name):
     start, functions, steps, answer, bias = STOPS[name]
     estimate = weighted(*start, steps=steps, **functions)
-    assert np.all(np.abs(estimate.mean - answer) <= 4 * estimate.stderr + bias), estimate
+    assert_close(estimate.mean, estimate.stderr, answer, largest_stderr=0.004 * np.max(answer), bias=bias)
 
 
 def test_a_weight_lowers_the_variance_and_makes_the_value_continuous():
     options = {"payoff": lambda t, x, b: x >= b, "stop": lambda t, x, b: x >= b, "steps": 2, "paths": 2000, "seed": 1}
     coin = expectation(BROWNIAN, 0, 1, params={"b": 1.0}, **options)
     weight, shifted = (expectation(BROWNIAN, 0, 1, scheme=Bridged(), params={"b": b}, **options) for b in (1, 1 + 1e-7))
-    assert weight.stderr < 0.9 * coin.stderr
+    assert weight.stderr < 0.9 * coin.stderr and coin.stderr < 0.5 / np.sqrt(2000)
     assert (shifted.mean - weight.mean) / 1e-7 == pytest.approx(-2 * stats.norm.pdf(1), rel=0.1)
 
 
@@ -132,13 +129,14 @@ def test_a_barrier_with_varying_noise_against_finite_differences():
         lambda t, x: np.exp(-t) * np.cos(x),
     )
     estimate = weighted(Model(drift, noise), 0.4, 1, steps=16, paths=2**17, payoff=paid, stop=lambda t, x: x <= 0)
-    assert abs(estimate.mean - kolmogorov(drift, noise, paid, 0.4, (0, 6))) < 4 * estimate.stderr + 4e-4
+    answer = kolmogorov(drift, noise, paid, 0.4, (0, 6))
+    assert_close(estimate.mean, estimate.stderr, answer, largest_stderr=2e-4, bias=4e-4)
 
 
 def test_it_chooses_bridged_steps_and_sobol_noise_and_says_so():
     estimate = expectation(BANG_BANG, 0.3, 1, payoff=moments, tol=5e-4, seed=1)
-    assert estimate.converged and estimate.cautions == () and covers(estimate, 0.409740)
-    assert np.hypot(estimate.stderr, estimate.bias) <= 5e-4 and estimate.cost < 3e7
+    assert_meets(estimate, 0.409740, 5e-4, level=0.999)
+    assert estimate.cautions == () and estimate.cost < 3e7
     assert (estimate.scheme, estimate.noise) == (Bridged(), "sobol")
     assert "scheme Bridged(), noise 'sobol'" in repr(estimate)
 
@@ -146,7 +144,7 @@ def test_it_chooses_bridged_steps_and_sobol_noise_and_says_so():
 def test_a_scheme_or_a_noise_that_is_given_is_kept():
     estimate = expectation(BANG_BANG, 0.3, 1, payoff=moments, tol=0.01, scheme=Euler(), noise="aes", seed=1)
     assert (estimate.scheme, estimate.noise, estimate.degrees_of_freedom) == (Euler(), "aes", None)
-    assert estimate.converged and covers(estimate, 0.409740)
+    assert_meets(estimate, 0.409740, 0.01, level=0.999)
 
 
 @pytest.mark.parametrize(
@@ -160,20 +158,22 @@ def test_a_scheme_or_a_noise_that_is_given_is_kept():
 )
 def test_it_falls_back_to_euler(model, options, answer):
     estimate = expectation(model, 0, 1, tol=0.02, seed=1, **options)
-    assert estimate.scheme == Euler() and estimate.converged and covers(estimate, answer)
+    assert estimate.scheme == Euler()
+    assert_meets(estimate, answer, 0.02, level=0.999)
 
 
 def test_pilot_runs_choose_between_schemes_where_a_bridged_step_is_long():
     """Euler's scheme is exact for the sum of ranked particles, and far cheaper."""
     ranked = Model(lambda t, x: 3 - (x[None, :] < x[:, None]).sum(axis=1), 1, dim=7)
     estimate = expectation(ranked, np.arange(7) / 7, 1, payoff=lambda t, x: x.sum() ** 2, tol=0.05, seed=1)
-    assert estimate.scheme == Euler() and estimate.converged and covers(estimate, 16)
+    assert estimate.scheme == Euler()
+    assert_meets(estimate, 16, 0.05, level=0.999)
 
 
 def test_vectors_differences_and_antithetic_pairs():
     both = {"payoff": lambda t, x: [abs(x[0]), x[0] ** 2], "tol": 2e-3, "seed": 1}
     gain = expectation(BANG_BANG, 0, 1, relative_to={"k": 0.0}, antithetic=True, **both)
-    assert gain.converged and covers(gain, np.array([0.42466022 - 0.79788456, 0.33336906 - 1]))
+    assert_meets(gain, np.array([0.42466022 - 0.79788456, 0.33336906 - 1]), 2e-3, level=0.999)
 
 
 def test_the_value_of_dividends_on_an_executor():
@@ -181,18 +181,20 @@ def test_the_value_of_dividends_on_an_executor():
     alone = expectation(model, 1, 20, tol=0.01, seed=1, **strategy)
     with ProcessPoolExecutor(1) as pool:
         assert expectation(model, 1, 20, tol=0.01, seed=1, executor=pool, **strategy).mean == alone.mean
-    assert alone.converged and covers(alone, DIVIDEND_VALUE)
+    assert_meets(alone, DIVIDEND_VALUE, 0.01, level=0.999)
 
 
 def test_the_budget_holds():
     with pytest.warns(RuntimeWarning, match="expectation cannot reach tol=1e-07.*max_cost"):
         estimate = expectation(BANG_BANG, 0.3, 1, payoff=moments, tol=1e-7, max_cost=2e6, seed=1)
-    assert not estimate.converged and 1e6 < estimate.cost <= 2e6 and covers(estimate, 0.409740)
+    assert not estimate.converged and 1e6 < estimate.cost <= 2e6 and covers(estimate, 0.409740, level=0.999)
+    # Plain Monte Carlo with Euler's scheme would have an error of about 0.01 for this budget.
+    assert abs(estimate.mean - 0.409740) < 0.03
 
 
 def test_multilevel_takes_the_new_scheme_and_noise():
     estimate = emsde.multilevel(BANG_BANG, 0.3, 1, payoff=moments, tol=1e-3, scheme=Bridged(), noise="sobol", seed=1)
-    assert estimate.converged and covers(estimate, 0.409740)
+    assert_meets(estimate, 0.409740, 1e-3, level=0.999)
 
 
 @pytest.mark.parametrize(
