@@ -206,10 +206,9 @@ def impure_drifts():
             flags["tripped"] = True
         return 1.0 * flags["tripped"]
 
-    return [
-        Thermostat().drift,
+    with_state = [Thermostat().drift, latch, lambda t, x: next(counter), slow_memory, Controller()]
+    with_draws = [
         Thermostat().kicked,
-        latch,
         lambda t, x: uniform() < 1e-9,
         lambda t, x: poisson(1e-9),
         lambda t, x: flags["random"].poisson(1e-9),
@@ -220,16 +219,14 @@ def impure_drifts():
         lambda t, x: x * (generator.random() < 1e-9),
         lambda t, x: np.random.default_rng().normal(),
         lambda t, x: math.sin(x[0]) + generator.normal(),
-        lambda t, x: next(counter),
         lambda t, x: 1 if x > generator.normal() else 0,
-        slow_memory,
-        Controller(),
     ]
+    return [(drift, "keeps state") for drift in with_state] + [(drift, "draws random numbers") for drift in with_draws]
 
 
-@pytest.mark.parametrize("drift", impure_drifts())
-def test_randomness_and_state_are_not_frozen_silently(drift):
-    with pytest.raises(ValueError, match=r"random|state"):
+@pytest.mark.parametrize(("drift", "words"), impure_drifts())
+def test_randomness_and_state_are_not_frozen_silently(drift, words):
+    with pytest.raises(ValueError, match=words):
         Model(drift, 1)
 
 

@@ -333,7 +333,7 @@ def test_a_gradient_through_jumps_is_had_by_differences():
         ({"a": Event(lambda t, x: -1, when=lambda t, x: x >= 0), "b": Event(lambda t, x: 1, when=lambda t, x: x < 0)},
          "fires without end"),
         ({"a": Event(lambda t, x: 1 - 1e-12, when=lambda t, x: x >= 1)}, "'a' fires without end"),
-        ({"a": Event(lambda t, x: 2 * x + 1, rate=lambda t, x: 1 + x[0] ** 2)}, "'a'"),
+        ({"a": Event(lambda t, x: 2 * x + 1, rate=lambda t, x: 1 + x[0] ** 2)}, "event 'a' is .*not finite"),
         ({"a": Event(rate=1e12)}, "'a' fires without end"),
         ({"a": Event(rate=lambda t, x: 1 - t)}, "rate of the event 'a' is negative"),
     ],
@@ -347,7 +347,7 @@ def test_an_unsound_event_fails_the_path_and_says_why(events, message):
 def test_event_times_must_fit_in_memory(monkeypatch):
     monkeypatch.setattr("emsde._simulate.event_times.memory_limit", lambda: 2**20)
     events = {"tick": Event(rate=100)}
-    with pytest.raises(MemoryError, match="event"):
+    with pytest.raises(MemoryError, match="times of the events would take more memory"):
         simulate(STILL, 0, 1, steps=1, paths=1000, events=events)
     counting = {"tick": Event(lambda t, x: x + 1, rate=100)}
     answer = emsde.expectation(STILL, 0, 1, payoff=lambda t, x: x[0], steps=1, paths=1000, seed=1, events=counting)
@@ -364,16 +364,16 @@ def test_xarray_holds_the_events():
     [
         (lambda: {"a": Event()}, TypeError, "exactly one"),
         (lambda: {"a": Event(at=1, rate=1)}, TypeError, "exactly one"),
-        (lambda: {"a": Event(rate=-1)}, ValueError, "negative"),
-        (lambda: {"a": Event(at=[np.nan])}, ValueError, "at"),
-        (lambda: {"a": Event(when=True)}, TypeError, "condition"),
+        (lambda: {"a": Event(rate=-1)}, ValueError, "rate must not be negative"),
+        (lambda: {"a": Event(at=[np.nan])}, ValueError, "at must be finite"),
+        (lambda: {"a": Event(when=True)}, TypeError, "when must be a condition"),
         (lambda: {"a": Event(when=lambda t, x: x[0])}, TypeError, "gives a number"),
         (lambda: {"a": lambda t, x: x}, TypeError, "must be an emsde.Event"),
-        (lambda: [Event(at=1)], TypeError, "events"),
-        (lambda: {"a": Event(lambda t, x: [1, 2], at=1)}, ValueError, "shape"),
+        (lambda: [Event(at=1)], TypeError, "events must be a dict"),
+        (lambda: {"a": Event(lambda t, x: [1, 2], at=1)}, ValueError, r"event 'a' has shape \(2,\)"),
         (lambda: {"a": Event(lambda t, x, rng: rng.gamma(2), at=1)}, ValueError, "rng has no gamma"),
         (lambda: {"a": Event(lambda t, x, rng: rng.choice(2, p=[1, 1]), at=1)}, ValueError, "sum to 1"),
-        (lambda: {"a": Event(lambda t, x: x + np.random.rand(), at=1)}, ValueError, "rng"),
+        (lambda: {"a": Event(lambda t, x: x + np.random.rand(), at=1)}, ValueError, "draws random numbers.*rng"),
     ],
 )
 def test_bad_events(make, error, message):

@@ -92,7 +92,7 @@ def test_failures_raise():
     ("change", "words"),
     [
         ({"payoff": None}, "give payoff"),
-        ({"antithetic": True, "paths": 11}, "odd"),
+        ({"antithetic": True, "paths": 11}, "paths=11 is odd"),
         ({"payoff": lambda t, x: [1, 2], "running": lambda t, x: [1, 2, 3]}, "one shape"),
         ({"relative_to": {"b": 1}}, "unknown parameter"),
     ],

@@ -215,7 +215,7 @@ BY_DIFFERENCES = {
         {"payoff": moments, "scheme": Euler(), "steps": 128},
         {"b": 0.7476},
     ),
-    "after_step": (
+    "after_step may make paths jump": (
         (BROWNIAN, 0.3, 1),
         {"payoff": lambda t, x: x, "after_step": lambda t, x: np.floor(x), "steps": 1},
         {"x0": 1},
@@ -251,7 +251,7 @@ BY_DIFFERENCES = {
 @pytest.mark.parametrize("reason", BY_DIFFERENCES)
 def test_where_a_term_would_be_missing_it_takes_differences_and_says_so(reason):
     start, options, slopes = BY_DIFFERENCES[reason]
-    with pytest.warns(RuntimeWarning, match=f"central differences.*({reason}|black box)"):
+    with pytest.warns(RuntimeWarning, match=f"central differences.*{reason}"):
         estimate = gradient(*start, wrt=list(slopes), **options)
     assert_slopes(estimate, slopes, relative=0.01, precision=0.1)
     assert max(np.max(stderr) for stderr in estimate.gradient_stderr.values()) < 0.2 and len(estimate.cautions) == 1

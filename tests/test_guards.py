@@ -26,7 +26,7 @@ def only_positive(t, x):
 
 @pytest.mark.parametrize("scheme", [Euler(), Milstein(), Adaptive()])
 @pytest.mark.parametrize(
-    ("drift", "words"), [(positive, r"AssertionError.*assert x\[0\] > 0"), (only_positive, "None")]
+    ("drift", "words"), [(positive, r"AssertionError.*assert x\[0\] > 0"), (only_positive, "returns None")]
 )
 def test_a_guard_fails_only_the_paths_that_reach_it(drift, words, scheme):
     with pytest.warns(RuntimeWarning, match=f"1 of 2 paths.*drift.*{words}"):
@@ -39,8 +39,16 @@ def test_a_guard_behind_a_stop_is_never_reached():
     assert run.stopped.any() and not run.failed.any()
 
 
-@pytest.mark.parametrize("role", ["payoff", "running", "after_step", "stop"])
-def test_guards_in_a_calls_functions(role):
+@pytest.mark.parametrize(
+    ("role", "words"),
+    [
+        ("payoff", "check the payoff"),
+        ("running", "check the integrands"),
+        ("after_step", "turned NaN or infinite"),
+        ("stop", "stop raises ValueError"),
+    ],
+)
+def test_guards_in_a_calls_functions(role, words):
     def function(t, x):
         if x[0] < 0:
             raise ValueError("negative")
@@ -48,12 +56,12 @@ def test_guards_in_a_calls_functions(role):
 
     options = {"steps": 4, "paths": 2, "payoff": lambda t, x: x[0], role: function}
     assert np.isfinite(expectation(Model(-1, 0), 2, 1, **options).mean)
-    with pytest.raises(FloatingPointError):
+    with pytest.raises(FloatingPointError, match=words):
         expectation(Model(-1, 0), 0.3, 1, **options)
 
 
 def test_a_guard_holds_in_a_study_of_the_error():
-    with pytest.raises(FloatingPointError):
+    with pytest.raises(FloatingPointError, match="drift raises AssertionError"):
         strong_error(Model(positive, 1), 0.1, 1, steps=[4, 8], paths=50, seed=1)
 
 

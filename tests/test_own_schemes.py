@@ -120,13 +120,13 @@ def test_bad_schemes():
         def step(self, sde, t, x, h, dw):
             return [x[0], x[0]]
 
-    with pytest.raises(ValueError, match="scheme's step"):
+    with pytest.raises(ValueError, match="scheme's step has shape"):
         simulate(GROWTH, 1, 1, steps=1, scheme=Wrong())
     with pytest.raises(TypeError, match="needs step"):
         simulate(GROWTH, 1, 1, steps=1, scheme=emsde.Scheme())
     with pytest.raises(TypeError, match="base must be"):
         Tamed(emsde.Bridged())
-    with pytest.raises(ValueError, match="SemiImplicit"):
+    with pytest.raises(ValueError, match="SemiImplicit needs derivatives of the drift"):
         simulate(Model(emsde.BlackBox(lambda t, x: -x), 1), 1, 1, steps=1, scheme=SemiImplicit())
 
 

@@ -140,10 +140,10 @@ def test_a_push_that_cannot_work_fails_the_path(walls):
     ("walls", "error", "message"),
     [
         (0, TypeError, "a wall must be a condition"),
-        (lambda t, x: x[0], ValueError, "inequalities"),
+        (lambda t, x: x[0], ValueError, "needs traceable inequalities"),
         (lambda t, x: t > 1, ValueError, "inequalities in the state"),
         (lambda t, x: (x[0] > 0) & (x[1] > 0), ValueError, "not by &"),
-        (Reflection(floor, along=[1, 2, 3]), ValueError, "along"),
+        (Reflection(floor, along=[1, 2, 3]), ValueError, r"along has shape \(3,\)"),
     ],
 )
 def test_bad_walls(walls, error, message):

@@ -119,9 +119,9 @@ with warnings.catch_warnings(record=True) as caught:
             "emsde._graph.nodes.MAX_NODES //= 500; emsde.Model(lambda t, x: sum(x + k for k in range(10**9)), 1)",
             "operations",
         ),
-        ("emsde.simulate(*start, steps=10**30)", "limit"),
+        ("emsde.simulate(*start, steps=10**30)", "beyond the limit"),
         ("emsde.simulate(*start, steps=1000, paths=300_000, save_at='steps')", "4.8 GB"),
-        ("emsde.simulate(*start, steps=1, paths=2**40)", "GB"),
+        ("emsde.simulate(*start, steps=1, paths=2**40)", "GB, more memory than there is"),
     ],
 )
 def test_past_a_limit_it_refuses_within_a_cap_on_memory_and_time(python, call, words):

@@ -90,7 +90,7 @@ def test_adaptive_refines_where_the_diffusion_jumps():
 
 def test_adaptive_retires_a_failed_path_at_once():
     model = Model(lambda t, x: -np.sign(x) + np.sqrt(x + 0.3), 1)
-    with pytest.warns(RuntimeWarning, match="NaN"):
+    with pytest.warns(RuntimeWarning, match="paths .*NaN or infinite"):
         run = simulate(model, 0, 1, steps=16, paths=40, seed=1, scheme=Adaptive(depth=10), save_at=[0.01, 0.99])
     assert 0 < run.failed.sum() < 40 and run.steps_taken.max() < 16 * 2**10 / 2 and not run.stopped.any()
     assert np.isfinite(run.x[:, 0]).all() and np.isnan(run.x[run.failed, 1]).mean() > 0.9
@@ -176,10 +176,10 @@ def test_adaptive_reports_a_failed_path():
             lambda: simulate(*CIRCLE, steps=1, scheme=Adaptive(), increments=np.zeros((1, 1, 2))),
             "cannot take increments",
         ),
-        (lambda: simulate(*CIRCLE, steps=2**30, scheme=Adaptive(depth=30)), "limit"),
-        (lambda: Adaptive(depth=-1), "depth"),
-        (lambda: Adaptive(depth=99), "limit"),
-        (lambda: Adaptive(Adaptive()), "base"),
+        (lambda: simulate(*CIRCLE, steps=2**30, scheme=Adaptive(depth=30)), "with depth=30 is beyond the limit"),
+        (lambda: Adaptive(depth=-1), "depth must be at least 0"),
+        (lambda: Adaptive(depth=99), "depth is 99, beyond the limit"),
+        (lambda: Adaptive(Adaptive()), "base must be a scheme other than Adaptive"),
         (lambda: Transformed(Adaptive()), r"Adaptive\(Transformed"),
         (lambda: Transformed(c=0), "c must be positive"),
     ],

@@ -105,13 +105,13 @@ def test_a_failed_path_is_an_error(norm):
     ("change", "words"),
     [
         ({"steps": [4, 9]}, "9 is odd"),
-        ({"steps": [8, 4]}, "increasing"),
-        ({"steps": []}, "increasing"),
+        ({"steps": [8, 4]}, "list of increasing step counts"),
+        ({"steps": []}, "list of increasing step counts"),
         ({"reference": 100}, "power of two"),
-        ({"reference": 8}, "finer"),
+        ({"reference": 8}, "has 8 steps.*finer"),
         ({"reference": lambda t, w: w[0]}, "reference has shape"),
-        ({"norm": "max"}, "norm"),
-        ({"paths": 1}, "at least 2"),
+        ({"norm": "max"}, 'norm must be "final" or "sup"'),
+        ({"paths": 1}, "paths must be at least 2"),
     ],
 )
 def test_bad_studies_name_the_cause(change, words):
@@ -120,7 +120,7 @@ def test_bad_studies_name_the_cause(change, words):
 
 
 def test_a_flat_error_curve_gets_a_caution():
-    with pytest.warns(RuntimeWarning, match="flat"):
+    with pytest.warns(RuntimeWarning, match="error curve.*flat"):
         assert strong_error(*CIRCLE, steps=[8, 16, 32, 64], paths=8000, seed=1, scheme=Adaptive()).cautions
 
 
@@ -168,8 +168,8 @@ def test_occupation_time_near_a_graph_and_several_surfaces():
     ("model", "eps", "words"),
     [
         (Model(0, 1), 0.1, "no surfaces"),
-        (Model(lambda t, x: np.sign(x - t), 1), 0.1, "moves"),
-        (CIRCLE[0], [0.1, 0], "positive"),
+        (Model(lambda t, x: np.sign(x - t), 1), 0.1, "surface that moves with time"),
+        (CIRCLE[0], [0.1, 0], "eps must be a positive distance"),
     ],
 )
 def test_bad_occupation_times_name_the_cause(model, eps, words):

@@ -96,11 +96,11 @@ def test_a_point_with_no_unique_projection(surface, point, distance):
     [
         (lambda: Hyperplane([0, 0], 1), "normal is zero"),
         (lambda: Sphere([0], -1), "radius must be positive"),
-        (lambda: Graph(wave, 2, axis=2), "axis"),
+        (lambda: Graph(wave, 2, axis=2), "axis is 2, beyond the limit"),
         (lambda: Graph(lambda y: math.gamma(y[0]), 2), "cannot be traced"),
         (lambda: Graph(lambda y: y, 3), "one number"),
         (lambda: Sphere([0, 0], 1).project([1, 2, 3]), r"shape \(2,\)"),
-        (lambda: Sphere([0, 0], 1).project([1, np.nan]), "finite"),
+        (lambda: Sphere([0, 0], 1).project([1, np.nan]), "x must be finite"),
     ],
 )
 def test_bad_surfaces_name_the_cause(call, words):

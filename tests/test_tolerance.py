@@ -203,7 +203,7 @@ def test_multilevel_takes_the_new_scheme_and_noise():
         ({"tol": 0.1, "steps": 4}, "tol chooses the steps and the paths"),
         ({"tol": 0.1, "paths": 4}, "tol chooses the steps and the paths"),
         ({"steps": 4}, "give tol, as in"),
-        ({"tol": -1}, "tol"),
+        ({"tol": -1}, "tol must be positive"),
     ],
 )
 def test_bad_arguments(options, message):

@@ -168,7 +168,7 @@ def test_a_model_keeps_the_arrays_as_they_were():
         (([1, 2, 3], 1, 2), ValueError, r"drift has shape \(3,\).*dim=2"),
         ((lambda t, x: -x[0], 1, 2), ValueError, "one number for each coordinate"),
         ((lambda t, x: [1, 2] if x[0] > 0 else [1, 2, 3], 1, 2), ValueError, "drift has shape"),
-        ((lambda t, x: None, 1), ValueError, "return"),
+        ((lambda t, x: None, 1), ValueError, "returns None"),
         ((lambda x: x, 1), TypeError, "lambda t, x"),
         ((lambda y, t: -y, 1), TypeError, "time comes first"),
         ((np.sin, 1), TypeError, "lambda t, x"),
@@ -191,7 +191,7 @@ def test_bad_parameters_and_surfaces_name_the_cause():
         emsde.Model(0, 1, params={"k": [1, np.nan]})
     with pytest.raises(ValueError, match="dimension 2"):
         emsde.Model(0, 1, surfaces=[emsde.Sphere([0, 0], 1)])
-    with pytest.raises(TypeError, match="Hyperplane"):
+    with pytest.raises(TypeError, match="surfaces must hold Hyperplane"):
         emsde.Model(0, 1, surfaces=[0.5])
 
 

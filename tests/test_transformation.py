@@ -228,8 +228,8 @@ def test_without_a_jump_it_is_the_base_scheme():
 @pytest.mark.parametrize(
     ("model", "words"),
     [
-        (Model(lambda t, x: -np.sign(x), 1, dim=2), "cross"),
-        (Model(lambda t, x: [np.sign(x[0] - 0.5) + (x @ x < 1), 0], 1, dim=2), "cross"),
+        (Model(lambda t, x: -np.sign(x), 1, dim=2), "cross or touch"),
+        (Model(lambda t, x: [np.sign(x[0] - 0.5) + (x @ x < 1), 0], 1, dim=2), "cross or touch"),
         (Model(lambda t, x: [np.sign(x[0] - 1) + (x @ x < 1), 0], 1, dim=2), "cross or touch"),
         (Model(lambda t, x: [1.0 * (x[0] ** 2 - x[1] ** 2 < 0), 0], 1, dim=2), "no positive reach"),
         (Model(lambda t, x: -np.floor(x), 1), "too many"),
@@ -266,7 +266,7 @@ def test_an_unbounded_alpha_is_said_and_gives_no_wrong_number():
     with pytest.warns(RuntimeWarning, match="alpha is unbounded"):
         g = Transform(model)
     for method in (g, g.inverse, g.drift):
-        with pytest.raises(ValueError, match="invert"):
+        with pytest.raises(ValueError, match="too large to invert G"):
             method([0.01, 50])
     with pytest.warns(RuntimeWarning) as warned:
         run = emsde.simulate(
