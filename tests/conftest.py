@@ -37,6 +37,13 @@ def python(tmp_path):
 
 
 @pytest.fixture
+def reseeded(request):
+    """Restarts the module's generator `RANDOM`, so that a test's draws do not depend on which tests ran before it."""
+    generator = request.module.RANDOM.bit_generator
+    generator.state = type(generator)(0).state
+
+
+@pytest.fixture
 def ax():
     from matplotlib.figure import Figure
 

@@ -150,7 +150,9 @@ def test_bates():
         correlation=[[1, -0.7], [-0.7, 1]],
     )
     jump = Event(lambda t, x, rng: [x[0] + rng.normal(-0.1, 0.15), x[1]], rate=1)
-    answer = emsde.expectation(model, [0, 0.04], 1, payoff=lambda t, x: call(x[0]), events={"jump": jump}, tol=0.04)
+    answer = emsde.expectation(
+        model, [0, 0.04], 1, payoff=lambda t, x: call(x[0]), events={"jump": jump}, tol=0.04, seed=1
+    )
     assert answer.converged and abs(answer.mean - 12.784921) < 3 * 0.04
 
 

@@ -105,9 +105,9 @@ def test_a_run_far_from_the_trial_points(drift):
     np.testing.assert_allclose(run.final[0], plain_loop(drift, [-80], (1990, 1998), 8))
 
 
-GENERATOR = np.random.default_rng(0)
+RANDOM = np.random.default_rng(0)
 DRAWS = [
-    lambda t, x: x + (GENERATOR.random() < 0.1),
+    lambda t, x: x + (RANDOM.random() < 0.1),
     lambda t, x: x + (np.random.rand() < 0.1),
     lambda t, x: x + (random.random() < 0.1),
     lambda t, x: x + scipy.stats.bernoulli.rvs(0.1),
@@ -122,6 +122,7 @@ def test_a_draw_is_never_frozen(function):
 
 
 @pytest.mark.parametrize("function", DRAWS[:4])
+@pytest.mark.usefixtures("reseeded")
 def test_a_draw_is_never_shared_by_a_batch(function):
     np.random.seed(0), random.seed(0)
     counts = simulate(Model(0, 0), 0, 1, steps=10, paths=300, after_step=BlackBox(function)).final

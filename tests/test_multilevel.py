@@ -110,7 +110,8 @@ def test_corrections_that_grow_are_not_taken_for_convergence():
 
 def test_it_says_when_no_grid_is_stable():
     with pytest.warns(RuntimeWarning, match="cannot reach.*stable"):
-        assert not multilevel(Model(lambda t, x: -40 * x, 1), 1, 1, payoff=first, tol=0.1, max_steps=8).converged
+        estimate = multilevel(Model(lambda t, x: -40 * x, 1), 1, 1, payoff=first, tol=0.1, max_steps=8, seed=1)
+    assert not estimate.converged
 
 
 def test_grids_on_which_paths_fail_are_left_out_unless_all_do():

@@ -11,6 +11,7 @@ from scipy import optimize
 import emsde
 from emsde import Graph, Hyperplane, LevelSet, Sphere
 
+pytestmark = pytest.mark.usefixtures("reseeded")
 RANDOM = np.random.default_rng(0)
 
 

@@ -17,6 +17,7 @@ from emsde._graph.operations import OPERATIONS
 from emsde._program.procedure import Procedure
 from emsde._tape.function import Function
 
+pytestmark = pytest.mark.usefixtures("reseeded")
 RANDOM = np.random.default_rng(0)
 WIDE = np.r_[
     RANDOM.standard_normal(40_000) * 10 ** RANDOM.uniform(-3, 3, 40_000),

@@ -10,6 +10,7 @@ from scipy import optimize
 import emsde
 from emsde import Euler, Hyperplane, Milstein, Model, Transform, Transformed
 
+pytestmark = pytest.mark.usefixtures("reseeded")
 RANDOM = np.random.default_rng(0)
 
 
@@ -249,7 +250,7 @@ def test_without_a_jump_it_is_the_base_scheme():
 )
 def test_what_the_theory_does_not_cover_is_refused(model, words):
     with pytest.raises(ValueError, match=words):
-        emsde.simulate(model, 0.1, 1, steps=8, scheme=Transformed())
+        emsde.simulate(model, 0.1, 1, steps=8, seed=1, scheme=Transformed())
     assert np.isfinite(emsde.simulate(model, 0.1, 1, steps=8, seed=1).final).all()
 
 

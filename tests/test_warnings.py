@@ -40,7 +40,7 @@ def test_a_step_beyond_stability_gets_a_warning_and_the_advised_one_does_not(dri
 
 def test_the_estimators_warn_too_and_so_does_one_stiff_path_of_many():
     model = Model(lambda t, x, k: -k * x - np.sign(x), 1, params={"k": 1})
-    options = {"steps": 10, "paths": 100, "params": {"k": np.where(np.arange(100) == 57, 25, 1)}}
+    options = {"steps": 10, "paths": 100, "seed": 1, "params": {"k": np.where(np.arange(100) == 57, 25, 1)}}
     for call, more in [(simulate, {}), (emsde.expectation, {"payoff": 1}), (emsde.occupation_time, {"eps": 1})]:
         with pytest.warns(RuntimeWarning, match="dt well below 0.08"):
             call(model, 1, 1, **options, **more)
