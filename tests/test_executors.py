@@ -59,7 +59,10 @@ def answers(**where):
 
 @pytest.fixture(scope="module")
 def local():
-    return answers(threads=1)
+    numbers = answers(threads=1)
+    # NumPy's comparisons take NaN to equal NaN.
+    assert np.isfinite(numbers).all()
+    return numbers
 
 
 @pytest.fixture(scope="module")

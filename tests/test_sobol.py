@@ -44,7 +44,8 @@ def test_paths_have_the_brownian_law(steps, m):
     times = np.unique(np.linspace(1, steps, 6).astype(int))
     w = brownian(steps, 4000, m=m, noise="sobol", save_at=times / steps)[:, :, [0, -1]]
     assert_mean(w[:, :, None, 1] * w[:, None, :, 1], np.minimum.outer(times, times) / steps)
-    assert m == 1 or assert_mean(w[:, :, None, 0] * w[:, None, :, 1], 0) is None
+    if m > 1:
+        assert_mean(w[:, :, None, 0] * w[:, None, :, 1], 0)
 
 
 @pytest.mark.once

@@ -208,7 +208,7 @@ def test_a_start_inside_the_set_stops_no_other_path(paths):
 def test_the_spelling_of_a_barrier_does_not_matter(stop):
     run, plain = (simulate(BROWNIAN, 0, 1, steps=16, paths=5000, seed=1, stop=s) for s in (stop, lambda t, x: x >= 1))
     np.testing.assert_allclose(run.stop_time, plain.stop_time, atol=1e-9)
-    assert all(stop(0, x) for x in run.final[run.stopped, 0])
+    assert run.stopped.any() and all(stop(0, x) for x in run.final[run.stopped, 0])
 
 
 def test_a_squared_distance_stops_as_the_distance_does():
@@ -278,5 +278,6 @@ def test_a_barrier_that_no_longer_stops_leaves_the_law_of_a_save_alone():
 def test_no_save_lies_beyond_a_curve_or_a_corner(stop, scheme):
     model = Model(lambda t, x: np.sign(x), lambda t, x: [[1, 0], [0.5, 1 + x[0] ** 2]], dim=2)
     run = simulate(model, 0, 1, steps=4, paths=500, seed=1, stop=stop, save_at=[0.1, 0.3, 0.6], scheme=scheme)
+    assert (run.stop_time > run.t[0]).any() and run.stopped.any()
     for k, t in enumerate(run.t):
         assert not any(stop(t, x) for x in run.x[run.stop_time > t, k])

@@ -215,6 +215,8 @@ def test_intervals_enclose_the_values(op):
     if op.startswith("logical"):
         ends = np.sort(RANDOM.integers(2, size=ends.shape))
     (bounds,) = enclose([apply(op, *x)], {name: interval(*pair.T) for name, pair in zip(x, ends, strict=True)})
+    # Infinite bounds would enclose anything.
+    assert np.isfinite(bounds.size).any()
     fractions = [0, 1] if op.startswith("logical") else np.linspace(0, 1, 21)
     for _ in range(30):
         points = ends[..., 0] + RANDOM.choice(fractions, ends.shape[:2]) * (ends[..., 1] - ends[..., 0])
