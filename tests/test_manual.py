@@ -2,10 +2,12 @@
 
 import csv
 import inspect
+import io
 import re
 import runpy
 import subprocess
 import sys
+import tokenize
 from pathlib import Path
 
 import numpy as np
@@ -23,17 +25,60 @@ def run(*arguments, folder):
     return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, timeout=300)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+each_page_with_code = pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
+
+
+@each_page_with_code
 def test_a_pages_code_runs(page, tmp_path):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    code = "\n".join(blocks_of(page))
     if page.name == "dividends.md":
         # bench/ runs this page at its full size.
         code = re.sub(r"paths=2\*\*\d+", "paths=2**10", code)
     (tmp_path / "page.py").write_text(code)
     done = run("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
     assert done.returncode == 0, done.stderr
+
+
+def unchecked_numbers(block):
+    """The numbers of two or more digits in the block's comments that nothing would show to be wrong.
+
+    A comment on a line of its own may repeat a number from the block's code. A comment at the end of a line reads as
+    that line's result, so it may only repeat a number from an `assert`.
+    """
+    tokens = list(tokenize.generate_tokens(io.StringIO(block).readline))
+    numbers = [token for token in tokens if token.type == tokenize.NUMBER]
+    in_code = {token.string.replace("_", ",") for token in numbers}
+    asserted = {token.string.replace("_", ",") for token in numbers if token.line.lstrip().startswith("assert ")}
+    unchecked = []
+    for comment in tokens:
+        if comment.type == tokenize.COMMENT:
+            allowed = in_code if comment.line.lstrip().startswith("#") else asserted
+            quoted = re.findall(r"\d+(?:[.,/]\d+|e-?\d+)*", comment.string)
+            unchecked += [number for number in quoted if len(number) > 1 and number not in allowed]
+    return unchecked
+
+
+@each_page_with_code
+def test_a_page_asserts_the_numbers_that_it_claims(page):
+    assert [number for block in blocks_of(page) for number in unchecked_numbers(block)] == []
+
+
+@pytest.mark.parametrize(
+    ("block", "unchecked"),
+    [
+        ("print(f(0.8))  # about 0.8", ["0.8"]),
+        ("# It is near 1/2, to 1e-3, after 65,536 steps.\nprint(f())", ["1/2", "1e-3", "65,536"]),
+        ("assert f() < 0.79  # below 0.798", ["0.798"]),
+        ("print(f())  # below 0.798\nassert f() < 0.798", []),
+        ("# The path starts at 0.3.\nprint(f(0.3), '# 0.5')  # x[0]", []),
+    ],
+)
+def test_unchecked_numbers_are_found(block, unchecked):
+    assert unchecked_numbers(block) == unchecked
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
