@@ -20,9 +20,9 @@ def atoms(conditions: Vector) -> list[Node]:
     return [node for node in order if node.op in COMPARISONS]
 
 
-def margin(atom: Node) -> Node | None:
-    """A function that is positive where the comparison holds. An equality or a black box has none."""
-    return None if atom.op == "equal" or is_opaque([atom]) else atom.args[1] - atom.args[0]
+def margin(atom: Node) -> Node:
+    """A function that is positive where the comparison holds. An equality or a black box has none, and gets 0."""
+    return ZERO if atom.op == "equal" or is_opaque([atom]) else atom.args[1] - atom.args[0]
 
 
 def _moving_leaves(root: Node) -> list[Node]:
@@ -128,26 +128,3 @@ def simplified(conditions: Vector, takes_roots: bool = True) -> list[Node]:
     while changes := {atom: parts for atom in atoms(conditions) if (parts := _rewrite(atom, takes_roots)) is not atom}:
         conditions = substitute(conditions, changes)
     return conditions
-
-
-class HalfSpace(NamedTuple):
-    """The set where a comparison holds. Its distance is positive outside it."""
-
-    holds: Node
-    distance: Node
-
-
-def union_of(conditions: Vector) -> list[HalfSpace] | None:
-    """The sets whose union the conditions describe. None if they are not such a union."""
-    found, pending = [], [(condition, True) for condition in simplified(conditions)]
-    while pending:
-        node, is_true = pending.pop(0)
-        if node.op == "logical_not":
-            pending.append((node.args[0], not is_true))
-        elif node.op == ("logical_or" if is_true else "logical_and"):
-            pending += [(arg, is_true) for arg in node.args]
-        elif node.op in COMPARISONS and (height := margin(node)) is not None:
-            found.append(HalfSpace(node, -height) if is_true else HalfSpace(~node, height))
-        elif not node.is_constant:
-            return None
-    return list(dict.fromkeys(found))

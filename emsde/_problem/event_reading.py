@@ -5,8 +5,6 @@ from itertools import count
 
 import numpy as np
 
-from emsde._geometry.conditions import union_of
-from emsde._graph.calculus import gradient
 from emsde._graph.functions import dot, sqrt
 from emsde._graph.nodes import TIME, state, table
 from emsde._graph.traversal import depends, is_opaque
@@ -14,6 +12,7 @@ from emsde._messages import brief
 from emsde._problem.call_tracer import CallTracer, listed
 from emsde._problem.events import Event, Reflection
 from emsde._program.numbering import Streams
+from emsde._stages.barrier import barriers_of_union
 from emsde._stages.reflection import Wall
 from emsde._stages.triggers import NEVER, IntensityTrigger, PoissonTrigger, TimedTrigger, Trigger, WhenTrigger
 from emsde._tracing import shapes
@@ -64,7 +63,7 @@ def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
         x = state(tracer.dim)
         reflection = given if isinstance(given, Reflection) else Reflection(given)
         condition = tracer.trace(reflection.where, shapes.condition("reflect", tracer.dim)).item()
-        sides = union_of([condition]) if condition.is_boolean else None
+        sides = barriers_of_union(tracer.dynamics.equation, [condition]) if condition.is_boolean else None
         if not sides or not all(depends([side.distance], x) for side in sides):
             raise ValueError(
                 "reflect needs traceable inequalities in the state that mark the forbidden side, as in "
@@ -74,7 +73,7 @@ def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
         if along is not None and is_opaque(along):
             raise ValueError("along is a black box, but has to be traced; write it with NumPy's functions")
         for side in sides:
-            slopes = gradient(side.distance, x)
+            slopes = side.slopes[1:]
             normal = [slope / sqrt(dot(slopes, slopes)) for slope in slopes]
-            walls.append(Wall(side.distance, tuple(normal if along is None else along), owner))
+            walls.append(Wall(side, tuple(normal if along is None else along), owner))
     return tuple(walls)

@@ -20,8 +20,9 @@ _AT_REST = (
     -95.85650816506644, 153.97294036368442, -127.18867403851992, 54.86753248619888, -9.840747412950284,
 )  # fmt: skip
 _REST_RANGE = 2.4
-# A chance below exp(-36) is lost in rounding. Setting it to 0 spares the slow arithmetic of subnormal numbers.
-_LARGEST_EXPONENT = 36
+# The core draws no larger exponential, and a chance below exp(-this) is lost in rounding. Taking such a chance as 0
+# spares the slow arithmetic of subnormal numbers.
+LARGEST_EXPONENTIAL = 36.1
 
 
 def _polynomial(coefficients: Sequence[float], x: Node) -> Node:
@@ -42,7 +43,7 @@ def chance_of_touching(a: Node, b: Node, s: Node) -> Node:
     if s.is_zero:
         return ZERO
     exponent = a * b * (-2 / s**2)
-    is_felt = abs(exponent) < _LARGEST_EXPONENT
+    is_felt = abs(exponent) < LARGEST_EXPONENTIAL
     return select(is_felt, apply("exp", select(is_felt, exponent, 0)), 0)
 
 

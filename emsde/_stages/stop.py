@@ -9,7 +9,7 @@ from emsde._graph.nodes import TIME, Node
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import Traits
-from emsde._stages.barriers import Barriers
+from emsde._stages.coins import Coins
 from emsde._stages.conditioning import conditioned_save, conditioning_streams
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true, stopping
@@ -28,8 +28,8 @@ class Stop(Stage):
         return _traits(self.conditions, order=0.5 if is_opaque(self.conditions) else 1.0)
 
     def streams(self, equation: Equation) -> Sequence[Stream]:
-        barriers = self._barriers(equation)
-        return [*barriers.streams, *conditioning_streams(barriers)]
+        coins = self._coins(equation)
+        return [*coins.streams, *conditioning_streams(coins)]
 
     def begin(self, step: Step) -> None:
         step.code.assign([HALT, STOP_TIME], [first_true(self.conditions), step.t])
@@ -37,17 +37,17 @@ class Stop(Stage):
     def during(self, step: Step) -> None:
         step.end = step.code.declare(step.end)
         dw = list(step.dw.values()) if step.used else []
-        with stopping(step.code, self._barriers(step.equation), step.end, dw, step.used):
+        with stopping(step.code, self._coins(step.equation), step.end, dw, step.used):
             step.announce_stop()
         step.passage = Passage(select(HALT, 0, 1), select(HALT, STOP_TIME - step.t, 0))
 
     def at_save(self, step: Step) -> None:
-        barriers = self._barriers(step.equation)
-        if any(barrier.margin is not None for barrier in barriers.each):
-            step.end = conditioned_save(step.code, barriers, step.end, step.end_of_whole_step(before=self))
+        coins = self._coins(step.equation)
+        if any(barrier.is_located for barrier in coins.barriers):
+            step.end = conditioned_save(step.code, coins, step.end, step.end_of_whole_step(before=self))
 
-    def _barriers(self, equation: Equation) -> Barriers:
-        return Barriers(equation, self.conditions, self.as_on_finer_grid)
+    def _coins(self, equation: Equation) -> Coins:
+        return Coins(equation, self.conditions, self.as_on_finer_grid)
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from emsde._geometry.conditions import HalfSpace, union_of
 from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.jumps import is_step
-from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import dependents, depends
 from emsde._program.procedure import ALIVE, Stream
-from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
 from emsde._schemes.traits import NEUTRAL, Traits
+from emsde._stages.barrier import Barrier, Bridge, barriers_of_union
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true
 from emsde._stages.stage import Passage, Slot, Stage, Step
@@ -30,19 +28,19 @@ WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
 _NEWTON_STEPS = 4
 
 
-def weighable_barriers(equation: Equation, conditions: Vector) -> list[HalfSpace] | None:
-    """The sets whose union the conditions describe. None if they are not such a union, or if one may shield another."""
-    found = union_of(conditions)
+def weighable_barriers(equation: Equation, conditions: Vector) -> list[Barrier] | None:
+    """The barriers of the conditions, or None if they are not a union of smooth sets, or one may shield another."""
+    found = barriers_of_union(equation, conditions)
     if found is None:
         return None
-    noises = [tuple(noise.items()) for one in found if (noise := equation.noise_of(one.distance))]
-    has_inner_switch = any(is_step(node) for node in dependents([one.distance for one in found], equation.x))
+    noises = [tuple(barrier.noise.items()) for barrier in found if barrier.noise]
+    has_inner_switch = any(map(is_step, dependents([barrier.distance for barrier in found], equation.x)))
     return None if len(set(noises)) < len(noises) or has_inner_switch else found
 
 
 @dataclass(frozen=True)
 class Survival(Stage):
-    """The conditions must be `weighable_barriers`."""
+    """The conditions must have `weighable_barriers`."""
 
     conditions: tuple[Node, ...]
     payoff: tuple[Node, ...]
@@ -71,13 +69,12 @@ class Survival(Stage):
         left, *values = code.let([weight * lasts, *[scale * chance for chance in chances], *moments])
         losses, moments = values[: len(barriers)], values[len(barriers) :]
 
-        for barrier, loss, moment in zip(barriers, losses, moments, strict=True) if self.payoff else ():
-            with code.when(loss > 0):
-                payoffs = step.equation.moved(
-                    self.payoff, *_touching_point(step, barrier.distance, moment, self.payoff)
-                )
-                paid = self._paid.variables
-                code.assign(paid, [so_far + loss * payoff for so_far, payoff in zip(paid, payoffs, strict=True)])
+        if self.payoff:
+            for barrier, loss, moment in zip(barriers, losses, moments, strict=True):
+                with code.when(loss > 0):
+                    payoffs = barrier.at(self.payoff, _touching_place(step, barrier, moment, self.payoff))
+                    paid = self._paid.variables
+                    code.assign(paid, [so_far + loss * payoff for so_far, payoff in zip(paid, payoffs, strict=True)])
         step.passage = Passage(left, step.h * dot(losses, moments))
         code.assign([weight, HALT, STOP_TIME], [left, ALIVE & (left <= 0), step.next])
 
@@ -86,14 +83,14 @@ class Survival(Stage):
         return Slot(PAID_AT_STOPS, len(self.payoff))
 
 
-def _touching(step: Step, barriers: Sequence[HalfSpace], end: Vector) -> tuple[list[Node], list[Node]]:
+def _touching(step: Step, barriers: Sequence[Barrier], end: Vector) -> tuple[list[Node], list[Node]]:
     """For each barrier, the chance that a step to `end` touches it, and the share of the step that passes before."""
     chances, moments = [], []
     for barrier in barriers:
-        has_crossed, later = step.at_next(barrier, end)
-        deviation = _deviation(step, barrier.distance, later)
-        chances.append(select(has_crossed, 1, chance_of_touching(barrier.distance, later, deviation)))
-        moments.append(finite_or(share_before_touching(barrier.distance, later, deviation), 0))
+        has_crossed, later = step.at_next([barrier.holds, barrier.distance], end)
+        bridge = Bridge(barrier.distance, later, _variance(step, barrier, later))
+        chances.append(select(has_crossed, 1, bridge.chance))
+        moments.append(bridge.mean_moment)
     return chances, moments
 
 
@@ -101,38 +98,28 @@ def _none_of(chances: Vector) -> Node:
     return reduce(operator.mul, [1 - chance for chance in chances], ONE)
 
 
-def _deviation(step: Step, distance: Node, later: Node) -> Node:
-    """That of the distance over the step. Taking the noise halfway to the barrier leaves no bias of order h."""
-    equation = step.equation
-    rate = equation.variance_rate(distance)
-    shift = ((distance + maximum(later, 0)) / 4 - distance) / rate if not rate.is_zero else ZERO
-    halfway = [u + shift * way for u, way in zip(step.x, equation.way_of_noise(distance), strict=True)]
-    (nearer,) = equation.moved([rate], step.t + step.h / 2, halfway)
-    return sqrt(step.h * (rate if nearer is rate else finite_or(nearer, rate)))
+def _variance(step: Step, barrier: Barrier, later: Node) -> Node:
+    """The distance's variance over the step. Taking the noise halfway to the barrier leaves no bias of order h."""
+    rate, distance = barrier.variance_rate, barrier.distance
+    shift = ((distance + maximum(later, 0)) / 4 - distance) / rate if barrier.noise else ZERO
+    halfway = [u + shift * way for u, way in zip([step.t + step.h / 2, *step.x], barrier.noisy_way, strict=True)]
+    (nearer,) = barrier.at([rate], halfway)
+    return step.h * (rate if nearer is rate else finite_or(nearer, rate))
 
 
-def _touching_point(step: Step, distance: Node, moment: Node, payoff: Vector) -> tuple[Node, list[Node]]:
+def _touching_place(step: Step, barrier: Barrier, moment: Node, payoff: Vector) -> Vector:
     """The time and the state. They lie just beyond the barrier, so that a payoff sees that the path has stopped."""
-    equation, names = step.equation, [TIME, *step.x]
-    ends = [step.next, *step.end]
-    place = [a + moment * (b - a) for a, b in zip(names, ends, strict=True)]
-    if not equation.noise_of(distance) and depends(payoff, step.x):
+    start, end, slopes = barrier.here, [step.next, *step.end], barrier.slopes
+    place = [a + moment * (b - a) for a, b in zip(start, end, strict=True)]
+    if not barrier.noise and depends(payoff, step.x):
         # All paths may touch such a barrier at one moment, so the bridge's spread there does not average out.
         spread = sqrt(step.h * moment * maximum(1 - moment, 0))
-        for j, column in equation.columns.items():
+        for j, column in step.equation.columns.items():
             normal = step.code.draw(Stream("midpoint", j))
             for i, entry in column.items():
                 place[1 + i] += entry * spread * normal
-    slopes = gradient(distance, names)
-    noisy = [ZERO, *equation.way_of_noise(distance)]
-    # With no noise across the barrier the way is its normal, and for a barrier in time alone it is the time.
-    quiet = [ZERO, *slopes[1:]] if equation.slopes_of(distance) else slopes
-    way = [select(dot(slopes, noisy) > 0, a, b) for a, b in zip(noisy, quiet, strict=True)]
-    slack = 1e-13 * (
-        distance + total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, names, ends, strict=True))
-    )
-    for _ in range(_NEWTON_STEPS if depends(slopes, names) else 1):
-        height, *slopes_there = equation.moved([distance, *slopes], place[0], place[1:])
-        excess = finite_or((height + slack) / dot(slopes_there, way), 0)
-        place = [u - excess * entry for u, entry in zip(place, way, strict=True)]
-    return place[0], place[1:]
+    way = [select(barrier.variance_rate > 0, a, b) for a, b in zip(barrier.noisy_way, barrier.normal_way, strict=True)]
+    size = total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, start, end, strict=True))
+    for _ in range(_NEWTON_STEPS if depends(slopes, start) else 1):
+        place = barrier.landing(place, way, -1e-13 * (barrier.distance + size))
+    return place

@@ -11,17 +11,17 @@ import numpy as np
 
 from emsde._estimators.gradients.directions import Direction
 from emsde._estimators.valuation import Valuation
-from emsde._geometry.conditions import HalfSpace
 from emsde._geometry.jumps import Jump, piecewise, start_as_present
 from emsde._geometry.kinks import is_only_a_kink
 from emsde._geometry.probing import Probe, lengths, samples_of_all_scales
 from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import gradient
-from emsde._graph.nodes import TIME, GraphTooLarge, Node, Vector
+from emsde._graph.nodes import GraphTooLarge, Node, Vector
 from emsde._graph.traversal import depends, is_opaque, substitute, walk
 from emsde._problem.problem import Problem, params_of_path
 from emsde._program.differentiation import NotDifferentiable
 from emsde._schemes.fitted import UNAVERAGED
+from emsde._stages.barrier import Barrier
 from emsde._stages.survival import weighable_barriers
 from emsde._types import Array, Params
 
@@ -73,11 +73,10 @@ def _has_branch_cut(nodes: Vector, problem: Problem) -> bool:
     return any(switch.margin in cuts for switch in switches)
 
 
-def _is_fixed_on(jump: Jump, barrier: HalfSpace, problem: Problem) -> bool:
+def _is_fixed_on(jump: Jump, barrier: Barrier, problem: Problem) -> bool:
     """Whether the jump's margin has one value all over the barrier, so that no stopped path lies on its edge."""
-    place = [TIME, *problem.equation.x]
     margin = substitute([jump.margin], start_as_present(problem.dynamics.dim))[0]
-    slopes = _sampled([*gradient(margin, place), *gradient(barrier.distance, place)], problem)
+    slopes = _sampled([*gradient(margin, barrier.here), *barrier.slopes], problem)
     a, b = np.hsplit(slopes[np.isfinite(slopes).all(axis=1)], 2)
     with np.errstate(all="ignore"):
         return not (np.abs((a * b).sum(axis=1)) < (1 - 1e-12) * lengths(a) * lengths(b)).any()
