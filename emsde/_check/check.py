@@ -20,13 +20,12 @@ from emsde._geometry.discontinuities import Violation
 from emsde._geometry.graph_surface import Graph
 from emsde._geometry.level_set import LevelSet
 from emsde._geometry.probing import at_time, directions, lengths
-from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import partial_derivatives
 from emsde._graph.functions import dot, select, sqrt
 from emsde._graph.nodes import Node, Vector, state
 from emsde._graph.traversal import is_opaque, substitute, walk
 from emsde._model.dynamics import Dynamics
-from emsde._model.geometry import diffusion_discontinuity, geometry_of
+from emsde._model.geometry import diffusion_discontinuity, diffusion_switches, geometry_of
 from emsde._model.model import Model, with_overrides
 from emsde._problem.options import Options
 from emsde._problem.pilots import free_paths
@@ -116,7 +115,7 @@ def _check_diffusion(dynamics: Dynamics, params: Params, region: Region) -> Find
     verdict = boundedness(_slopes(entries, dynamics.equation.x), region, params)
     if finding := _doubt_or_failure(name, "its slope", verdict):
         return finding
-    if discontinuous_switches(entries, dynamics.dim, params):
+    if diffusion_switches(dynamics, params):
         return Finding(name, "cannot tell", "it has a switch that was never seen to switch, and so may jump")
     return Finding(name, "holds", f"its slope is proved bounded, and is at most about {verdict.size:.3g}")
 

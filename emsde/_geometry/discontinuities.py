@@ -11,7 +11,13 @@ from emsde._geometry.probing import Probe, at_time, lengths
 from emsde._geometry.recognition import Recogniser
 from emsde._geometry.staircases import STAIRCASES, own_staircase, staircase_in, thresholds_of
 from emsde._geometry.surfaces import Hyperplane, Sphere, Surface
-from emsde._geometry.switches import DiscontinuityTest, Switch, discontinuous_switches, offsets_along, switching_nodes
+from emsde._geometry.switches import (
+    DiscontinuityTest,
+    SuspectedJump,
+    discontinuous_switches,
+    offsets_along,
+    switches_in,
+)
 from emsde._graph.calculus import is_piecewise_constant
 from emsde._graph.nodes import TIME, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
@@ -50,15 +56,17 @@ class SwitchAnalysis:
         self.switches = discontinuous_switches(values, dim, params)
         self.test = DiscontinuityTest(values, dim, params)
         self.surfaces: list[Surface] = list(given or ())
-        self._unread: list[Switch] = []
+        self._unread: list[SuspectedJump] = []
         self._has_too_many = False
         self._bound_surfaces: dict[Surface, Surface] = {}
         if given is None:
             self._recognise()
 
     def _recognise(self) -> None:
-        x, switching = state(self.dim), switching_nodes(self.values, self.dim)
-        staircases = {margin: own_staircase(node) for node, margin in switching.items() if node.op in STAIRCASES}
+        x = state(self.dim)
+        staircases = {
+            margin: own_staircase(node) for node, margin in switches_in(self.values, x) if node.op in STAIRCASES
+        }
         for switch in self.switches:
             # A margin that is constant between thresholds can switch only at those.
             if switch.margin in staircases or is_piecewise_constant([switch.margin], x):
@@ -155,7 +163,7 @@ class SwitchAnalysis:
     def discontinuity(self, surface: Surface) -> Discontinuity | Violation:
         """The coefficient on each side, from fixing the switches whose margins vanish on the surface."""
         samples, offsets = self._straddle(surface)
-        switches = switching_nodes(self.values, self.dim).items()
+        switches = switches_in(self.values, state(self.dim))
         margins = {node: margin for node, margin in switches if node.is_boolean or node.op in ("floor", "search")}
         sides: list[dict[Node, float]] = [{}, {}]
         if margins:

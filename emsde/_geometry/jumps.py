@@ -1,4 +1,4 @@
-"""Lists the switches of some graphs for averaging over a step: where each one is, and how far the graphs jump there.
+"""Prepares the switches of some graphs for averaging over a step: where each is, and how far the graphs jump there.
 
 This reads the graphs' form alone. A switch that only makes a kink is listed too, and its jump vanishes on its surface.
 
@@ -14,11 +14,14 @@ import numpy as np
 
 from emsde._geometry.conditions import simplified
 from emsde._geometry.jump_sizes import JumpSizes
+from emsde._geometry.probing import samples_for
+from emsde._geometry.switches import DiscontinuityTest, steps_in
 from emsde._graph.functions import floor, select, total
 from emsde._graph.linear import linear_parts
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, state, variable, variables
 from emsde._graph.operations import COMPARISONS
-from emsde._graph.traversal import dependents, depends, substitute, walk
+from emsde._graph.traversal import bind, dependents, depends, substitute, walk
+from emsde._types import Params
 
 START_TIME = variable("start of the step")
 
@@ -53,8 +56,10 @@ class Piecewise(NamedTuple):
         return list(dict.fromkeys(jump.margin for jump in self.jumps))
 
 
-class _Switch(NamedTuple):
-    """`above` and `below` give the value of `node` on each side, and that of the thresholds that this settles."""
+class _Edge(NamedTuple):
+    """One place where a switch changes. `above` and `below` give the value of `node` on each side of it,
+    and that of the thresholds that this settles.
+    """
 
     node: Node
     margin: Node
@@ -84,14 +89,13 @@ class _Threshold(NamedTuple):
 def piecewise(roots: Vector, dim: int, in_time_only: bool = False) -> Piecewise:
     roots = _with_plain_switches(roots)
     place = TIME, *state(dim)
-    moving, in_state = dependents(roots, place), dependents(roots, place[1:])
-    nodes = [node for node in walk(roots) if node in moving and is_step(node)]
+    nodes, in_state = steps_in(roots, place), dependents(roots, place[1:])
     if not nodes:
         return Piecewise(roots, [])
     start = {present: at_start for at_start, present in start_as_present(dim).items()}
     held = dict(zip(nodes, substitute(nodes, start), strict=True))
     operands = iter(substitute([arg for node in nodes for arg in node.args], held))
-    switches: list[_Switch] = []
+    edges: list[_Edge] = []
     groups: dict[Hashable, tuple[Node, list[_Threshold]]] = {}
     for node in nodes:
         args = [next(operands) for _ in node.args]
@@ -100,24 +104,23 @@ def piecewise(roots: Vector, dim: int, in_time_only: bool = False) -> Piecewise:
         if node.op in _ORDERINGS:
             _add_threshold(groups, node, args, place)
         elif node.op != "equal":
-            switches += _nearest_edges(node, args[0], held[node])
+            edges += _nearest_edges(node, args[0], held[node])
     for quantity, thresholds in groups.values():
-        switches += _in_order(quantity, thresholds)
+        edges += _in_order(quantity, thresholds)
     sizes = JumpSizes(roots, place)
-    jumps = [
-        Jump(one.margin, one.is_above, sizes.across(one.node, one.margin, one.above, one.below)) for one in switches
-    ]
+    jumps = [Jump(one.margin, one.is_above, sizes.across(one.node, one.margin, one.above, one.below)) for one in edges]
     return Piecewise(roots, [jump for jump in jumps if jump.sizes])
 
 
-def is_step(node: Node) -> bool:
-    """Whether the node is a step function.
-
-    A search whose table does not start at minus infinity serves interpolation, which is continuous.
-    """
-    if node.op == "search":
-        return bool(np.frombuffer(node.args[1].value)[0] == -np.inf)
-    return node.op in COMPARISONS or node.op == "floor"
+def is_only_a_kink(jump: Jump, dim: int, params: Params) -> bool:
+    """Whether the jump could be tested somewhere on its surface, and was 0 everywhere there."""
+    # The step's start becomes further coordinates, which stay at each sample while the others move to the next.
+    start = dict(zip((START_TIME, *start_state(dim)), state(2 * dim + 1)[dim:], strict=True))
+    margin, *sizes = substitute([jump.margin, *jump.sizes.values()], start)
+    samples = samples_for([jump.margin], dim, params)
+    test = DiscontinuityTest([select(margin > 0, size, 0) for size in sizes], 2 * dim + 1, params, np.tile(samples, 2))
+    witnesses, is_tested = test.across(bind([margin], params)[0], np.hstack([samples[1:], samples[:-1]]))
+    return is_tested and not len(witnesses)
 
 
 def _with_plain_switches(roots: Vector) -> list[Node]:
@@ -162,13 +165,13 @@ def _has_extreme(node: Node) -> bool:
     return any(arg.op in ("minimum", "maximum") for arg in node.args)
 
 
-def _nearest_edges(node: Node, quantity: Node, at_start: Node) -> list[_Switch]:
+def _nearest_edges(node: Node, quantity: Node, at_start: Node) -> list[_Edge]:
     """A staircase's edges on either side of the step's start. Any others are left to the trapezoidal rule."""
-    switches = []
+    edges = []
     for stair in (at_start, at_start + 1):
         edge = stair if node.op == "floor" else apply("take", stair, node.args[1])
-        switches.append(_Switch(node, quantity - edge, quantity >= edge, {node: stair}, {node: stair - 1}))
-    return switches
+        edges.append(_Edge(node, quantity - edge, quantity >= edge, {node: stair}, {node: stair - 1}))
+    return edges
 
 
 def _add_threshold(
@@ -185,7 +188,7 @@ def _add_threshold(
     thresholds.append(_Threshold(comparison, apply(comparison.op, *args), value, lead > 0))
 
 
-def _in_order(quantity: Node, thresholds: list[_Threshold]) -> Iterator[_Switch]:
+def _in_order(quantity: Node, thresholds: list[_Threshold]) -> Iterator[_Edge]:
     thresholds = sorted(thresholds, key=lambda threshold: threshold.is_late)
     for k, own in enumerate(thresholds):
         settled = {
@@ -193,4 +196,4 @@ def _in_order(quantity: Node, thresholds: list[_Threshold]) -> Iterator[_Switch]
             for j, other in enumerate(thresholds)
         }
         above, below = (settled | {own.comparison: own.truth(side)} for side in (ONE, ZERO))
-        yield _Switch(own.comparison, quantity - own.value, own.truth(own.held), above, below)
+        yield _Edge(own.comparison, quantity - own.value, own.truth(own.held), above, below)

@@ -1,14 +1,14 @@
-"""The switches in a graph, and which of them make it discontinuous.
+"""The one list of a graph's switches, and the one test of whether each makes it jump.
 
-A switch is a node that changes its formula where some function of the state, its margin, is zero. A comparison is one,
-and so are abs and floor. Many switches make only a kink, so each is tested at points where its margin changes sign.
+A switch is a node that changes its formula where some function, its margin, is zero. A comparison is one, and so are
+abs and floor. Many switches make only a kink, so each is tested at points where its margin changes sign.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde._geometry.probing import Probe, lengths, samples_for
+from emsde._geometry.probing import Probe, at_time, lengths, samples_for
 from emsde._graph.functions import equal, floor, select
 from emsde._graph.nodes import TIME, Node, Vector, apply, state, table, variables
 from emsde._graph.operations import COMPARISONS
@@ -24,13 +24,24 @@ _IMPLICIT = {"absolute": 0, "divide": 1, "arctan2": 0}
 
 
 class Switch(NamedTuple):
-    """`witnesses` are samples where the graph is discontinuous. There are none if it was never seen to switch."""
+    node: Node
+    margin: Node
+
+    @property
+    def is_step(self) -> bool:
+        """Whether the node itself jumps, as a comparison does and abs does not."""
+        return self.node.op not in _IMPLICIT
+
+
+class SuspectedJump(NamedTuple):
+    """`witnesses` are samples where a graph jumps as the margin passes 0. There are none if it never passed 0."""
 
     margin: Node
     witnesses: Array
 
 
 def margin_of(node: Node) -> Node | None:
+    """The node's margin, if it is a switch."""
     if node.op in COMPARISONS:
         a, b = sorted(node.args, key=lambda arg: (arg.is_constant, arg.digest))
         return a - b
@@ -47,10 +58,14 @@ def margin_of(node: Node) -> Node | None:
     return node.args[_IMPLICIT[node.op]] if node.op in _IMPLICIT else None
 
 
-def switching_nodes(roots: Vector, dim: int) -> dict[Node, Node]:
-    """Each node that switches with the state, and its margin."""
-    moving = dependents(roots, state(dim))
-    return {node: margin for node in walk(roots) if node in moving and (margin := margin_of(node)) is not None}
+def switches_in(roots: Vector, leaves: Vector) -> list[Switch]:
+    """The switches that depend on one of the leaves, each after those inside it."""
+    moving = dependents(roots, leaves)
+    return [Switch(node, margin) for node in walk(roots) if node in moving and (margin := margin_of(node)) is not None]
+
+
+def steps_in(roots: Vector, leaves: Vector) -> list[Node]:
+    return [switch.node for switch in switches_in(roots, leaves) if switch.is_step]
 
 
 def offsets_along(samples: Array, ways: Array) -> Array:
@@ -79,6 +94,22 @@ class DiscontinuityTest:
             jumps = (gap > 3 * change_beside) & (gap > 1e-9 * np.abs(above) + self._rounding)
         return np.where(jumps.any(axis=1), 1.0, np.where(np.isfinite(gap).all(axis=1), 0.0, np.nan))
 
+    def across(self, margin: Node, ends: Array, most: float = _MOST_WITNESSES) -> tuple[Array, bool]:
+        """Tests up to `most` places where the margin changes sign between a sample and its row of `ends`.
+
+        It returns those where the values jump, and whether the test could be made anywhere.
+        """
+        starts = self.samples[: len(ends)]
+        fractions = bisect(margin, starts, ends)
+        found = np.flatnonzero(np.isfinite(fractions))
+        found = found[:: 1 + int(len(found) / most)]
+        strides = ends[found] - starts[found]
+        crossings = starts[found] + fractions[found, None] * strides
+        # After a long stride, bisection does not place the crossing accurately enough for the test.
+        resolved = lengths(strides) < 1e3 * (1e-2 + lengths(crossings[:, 1:]))
+        verdicts = self(crossings[resolved], offsets_along(crossings, strides)[resolved])
+        return crossings[resolved][verdicts == 1], bool(np.isfinite(verdicts).any())
+
 
 def bisect(margin: Node, starts: Array, ends: Array) -> Array:
     """For each pair of samples, the fraction of the way at which `margin` changes sign; NaN if it does not."""
@@ -99,34 +130,26 @@ def bisect(margin: Node, starts: Array, ends: Array) -> Array:
     return function(np.hstack([starts[:, used], (ends - starts)[:, used]]))[:, 0]
 
 
-def discontinuous_switches(values: Vector, dim: int, params: Params, samples: Array | None = None) -> list[Switch]:
-    """The switches that make the values discontinuous between neighbouring samples, or were never seen to switch."""
-    switches = switching_nodes(values, dim)
+def discontinuous_switches(
+    values: Vector, dim: int, params: Params, samples: Array | None = None
+) -> list[SuspectedJump]:
+    """The switches in the state that make the values jump, and the steps that were never seen to switch."""
+    switches = switches_in(values, state(dim))
     if not switches:
         return []
-    margins = list(dict.fromkeys(switches.values()))
-    explicit = {margin for node, margin in switches.items() if node.op not in _IMPLICIT}
-    test = DiscontinuityTest(values, dim, params, samples)
-    found_switches = []
-    starts, ends = test.samples[:-1], test.samples[1:].copy()
-    ends[:, 0] = starts[:, 0]
+    margins = list(dict.fromkeys(switch.margin for switch in switches))
+    of_steps = {switch.margin for switch in switches if switch.is_step}
+    test, suspects = DiscontinuityTest(values, dim, params, samples), []
+    ends = at_time(test.samples[:-1, 0], test.samples[1:, 1:])
     for margin, bound in zip(margins, bind(margins, params), strict=True):
-        if not depends([bound], state(dim)):
-            continue
-        fractions = bisect(bound, starts, ends)
-        found = np.flatnonzero(np.isfinite(fractions))
-        found = found[:: 1 + len(found) * len(margins) // _MOST_WITNESSES]
-        strides = ends[found] - starts[found]
-        crossings = starts[found] + fractions[found, None] * strides
-        # After a long stride, bisection does not place the crossing accurately enough for the test.
-        resolved = lengths(strides) < 1e3 * (1e-2 + lengths(crossings[:, 1:]))
-        verdicts = test(crossings[resolved], offsets_along(crossings, strides)[resolved])
-        if (verdicts == 1).any() or (margin in explicit and not (verdicts == 0).any()):
-            found_switches.append(Switch(margin, crossings[resolved][verdicts == 1]))
-    return found_switches
+        if depends([bound], state(dim)):
+            witnesses, is_tested = test.across(bound, ends, _MOST_WITNESSES / len(margins))
+            if len(witnesses) or (margin in of_steps and not is_tested):
+                suspects.append(SuspectedJump(margin, witnesses))
+    return suspects
 
 
-def first_witness(switches: list[Switch]) -> Array | None:
+def first_witness(switches: list[SuspectedJump]) -> Array | None:
     """A state at which one of the switches was seen to be discontinuous."""
     for switch in switches:
         if len(switch.witnesses):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from emsde._geometry.bounds import AlphaSampler
 from emsde._geometry.discontinuities import Discontinuity, SwitchAnalysis, Violation
 from emsde._geometry.surfaces import Surface
-from emsde._geometry.switches import first_witness
+from emsde._geometry.switches import SuspectedJump, discontinuous_switches, first_witness
 from emsde._graph.traversal import is_opaque
 from emsde._model.dynamics import Dynamics, cached
 from emsde._types import Params
@@ -50,8 +50,13 @@ def geometry_of(dynamics: Dynamics, params: Params) -> Geometry:
 
 
 @cached
+def diffusion_switches(dynamics: Dynamics, params: Params) -> list[SuspectedJump]:
+    return discontinuous_switches(dynamics.equation.noise_entries, dynamics.dim, params)
+
+
+@cached
 def diffusion_discontinuity(dynamics: Dynamics, params: Params) -> Violation | None:
-    if not dynamics.equation.noise_entries:
+    if not diffusion_switches(dynamics, params):
         return None
     analysis = SwitchAnalysis(dynamics.equation.noise_entries, dynamics.dim, params)
     witness = first_witness(analysis.switches)

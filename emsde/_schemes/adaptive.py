@@ -10,10 +10,11 @@ from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import along, is_piecewise_constant, second_along
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, total
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
+from emsde._graph.nodes import ONE, TIME, ZERO, Node
 from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._messages import brief
 from emsde._model.dynamics import Dynamics, cached
+from emsde._model.geometry import diffusion_switches
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
 from emsde._schemes.fitted import UNAVERAGED, FitContext, FittedScheme
@@ -94,14 +95,12 @@ def _margins(dynamics: Dynamics, params: Params) -> list[Node]:
         raise ValueError(
             "Adaptive cannot see the discontinuities of a black-box drift; pass them as Model(..., surfaces=[...])"
         )
-
-    def found_in(values: Vector) -> list[Node]:
-        switches = discontinuous_switches(values, dynamics.dim, params)
-        return [part for switch in switches for part in _proper_margins(switch.margin, equation)]
-
     given = dynamics.given_surfaces
-    in_drift = found_in(equation.drift) if given is None else [surface._margin(equation.x) for surface in given]
-    return in_drift if is_opaque(equation.noise_entries) else in_drift + found_in(equation.noise_entries)
+    suspects = discontinuous_switches(equation.drift, dynamics.dim, params) if given is None else []
+    if not is_opaque(equation.noise_entries):
+        suspects += diffusion_switches(dynamics, params)
+    found = [part for suspect in suspects for part in _proper_margins(suspect.margin, equation)]
+    return [*[surface._margin(equation.x) for surface in given or ()], *found]
 
 
 def _proper_margins(margin: Node, equation: Equation) -> list[Node]:

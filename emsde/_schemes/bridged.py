@@ -13,13 +13,14 @@ from itertools import chain
 
 from emsde._geometry.jump_sizes import may_be_undefined
 from emsde._geometry.jumps import START_TIME, Piecewise, piecewise, start_state
-from emsde._geometry.switches import discontinuous_switches, first_witness
+from emsde._geometry.switches import first_witness
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Equation
 from emsde._graph.functions import approximately, select, sqrt, total
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
+from emsde._model.geometry import diffusion_switches
 from emsde._program.numbering import Streams
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Averaging, Share
@@ -61,9 +62,8 @@ class Bridged(Scheme):
         return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, streams=streams)
 
 
-@cached
 def _require_continuous_noise(dynamics: Dynamics, params: Params) -> None:
-    if switches := discontinuous_switches(dynamics.equation.noise_entries, dynamics.dim, params):
+    if switches := diffusion_switches(dynamics, params):
         witness = first_witness(switches)
         place = "may jump with the state" if witness is None else f"jumps at x = {show(witness)}"
         raise ValueError(f"Bridged needs a continuous diffusion, but this one {place}; use Euler() or Adaptive()")

@@ -8,11 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from emsde._geometry.jumps import is_step
+from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, maximum, minimum, select, total
 from emsde._graph.nodes import NAN, ONE, ZERO, Node, Vector
-from emsde._graph.traversal import dependents
 from emsde._program.numbering import Faults, Streams
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import Traits
@@ -39,10 +38,9 @@ class Reflect(Stage):
 
     def traits(self, equation: Equation) -> Traits:
         graphs = [node for wall in self.walls for node in (wall.barrier.distance, *wall.along)]
-        has_jump = any(map(is_step, dependents(graphs, equation.x)))
         return Traits(
             order=1.0,
-            discontinuities=("a wall or its push jumps",) if has_jump else (),
+            discontinuities=("a wall or its push jumps",) if steps_in(graphs, equation.x) else (),
             influences=tuple(
                 (x, wall.barrier.distance * along)
                 for wall in self.walls

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from emsde._geometry.jump_sizes import finite_or
-from emsde._geometry.jumps import is_step
+from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
-from emsde._graph.traversal import dependents, depends
+from emsde._graph.traversal import depends
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.barrier import Barrier, Bridge, barriers_of_union
@@ -34,7 +34,7 @@ def weighable_barriers(equation: Equation, conditions: Vector) -> list[Barrier] 
     if found is None:
         return None
     noises = [tuple(barrier.noise.items()) for barrier in found if barrier.noise]
-    has_inner_switch = any(map(is_step, dependents([barrier.distance for barrier in found], equation.x)))
+    has_inner_switch = steps_in([barrier.distance for barrier in found], equation.x)
     return None if len(set(noises)) < len(noises) or has_inner_switch else found
 
 

@@ -4,15 +4,14 @@ They are right if a path's value is continuous in the parameters. So every jump 
 stop must be a weight.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from emsde._estimators.gradients.directions import Direction
 from emsde._estimators.valuation import Valuation
-from emsde._geometry.jumps import Jump, piecewise, start_as_present
-from emsde._geometry.kinks import is_only_a_kink
+from emsde._geometry.jumps import Jump, is_only_a_kink, piecewise, start_as_present
 from emsde._geometry.probing import Probe, lengths, samples_of_all_scales
 from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import gradient
@@ -35,9 +34,9 @@ def with_tangents(valuation: Valuation, directions: Sequence[Direction], held: C
     for direction in directions:
         _require(direction.name not in problem.settings, f"a function needs {direction.name!r} as a plain number")
     _require(not _has_branch_cut([*traits.sampled, *payoff], problem), "arctan2 jumps")
-    _require(not _moving_jumps(traits.unaveraged, moving, problem), UNAVERAGED)
+    _require(next(_moving_jumps(traits.unaveraged, moving, problem), None) is None, UNAVERAGED)
 
-    jumps = _moving_jumps(payoff, moving, problem)
+    jumps = list(_moving_jumps(payoff, moving, problem))
     for barrier in weighable_barriers(problem.equation, problem.conditions) or ():
         _require(all(_is_fixed_on(jump, barrier, problem) for jump in jumps), "the payoff jumps along a barrier")
     _require(not jumps or traits.allows_smoothing, "the payoff jumps, and there are walls")
@@ -60,11 +59,11 @@ def _params(problem: Problem) -> Params:
     return params_of_path(problem.shared, problem.varying, 0)
 
 
-def _moving_jumps(nodes: Vector, moving: Vector, problem: Problem) -> list[Jump]:
+def _moving_jumps(nodes: Vector, moving: Vector, problem: Problem) -> Iterator[Jump]:
     """The jumps of the graphs whose places depend on one of the variables `moving`."""
     dim = problem.dynamics.dim
     jumps = [jump for jump in piecewise(nodes, dim).jumps if depends([jump.margin], moving)]
-    return [jump for jump in jumps if not is_only_a_kink(jump, dim, _params(problem))]
+    return (jump for jump in jumps if not is_only_a_kink(jump, dim, _params(problem)))
 
 
 def _has_branch_cut(nodes: Vector, problem: Problem) -> bool:

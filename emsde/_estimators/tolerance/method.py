@@ -15,7 +15,8 @@ from emsde._estimators.tolerance.levels import Levels
 from emsde._estimators.tolerance.planning import Planner
 from emsde._estimators.tolerance.refinement import Refinement
 from emsde._estimators.valuation import Sum, Valuation
-from emsde._geometry.jumps import is_step
+from emsde._geometry.switches import steps_in
+from emsde._graph.nodes import TIME
 from emsde._graph.traversal import dependents, walk
 from emsde._problem.fitting import with_scheme
 from emsde._run.budget import Budget
@@ -61,7 +62,9 @@ def _may_suit_bridged(valuation: Valuation) -> bool:
     drift, noise = walk(equation.drift), dependents(equation.noise_entries, equation.x)
     is_diagonal = all(len(column) == 1 for column in equation.columns.values())
     evaluations = 3 if is_diagonal else 2 * len(equation.columns) + 1
-    operations = 2 * len(drift) + _SHARES * sum(map(is_step, drift)) + evaluations * len(noise)
+    operations = (
+        2 * len(drift) + _SHARES * len(steps_in(equation.drift, [TIME, *equation.x])) + evaluations * len(noise)
+    )
     return valuation.traits.order >= 1 and operations <= _LONG_STEP
 
 
