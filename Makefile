@@ -25,7 +25,7 @@ test-arm:
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
-	PATH=".venv-lint/bin:$$PATH" cython-lint emsde/*.pyx emsde/*.pxd emsde/_native/*.pxi examples/embedding/*.pyx
+	PATH=".venv-lint/bin:$$PATH" cython-lint emsde/*.pyx emsde/*.pxd emsde/_native/*.pxi emsde/_native/*/*.pxi examples/embedding/*.pyx
 	.venv-lint/bin/mypy
 
 docs: .venv-docs/installed

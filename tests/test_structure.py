@@ -10,6 +10,7 @@ import emsde
 
 pytestmark = pytest.mark.once
 PACKAGE = Path(emsde.__file__).parent
+SOURCES = Path(__file__).parents[1] / "emsde"
 MODULES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = """
     _version _core _types _messages _extras _interrupts _validation _tables
@@ -65,4 +66,43 @@ def test_each_module_says_what_it_is_for():
 
 def test_any_stays_rare():
     sources = [file.read_text() for file in [*MODULES, *PACKAGE.glob("*.pyi")]]
-    assert sum(len(re.findall(r"\bAny\b", source)) for source in sources) < 100
+    assert sum(len(re.findall(r"\bAny\b", without_text(source))) for source in sources) < 100
+
+
+def without_text(source):
+    return re.sub(r'""".*?"""|"[^"\n]*"|#[^\n]*', "", source, flags=re.DOTALL)
+
+
+def names_defined(source):
+    """The functions, types, variables and constants at the top level of some Cython source."""
+    code = without_text(source)
+    patterns = [
+        r"^(?:cdef|cpdef|def)\b[^\n=(]*?(\w+)\(",
+        r"^(?:cdef class|ctypedef struct|cdef enum) (\w+)",
+        r"^ctypedef [^\n(]*\(\*(\w+)\)",
+        r"^(?:cdef [^\n=(]*?)?(\w+)(?:\[.*\])?(?: = .*)?$",
+    ]
+    enums = "".join(re.findall(r"^cdef enum.*:\n((?:    .*\n)+)", code, re.MULTILINE))
+    names = re.findall(r"(?:^    |, )(\w+)", enums, re.MULTILINE)
+    return {*names, *[name for pattern in patterns for name in re.findall(pattern, code, re.MULTILINE)]}
+
+
+def core_parts():
+    """The source of each part of the core but the two that all may use, in the order in which they are included."""
+    names = re.findall(r'include "_native/(.*)\.pxi"', (SOURCES / "_core.pyx").read_text())
+    return {name: (SOURCES / "_native" / f"{name}.pxi").read_text() for name in names[2:]}
+
+
+def names_taken(source, parts):
+    used = set(re.findall(r"(?<![.\w])\w+", without_text(source))) - names_defined(source)
+    return {name: sorted(taken) for name, other in parts.items() if (taken := used & names_defined(other))}
+
+
+def test_each_part_of_the_core_lists_what_it_takes_from_those_before_it():
+    parts = core_parts()
+    for place, (name, source) in enumerate(parts.items()):
+        lines = re.findall(r"^# From (\S+): (.*)$", source.replace(",\n#    ", ","), re.MULTILINE)
+        listed = {other: names.split(", ") for other, names in lines}
+        assert listed == names_taken(source, parts), name
+        assert set(listed) <= set(list(parts)[:place]), name
+    assert "run_section" in names_taken(parts["loops/job"], parts)["machine/interpreter"]

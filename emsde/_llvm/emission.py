@@ -1,4 +1,4 @@
-"""Emission: each section that runs at every step becomes one function. `_native/machine_code.pxi` calls them.
+"""Emission: each section that runs at every step becomes one function. `machine_code.pxi` calls them.
 
 The sections that run once for a run or a path stay on the tape. Both back ends keep lasting values in the same places.
 """

@@ -39,6 +39,10 @@ cdef void *take(Arena *arena, int64_t count, size_t size) noexcept nogil:
     return <void *>((<uintptr_t>block + 64 + sizeof(void *)) // 64 * 64)
 
 
+cdef inline double *numbers(Arena *arena, int64_t count) noexcept nogil:
+    return <double *>take(arena, count, sizeof(double))
+
+
 cdef void release(Arena *arena) noexcept nogil:
     cdef void *block
     while arena.newest != NULL:

@@ -1,4 +1,4 @@
-"""The variables through which the stages and the core's loops talk. `_native/job.pxi` gives them their places."""
+"""The variables through which the stages and the core's loops talk. The core's `job.pxi` gives them their places."""
 
 from emsde import _core
 from emsde._graph.nodes import TIME, Node, variable

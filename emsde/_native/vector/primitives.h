@@ -16,7 +16,7 @@ enum { VECTOR_LANES = 8, BLOCK_LANES = 64 };
 /* The tape's instructions, with a letter for each operand:
    r  a row that is read        w  a row that is written      s  one number for all lanes
    j  a place in the tape       n  a plain integer; after s, a table's length
-   Those before OP_end act on the accumulator (interpreter.h); the rest steer (machine.pxi). */
+   Those before OP_end act on the accumulator (interpreter.h); the rest steer (interpreter.pxi). */
 #define INSTRUCTIONS(X) \
     X(load, "r") X(load_scalar, "s") X(store, "w") \
     X(add, "r") X(add_scalar, "s") X(subtract, "r") X(subtract_scalar, "s") \
@@ -50,7 +50,7 @@ enum { INSTRUCTIONS(AS_OPCODE) OPCODE_COUNT };
 typedef struct { int32_t opcode, operand[3]; } Instruction;
 typedef struct { const char *name, *operands; } Signature;
 
-/* A node of the Brownian tree has its rank in the high bits and its index in the low bits. See brownian.pxi. */
+/* A node of the Brownian tree has its rank in the high bits and its index in the low bits. See noise/grid.pxi. */
 enum { RANK_SHIFT = 57 };
 
 /* Lanes that each walk the tree at their own pace. Each array has an entry for each lane. */

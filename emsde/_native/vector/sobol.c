@@ -7,7 +7,7 @@
 
 uint32_t emsde_sobol_directions[SOBOL_DIMENSIONS][SOBOL_DIGITS];
 /* The dimensions of component j, by place, begin at dimensions[starts[j]]. */
-static int16_t starts[SOBOL_REACH], dimensions[SOBOL_DIMENSIONS];
+static int16_t starts[SOBOL_EXTENT], dimensions[SOBOL_DIMENSIONS];
 
 /* Fills one dimension's directions from its polynomial and first numbers. Returns the data of the next dimension. */
 static const uint16_t *build_directions(const uint16_t *data, uint32_t *directions) {
@@ -37,9 +37,9 @@ void emsde_build_sobol(void) {
 
     /* High bits: what the nodes are ordered by. Low 16 bits: the node's place in `dimensions`. */
     uint64_t entries[SOBOL_DIMENSIONS], count = 0;
-    for (uint64_t j = 0; j < SOBOL_REACH; j++) {
+    for (uint64_t j = 0; j < SOBOL_EXTENT; j++) {
         starts[j] = (int16_t)count;
-        for (uint64_t n = 0; n < SOBOL_REACH / (j + 1); n++, count++)
+        for (uint64_t n = 0; n < SOBOL_EXTENT / (j + 1); n++, count++)
             entries[count] = (n + 1) * (j + 1) * (j + 1) << 16 | count;
     }
     qsort(entries, SOBOL_DIMENSIONS, sizeof *entries, compare);
@@ -55,7 +55,7 @@ uint32_t emsde_sobol_point(int dimension, uint32_t index) {
 
 int emsde_sobol_dimension(const Noise *noise, uint64_t stream, uint64_t node) {
     uint64_t rank = node >> RANK_SHIFT, place = node & ((UINT64_C(1) << RANK_SHIFT) - 1);
-    if (!noise->is_quasi || stream >= SOBOL_REACH || rank > 8) return -1;
+    if (!noise->is_quasi || stream >= SOBOL_EXTENT || rank > 8) return -1;
     if (rank > 0) place += (uint64_t)noise->top_places << (rank - 1);
-    return place < SOBOL_REACH / (stream + 1) ? dimensions[starts[stream] + place] : -1;
+    return place < SOBOL_EXTENT / (stream + 1) ? dimensions[starts[stream] + place] : -1;
 }

@@ -1,4 +1,4 @@
-/* The Brownian tree's arithmetic, on vectors of lanes. brownian.pxi describes the tree. */
+/* The Brownian tree's arithmetic, on vectors of lanes. noise/grid.pxi describes the tree. */
 
 /* Sets out = parent / 2 + scale * normal. Halving is exact, so fusing it changes no bit. */
 static void halve(const double *parent, const double *normal, double scale, int64_t count, double *out) {

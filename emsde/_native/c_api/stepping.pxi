@@ -1,4 +1,12 @@
 # The C API's status codes, and its calls that step paths. They run on the loops that Python uses.
+#
+# From noise/source: NoiseKind, PHILOX, SOBOL, noise_for
+# From noise/grid: Grid, SAVE_BITS, WINDOW, make_grid
+# From noise/tree: window_increments
+# From machine/tape: PARTIAL
+# From loops/job: Job
+# From loops/simulation: BATCH_PATHS, grid_fits, positions_fit, run_job
+# From c_api/handles: Handle, MAX_HOST_DIM
 
 
 cdef const char *message(int status) noexcept nogil:
@@ -66,7 +74,7 @@ cdef int run_in_place(
     # Machine code needs room for a whole block of lanes, which a few steps of a few paths would not repay.
     if paths > VECTOR_LANES or job.grid.steps >= BLOCK_LANES:
         job.compiled = handle.compiled
-    job.state = <double *>take(&arena, min(paths, BATCH_PATHS) * carried, sizeof(double))
+    job.state = numbers(&arena, min(paths, BATCH_PATHS) * carried)
     if handle.layout.stops or stop_time != NULL or stop_index != NULL:
         job.stop_time = numbers(&arena, min(paths, BATCH_PATHS))
         job.stop_index = <int64_t *>take(&arena, min(paths, BATCH_PATHS), sizeof(int64_t))

@@ -1,5 +1,11 @@
 # The paper's map G(x) = x + D |D| phi(|D| / c) alpha(p(x)) and its inverse, at points. `_geometry/tubes.py`
 # has the same map as graphs, because a step needs its derivatives.
+#
+# From machine/machine: Machine
+# From machine/functions: Function
+# From geometry/shapes: Field, Finder, Shape, inner, run_field, separation, start_field, start_finder
+# From geometry/closest_point: Foot, UNIQUE, find_near_foot
+# From geometry/surfaces: Locator
 
 cdef enum:
     NEWTON_STEPS = 12

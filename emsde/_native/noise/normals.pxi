@@ -4,6 +4,9 @@
 # with an odd number of independent intervals. So with this noise their normals are themselves made by
 # bisection: a first normal gives their sum, and each further one splits a range of intervals as evenly as it
 # can. Those normals are the nodes (0, n), where the halves of range n are the ranges 2 n and 2 n + 1.
+#
+# From noise/source: FIRST_STAGE_STREAM
+# From noise/grid: Bridge, RANKS, WINDOW_PAIRS, rank_of
 
 cdef void plan_top(Bridge *plan, int64_t intervals, int64_t interval) noexcept nogil:
     """Lists the nodes whose weighted sum is the normal of one of the first intervals."""
@@ -84,42 +87,3 @@ cdef void draw_pairs_of_path(
     for i in range(round_up(2 * pairs, VECTOR_LANES)):
         paths[i], nodes[i] = path, evens[i // 2] + i % 2
     draw_normals(noise, stream, paths, nodes, 2 * pairs, out)
-
-
-cdef inline void draw_node_pair(const Tree *tree, int64_t k, uint64_t node, double *even, double *odd) noexcept nogil:
-    """For all the lanes and the component k, the normals of an even node and of the next."""
-    cdef uint64_t stream = tree.components[k]
-    cdef int dimensions[2]
-    dimensions[0] = dimensions[1] = -1
-    if tree.noise.is_quasi:
-        dimensions[0] = emsde_sobol_dimension(tree.noise, stream, node)
-        dimensions[1] = emsde_sobol_dimension(tree.noise, stream, node + 1)
-    if dimensions[1] < 0:
-        simd.normal_pairs(
-            tree.noise, stream, tree.paths, tree.prepared + PREPARED_WORDS * k * tree.stride, node, tree.lanes,
-            even, odd,
-        )
-    elif rank_of(node) > 1 or tree.noise.top_intervals > 1:
-        # Over a single interval, the first two ranks have no odd node.
-        simd.quasi_normals(tree.noise, tree.paths, &dimensions[1], 0, tree.lanes, odd)
-    if dimensions[0] >= 0:
-        simd.quasi_normals(tree.noise, tree.paths, &dimensions[0], 0, tree.lanes, even)
-
-
-cdef void draw_top_row(Tree *tree, int64_t k, int64_t interval, double *out) noexcept nogil:
-    """`top_normal` for all the lanes. Each depth of the bisection keeps the pair of nodes that it drew last."""
-    cdef Bridge plan
-    cdef int64_t depth, place, lane
-    cdef uint64_t pair
-    cdef double *rows
-    plan_top(&plan, tree.noise.top_intervals, interval)
-    memset(out, 0, tree.lanes * sizeof(double))
-    for depth in range(plan.count):
-        place, pair = k * tree.top_depth + depth, plan.nodes[depth] & ~1ULL
-        rows = tree.top_rows + 2 * place * tree.stride
-        if tree.top_pairs[place] != pair:
-            tree.top_pairs[place] = pair
-            draw_node_pair(tree, k, pair, rows, rows + tree.stride)
-        rows += (plan.nodes[depth] & 1) * tree.stride
-        for lane in range(tree.lanes):
-            out[lane] += plan.weights[depth] * rows[lane]

@@ -1,4 +1,8 @@
 # Projection, signed distance and normal for arrays of points, and the curvature that bounds the reach.
+#
+# From machine/functions: Function
+# From geometry/shapes: Finder, GRAPH, HYPERPLANE, SHAPES, SPHERE, Shape, start_finder
+# From geometry/closest_point: Foot, find_foot
 
 cdef enum:
     POWER_ITERATIONS = 200

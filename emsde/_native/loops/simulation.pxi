@@ -1,4 +1,16 @@
 # Runs a job from start to finish, and checks the buffers that Python hands over for it.
+#
+# From noise/source: NOISES, noise_for
+# From noise/grid: Grid, INDEX_BITS, WINDOW, make_grid, time_at
+# From noise/tree: window_increments
+# From machine/tape: BEGIN, Tape
+# From machine/machine_code: Compiled, MachineCode, stride_for
+# From machine/records: Records
+# From machine/machine: Machine, row
+# From machine/interpreter: run_section
+# From loops/job: CARRIED, Job, Layout, NOW, Run, SCALAR_NOW, SHARED, load_paths, saved_state, start_run, store_path
+# From loops/even_steps: EvenLoop, keep_running, run_even, start_even_loop
+# From loops/adaptive_steps: AdaptiveLoop, run_adaptive, start_adaptive_loop
 
 cdef enum:
     BATCH_PATHS = 8192  # This many paths are enough to refill lanes from, and still stay in cache.

@@ -1,5 +1,10 @@
 # The four kinds of surface, and the functions that describe the curved ones. Such a function is a tape
 # if it came from Python, and otherwise the host's own.
+#
+# From machine/tape: STEP
+# From machine/machine: Machine, collect, scatter
+# From machine/interpreter: run_section
+# From machine/functions: Mapping, start_mapping
 
 cdef enum ShapeKind:
     HYPERPLANE, SPHERE, GRAPH, LEVEL_SET
@@ -51,10 +56,6 @@ cdef inline double separation(const double *a, const double *b, int64_t dim) noe
     for k in range(dim):
         total += (a[k] - b[k]) * (a[k] - b[k])
     return sqrt(total)
-
-
-cdef inline double *numbers(Arena *arena, int64_t count) noexcept nogil:
-    return <double *>take(arena, count, sizeof(double))
 
 
 cdef Status start_field(Machine *machine, const Field *field, Arena *arena) noexcept nogil:

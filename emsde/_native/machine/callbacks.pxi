@@ -1,4 +1,7 @@
 # Calls out of a tape, to Python or to compiled code. The inputs are rows of times, coordinates and parameters.
+#
+# From machine/tape: Callback, PER_POINT, PYTHON_BLOCK, SCALAR
+# From machine/machine: ALIVE, Machine, row
 
 ctypedef int (*PointFunction)(double, const double *, double *, void *) noexcept nogil
 ctypedef void (*PointProcedure)(double, const double *, double *, void *) noexcept nogil

@@ -19,7 +19,7 @@ cdef Status record(Records *records, uint64_t path, int64_t event, double time) 
         if grown == NULL:
             return TOO_MANY_EVENTS
         records.rows, records.capacity = grown, min(2 * records.count + 1024, records.limit)
-    cdef double *row = records.rows + 3 * records.count
-    row[0], row[1], row[2] = path - records.first_path, event, time
+    cdef double *entry = records.rows + 3 * records.count
+    entry[0], entry[1], entry[2] = path - records.first_path, event, time
     records.count += 1
     return OK

@@ -1,4 +1,11 @@
 # The table that emsde.h imports. New calls go at its end.
+#
+# From c_api/handles: model_from_blocks, model_from_points, model_from_python, release_handle,
+#     stopped_model_from_python, surface_from_python, transform_from_python
+# From c_api/stepping: api_advance, api_increments, api_run, api_simulate, increments_of_noise, message, model_dim,
+#     model_noise_dim
+# From c_api/geometry: api_graph, api_hyperplane, api_inverse, api_level_set, api_normal, api_project,
+#     api_signed_distance, api_sphere, api_transform, transform_from_alpha
 
 cdef emsde_api api
 api.abi, api.size, api.message, api.release = EMSDE_ABI, sizeof(emsde_api), message, release_handle

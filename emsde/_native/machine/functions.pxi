@@ -1,4 +1,8 @@
 # A tape as a plain function of points. Its rows are ALIVE, the inputs, then the outputs.
+#
+# From machine/tape: Code, LOAD, SETUP, STEP, Tape
+# From machine/machine: ALIVE, Machine, collect, row, scatter, start_machine
+# From machine/interpreter: run_section
 
 ctypedef struct Mapping:
     const Code *code

@@ -1,4 +1,12 @@
 # The C API's handles: made from Python objects, or from the host's function pointers.
+#
+# From machine/tape: CallStyle, Callback, Code, PER_BLOCK, PER_POINT, SECTION_COUNT, STEP
+# From machine/machine_code: Compiled, MachineCode
+# From geometry/shapes: Shape
+# From geometry/surfaces: Locator
+# From geometry/tubes: TubeMap, Tubes
+# From loops/job: CARRIED, Layout, SCALAR_LENGTH, SCALAR_NOW, SHARED
+# From loops/simulation: BATCH_PATHS, Stepper
 
 cdef enum:
     MAX_HOST_DIM = 1000
@@ -123,7 +131,7 @@ cdef int host_model(
     cdef Code *code = &handle.code
     cdef int64_t *components = <int64_t *>take(&handle.arena, noises, sizeof(int64_t))
     code.instructions = <Instruction *>take(&handle.arena, dim * (noises + 5) + 7, sizeof(Instruction))
-    code.scalars, code.scalar_count = <double *>take(&handle.arena, SHARED, sizeof(double)), SHARED
+    code.scalars, code.scalar_count = numbers(&handle.arena, SHARED), SHARED
     code.callbacks, code.callback_count = <Callback *>take(&handle.arena, 2, sizeof(Callback)), 2
     if handle.arena.exhausted:
         release_handle(handle)

@@ -1,5 +1,7 @@
 # Machine code that stands in for sections of a tape. `_llvm/emission.py` writes it. It works on the same
 # memory, and has `serve` carry out the few instructions of the tape that need whole rows.
+#
+# From machine/tape: SECTIONS, SECTION_COUNT
 
 ctypedef int64_t (*Service)(void *, int64_t, int64_t, int64_t, int64_t, int64_t, int64_t) noexcept nogil
 ctypedef void (*SectionFunction)(void *, Service, double *, double *, int64_t *, int64_t) noexcept nogil

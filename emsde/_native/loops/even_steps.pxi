@@ -1,5 +1,15 @@
 # The stepping loop on an even grid, where all lanes share the time. If paths can stop, the steps are
 # taken in stretches, called epochs, and the paths that are still running are regrouped between them.
+#
+# From noise/grid: Bridge, WINDOW, node_name, time_at
+# From noise/bridges: plan_bridge
+# From noise/tree: Tree, choose_paths, start_tree, step_increments, window_increments
+# From machine/tape: PARTIAL, STEP
+# From machine/machine_code: SectionFunction
+# From machine/machine: ALIVE, Machine, row
+# From machine/interpreter: run_section, serve
+# From loops/job: CARRIED, HALT, Job, Run, SCALAR_NEXT, SCALAR_NOW, SCALAR_NUMBER, first_save_from, has_failed,
+#     load_paths, may_continue, path_in, prepare_partial, saved_state, store_path
 
 cdef enum:
     # Saves are buffered in rows until each path has this many numbers, and are then written in whole cache lines.
@@ -21,11 +31,9 @@ cdef void start_even_loop(EvenLoop *loop, Run *run, Arena *arena) noexcept nogil
     cdef const Job *job = run.job
     loop.run = run
     loop.buffer_room = min(job.saves, 1 + (BUFFERED_VALUES - 1) // job.layout.dim)
-    loop.buffer = <double *>take(arena, loop.buffer_room * job.layout.dim * run.machine.stride, sizeof(double))
+    loop.buffer = numbers(arena, loop.buffer_room * job.layout.dim * run.machine.stride)
     if job.increments == NULL:
-        loop.window = <double *>take(
-            arena, (min(job.grid.steps, WINDOW) * job.layout.noises + 1) * VECTOR_LANES, sizeof(double)
-        )
+        loop.window = numbers(arena, (min(job.grid.steps, WINDOW) * job.layout.noises + 1) * VECTOR_LANES)
         if run.machine.capacity > VECTOR_LANES:
             start_tree(
                 &loop.tree, &job.grid, &run.machine.noise, job.layout.components, job.layout.noises,

@@ -1,5 +1,14 @@
 # A job is a range of paths to simulate, and a run is the state of working through one. The even and the
 # adaptive loop share the routines here.
+#
+# From noise/source: NoiseKind, noise_for
+# From noise/grid: Bridge, Grid
+# From noise/bridges: bridge_increment
+# From machine/tape: Code, LOAD, SETUP
+# From machine/machine_code: Compiled
+# From machine/records: Records
+# From machine/machine: ALIVE, Machine, collect, row, scatter, start_machine
+# From machine/interpreter: run_section
 
 # These are a stepping tape's first rows. Then come the slots (the state first), the parameters that
 # differ between paths, the increments, the increments of a partial step, and the state after it.

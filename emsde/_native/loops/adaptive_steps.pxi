@@ -1,5 +1,14 @@
 # The stepping loop where each lane halves its own steps. Every turn, every lane takes one step, and
 # a lane that finishes takes up the next path. A lane at rank 0 has yet to draw its top interval.
+#
+# From noise/grid: Bridge, index_of, rank_of
+# From noise/normals: draw_normals
+# From noise/bridges: plan_bridge
+# From machine/tape: CHOOSE, LOAD, PARTIAL, STEP
+# From machine/machine: Machine, collect, row
+# From machine/interpreter: run_section
+# From loops/job: CARRIED, DENSITY, HALT, Job, LENGTH, NEXT, NOW, PART, Run, has_failed, load_path, may_continue,
+#     path_in, prepare_partial, saved_state, store_path
 
 ctypedef struct AdaptiveLoop:
     Run *run
@@ -30,12 +39,12 @@ cdef void start_adaptive_loop(AdaptiveLoop *loop, Run *run, Arena *arena) noexce
     loop.first_turns = <int64_t *>take(arena, lanes, sizeof(int64_t))
     loop.next_saves = <int64_t *>take(arena, lanes, sizeof(int64_t))
     loop.due = <int64_t *>take(arena, lanes, sizeof(int64_t))
-    loop.stacks = <double *>take(arena, job.layout.noises * lanes * stack_size, sizeof(double))
+    loop.stacks = numbers(arena, job.layout.noises * lanes * stack_size)
     loop.splits = Splits(
         <uint64_t *>take(arena, room, sizeof(uint64_t)), <uint64_t *>take(arena, room, sizeof(uint64_t)),
         <uint64_t *>take(arena, room, sizeof(uint64_t)),
     )
-    loop.normals = <double *>take(arena, room, sizeof(double))
+    loop.normals = numbers(arena, room)
 
 
 cdef inline double *stacks_of(const AdaptiveLoop *loop, int64_t component) noexcept nogil:

@@ -111,19 +111,19 @@ cdef class Tape:
 
     def __cinit__(self, instructions, scalars, rows, entries, callbacks):
         cdef const int32_t[:, ::1] table = instructions
-        cdef const double[::1] numbers = scalars
-        require(table.shape[0] > 0 and table.shape[1] == 4 and numbers.shape[0] > 0, "a tape of the wrong shape")
+        cdef const double[::1] values = scalars
+        require(table.shape[0] > 0 and table.shape[1] == 4 and values.shape[0] > 0, "a tape of the wrong shape")
         callbacks = tuple(callbacks)
         self.arguments = (instructions, scalars, rows, entries, callbacks)
-        self.code.length, self.code.scalar_count = table.shape[0], numbers.shape[0]
+        self.code.length, self.code.scalar_count = table.shape[0], values.shape[0]
         self.code.rows, self.code.callback_count = rows, len(callbacks)
         # The arrays are copied, so that nothing can change after the check.
         self.code.instructions = <Instruction *>take(&self.arena, self.code.length, sizeof(Instruction))
-        self.code.scalars = <double *>take(&self.arena, self.code.scalar_count, sizeof(double))
+        self.code.scalars = numbers(&self.arena, self.code.scalar_count)
         self.code.callbacks = <Callback *>take(&self.arena, self.code.callback_count, sizeof(Callback))
         raise_for(OUT_OF_MEMORY if self.arena.exhausted else OK)
         memcpy(<void *>self.code.instructions, &table[0, 0], self.code.length * sizeof(Instruction))
-        memcpy(<void *>self.code.scalars, &numbers[0], self.code.scalar_count * sizeof(double))
+        memcpy(<void *>self.code.scalars, &values[0], self.code.scalar_count * sizeof(double))
         for k, callback in enumerate(callbacks):
             self.code.callbacks[k] = read_callback(callback)
         for k, section in enumerate(SECTIONS):

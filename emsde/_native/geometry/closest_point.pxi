@@ -1,5 +1,8 @@
 # The closest point of a shape. A hyperplane and a sphere have a formula. On a graph or a level set,
 # Newton's method slides along the surface toward x, and a search starts it from many guesses.
+#
+# From noise/source: scrambled
+# From geometry/shapes: Finder, GRAPH, HYPERPLANE, LEVEL_SET, SPHERE, Shape, expand_margin, inner, separation
 
 cdef enum:
     DROP_STEPS = 200

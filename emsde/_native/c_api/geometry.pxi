@@ -1,4 +1,11 @@
 # The C API's surfaces and G: those that a host makes from its own numbers and functions, and the calls on them.
+#
+# From geometry/shapes: GRAPH, HYPERPLANE, LEVEL_SET, SPHERE, Shape, ShapeKind
+# From geometry/closest_point: AMBIGUOUS, LOST
+# From geometry/surfaces: locate
+# From geometry/tubes: Tube, Tubes, map_through
+# From c_api/handles: Handle, MAX_HOST_DIM, release_handle
+# From c_api/stepping: api_status, check_points
 
 
 cdef int new_surface(ShapeKind kind, int64_t dim, const void *source, emsde_surface **out) noexcept nogil:
