@@ -100,3 +100,29 @@ def test_failures_raise():
 def test_bad_expectations_name_the_cause(change, words):
     with pytest.raises(ValueError, match=words):
         expectation(BROWNIAN, 0, 1, **{"payoff": first, "steps": 2, "paths": 10} | change)
+
+
+@pytest.mark.parametrize(
+    ("options", "scheme", "noise"),
+    [
+        ({"steps": 4, "paths": 2**15}, emsde.Euler(), "philox"),
+        ({"steps": 4, "paths": 2**15, "noise": "sobol"}, emsde.Euler(), "sobol"),
+        ({"steps": 4, "paths": 2**15, "wrt": ["b"]}, emsde.Bridged(), "philox"),
+        ({"steps": 4, "paths": 2**15, "antithetic": True, "relative_to": {"b": 0.1}}, emsde.Euler(), "philox"),
+        ({"tol": 0.002}, emsde.Bridged(), "sobol"),
+        ({"tol": 0.002, "scheme": emsde.Euler(), "noise": "aes"}, emsde.Euler(), "aes"),
+    ],
+)
+def test_every_estimate_says_how_it_was_made_and_how_many_paths_stopped(options, scheme, noise):
+    hit = {"payoff": lambda t, x: t, "stop": lambda t, x, b: x >= b, "params": {"b": 1.0}}
+    estimate = emsde.expectation(emsde.Model(0, 1), 0, 1, seed=1, **hit, **options)
+    assert (estimate.scheme, estimate.noise, estimate.cautions) == (scheme, noise, ())
+    assert estimate.stopped == pytest.approx(0.3173105, abs=0.012)
+
+
+def test_an_unstable_step_is_among_the_cautions():
+    with pytest.warns(RuntimeWarning, match="beyond Euler's stability") as seen:
+        estimate = emsde.expectation(
+            emsde.Model(lambda t, x: -20 * x, 1), 1, 1, payoff=lambda t, x: x, steps=8, paths=100, seed=1
+        )
+    assert estimate.cautions == (str(seen[0].message),) and estimate.stopped == 0

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from reference import assert_mean, l2, start_of
+from reference import assert_close, assert_mean, l2, start_of
 from scipy import stats
 
 import emsde
@@ -187,7 +187,8 @@ def test_the_time_near_a_cylinder():
     model = Model(lambda t, x: [0, 0, 1.0 * (x[:2] @ x[:2] < 1)], 1, dim=3)
     time = emsde.occupation_time(model, 0, 1, eps=0.2, steps=128, paths=2**13, seed=1)
     times = np.linspace(0, 1, 2001)[1:]
-    assert abs(time.mean - np.mean(stats.chi2.cdf(1.44 / times, 2) - stats.chi2.cdf(0.64 / times, 2))) < 4 * time.stderr
+    expected = np.mean(stats.chi2.cdf(1.44 / times, 2) - stats.chi2.cdf(0.64 / times, 2))
+    assert_close(time.mean, time.stderr, expected, largest_stderr=0.003)
 
 
 def test_endless_thresholds_of_a_sine_are_one_level_set():

@@ -1,7 +1,7 @@
 """The typed instructions define the result to the last bit, and stages compose."""
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -20,7 +20,8 @@ from emsde._problem.options import Options
 from emsde._problem.reading import read_problem
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure, Stream
-from emsde._stages.stage import Slot, Stage
+from emsde._schemes.traits import NEUTRAL
+from emsde._stages.stage import Slot, Stage, traits_of
 from emsde._tape.function import Function
 
 
@@ -122,6 +123,9 @@ class Highest(Stage):
 
     slot = Slot("highest", 1)
 
+    def traits(self, equation):
+        return replace(NEUTRAL, order=0.5)
+
     def slots(self, equation):
         return [self.slot]
 
@@ -166,3 +170,15 @@ def test_stages_may_not_share_a_stream_or_a_slot():
         path_job(problem, 1, path_stages(problem, (SumOfDraws(Stream("normal", 0)),)))
     with pytest.raises(ValueError, match="declare the slot 'highest'"):
         path_job(problem, 1, path_stages(problem, (Highest(), Highest())))
+
+
+def test_traits_combine_and_a_stage_that_declares_none_is_taken_at_its_worst():
+    problem = read_problem(emsde.Model(0, 1), 0, 1, Options(scheme=emsde.Bridged()), paths=1)
+    alone, declared, undeclared = (
+        traits_of(path_stages(problem, added), problem.equation)
+        for added in [(), (Highest(),), (SumOfDraws(Stream("normal", 99)),)]
+    )
+    assert alone.order > 1 and alone.allows_weights and not alone.discontinuities
+    assert declared.order == 0.5 and declared.allows_weights and not declared.discontinuities
+    assert undeclared.order == 0 and undeclared.discontinuities
+    assert not any(value for name, value in vars(undeclared).items() if name.startswith("allows"))

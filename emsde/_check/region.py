@@ -91,7 +91,9 @@ def _box_of(half_spaces: list[_HalfSpace], whole: Region) -> Region:
         if not others and sign < 0:
             low[1 + i] = max(low[1 + i], edge)
     for coordinates, sign, edge in half_spaces:
-        for i in coordinates if sign > 0 else ():
+        if sign < 0:
+            continue
+        for i in coordinates:
             high[1 + i] = min(high[1 + i], edge - sum(low[1 + j] for j in coordinates if j != i))
     return Region(low, high)
 

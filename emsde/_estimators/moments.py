@@ -85,7 +85,8 @@ class Moments:
     @property
     def stderr(self) -> Array:
         stderr, one_path = np.sqrt(self.variance_of_mean), (self.highest - self.lowest) / self.paths
-        # All the scrambles may count the same paths beyond some threshold, and yet be off by part of one.
+        # Every scramble may put the same number of paths beyond a threshold. Their spread is then 0, although each
+        # count is off by part of a path.
         return np.where(stderr < 1e-6 * one_path, one_path, stderr)
 
 

@@ -77,7 +77,7 @@ class ErrorCurve:
         return None
 
     def _slope_weights(self, grids: slice) -> Array:
-        """These are NaN for a single grid, which has no slope."""
+        """The weights that turn the log errors on the grids into their slope. A single grid gives NaN."""
         weights, x = np.zeros(len(self._steps)), -np.log(self._steps[grids])
         with np.errstate(all="ignore"):
             weights[grids] = (x - x.mean()) / np.square(x - x.mean()).sum()

@@ -35,7 +35,7 @@ class Sampling(NamedTuple):
     jobs: tuple[Job, ...]
     measure: Measure
     with_covariance: bool = False
-    # If a job steps several grids at once, these plain jobs show on which one a path failed.
+    # Where a job steps several grids at once, a plain job for each grid, to show on which one a path failed.
     stand_ins: tuple[Job, ...] = ()
 
     @property

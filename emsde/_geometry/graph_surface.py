@@ -15,7 +15,7 @@ from emsde._geometry.newton import NEWTON_STEPS, Matrix, expanded, solve_downhil
 from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_of_all_scales
 from emsde._geometry.surfaces import Foot, Surface, as_reach, traced_function
 from emsde._geometry.switches import discontinuous_switches, first_witness
-from emsde._graph.functions import dot, hold, select, sqrt, total
+from emsde._graph.functions import dot, hold, select, select_each, sqrt, total
 from emsde._graph.nodes import ZERO, Node, Vector, state
 from emsde._program.procedure import Procedure
 from emsde._tape.function import Function
@@ -119,7 +119,7 @@ class Graph(Surface):
             size, scale = dot(step, step), dot(y, y) + squared
             # Close to the minimum, rounding hides whether the distance falls, so a tiny step is always accepted.
             accepted = (self._squared_distance(x, trial) <= squared) | (size < 1e-14 * scale)
-            moved = [select(accepted, a, b) for a, b in zip(trial, y, strict=True)]
+            moved = select_each(accepted, trial, y)
             goes_on = size * damping**2 > 1e-22 * scale + 1e-28 * x[self.axis] ** 2
             code.assign([*y, damping, running], [*moved, select(accepted, 1, damping / 4), goes_on])
         # The loop's result has no derivatives. Two more steps from it, with the matrix held constant, give the same

@@ -79,7 +79,7 @@ class _Threshold(NamedTuple):
 
     @property
     def is_late(self) -> bool:
-        """Whether it has yet to change when the quantity equals the value."""
+        """Whether the comparison has yet to change when the quantity equals the value."""
         return (self.comparison.op == "less") == self.rises
 
     def truth(self, is_passed: Node) -> Node:

@@ -17,7 +17,7 @@ from emsde._geometry.newton import NEWTON_STEPS, Matrix, expanded, solve_downhil
 from emsde._geometry.probing import Probe, at_time, ball, directions, lengths, samples_for
 from emsde._geometry.reach import estimated_reach
 from emsde._geometry.surfaces import REGION_POINTS, Foot, Surface, as_reach, traced_function
-from emsde._graph.functions import dot, hold, select, sqrt
+from emsde._graph.functions import dot, hold, select, select_each, sqrt
 from emsde._graph.nodes import INFINITY, NAN, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
 from emsde._program.procedure import Procedure
@@ -99,7 +99,7 @@ class LevelSet(Surface):
         return margin * scale, [entry * scale for entry in slope], scale
 
     def _dropped(self, x: Vector) -> tuple[Vector, Vector]:
-        """This is one Newton step, which is enough for an x that is on the surface already."""
+        """One Newton step is enough for an x that is on the surface already."""
         height, normal, _ = self._frame(x)
         point = [u - height * n for u, n in zip(x, normal, strict=True)]
         return point, self._frame(point)[1]
@@ -113,7 +113,7 @@ class LevelSet(Surface):
         with code.loop(running, _DROP_STEPS):
             trial = [u - damping * height * n for u, n in zip(point, normal, strict=True)]
             accepted = abs(self._margin(trial)) < abs(self._margin(point))
-            moved = [select(accepted, a, b) for a, b in zip(trial, point, strict=True)]
+            moved = select_each(accepted, trial, point)
             code.assign([*point, damping, running], [*moved, select(accepted, 1, damping / 4), is_far])
         results = [select(abs(height) < INFINITY, select(running, NAN, entry), NAN) for entry in (*point, *normal)]
         return Probe(results, self._dim, {}, code)
@@ -147,7 +147,7 @@ class LevelSet(Surface):
             trial = [a - damping * b for a, b in zip(point, self._linearised(x, point).solve(residual), strict=True)]
             remaining = self._residual(x, trial)
             accepted = dot(remaining, remaining) <= size
-            moved = [select(accepted, a, b) for a, b in zip(trial, point, strict=True)]
+            moved = select_each(accepted, trial, point)
             goes_on = ~(size <= 1e-22 * (dot(point, point) + dot(arm, arm)))
             code.assign([*point, damping, running], [*moved, select(accepted, 1, damping / 4), goes_on])
         # The loop's result has no derivatives. Two more steps from it, with the Jacobian held constant, give the same
@@ -170,7 +170,7 @@ class LevelSet(Surface):
 
     @cached_property
     def _bend(self) -> float:
-        """This is twice the least that makes `_may_be_within` hold at samples within the reach."""
+        """Twice the least bend that makes `_may_be_within` hold at samples within the reach."""
         (samples, normals), (*x, distance) = self._drop(self._range), state(self._dim + 1)
         distances = (self.reach if self.reach < math.inf else _RANGE) * np.resize(
             [0.03, -0.1, 0.3, -0.6, 0.95, -0.03, 0.1, -0.3, 0.6, -0.95], len(samples)

@@ -33,10 +33,9 @@ def eliminate(rows: list[Row], mend_pivot: Callable[[Node, bool], Node] | None =
                 sign = select(_swap_if_larger(rows, k, i), -sign, sign)
         pivot = rows[k].setdefault(k, ZERO)
         for i in below:
-            factor = rows[i].pop(k) / pivot
-            if not mend_pivot:
-                # If even the largest pivot is 0, the column is done, and the determinant must come out as 0.
-                factor = select(equal(pivot, 0), 0, factor)
+            lead = rows[i].pop(k)
+            # If even the largest pivot is 0, the column is done, and the determinant must come out as 0.
+            factor = lead * (1 / pivot) if mend_pivot else select(equal(pivot, 0), 0, lead / pivot)
             for j, entry in rows[k].items():
                 if j > k:
                     rows[i][j] = rows[i].get(j, ZERO) - factor * entry
@@ -45,12 +44,12 @@ def eliminate(rows: list[Row], mend_pivot: Callable[[Node, bool], Node] | None =
 
 
 def back_substitute(rows: list[Row], side: int = 0) -> list[Node]:
-    """The solution of a triangular system for one of its right-hand sides."""
+    """The solution of a triangular system for one of its right-hand sides, which share the pivots' reciprocals."""
     size = len(rows)
     solution = [ZERO] * size
     for k, row in reversed(list(enumerate(rows))):
         known = total(entry * solution[j] for j, entry in sorted(row.items()) if k < j < size)
-        solution[k] = (row.get(size + side, ZERO) - known) / row[k]
+        solution[k] = (row.get(size + side, ZERO) - known) * (1 / row[k])
     return solution
 
 

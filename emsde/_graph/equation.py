@@ -88,7 +88,7 @@ class Equation:
         return _assemble(self.x, [*self.drift, *entries], self._pattern, self.noise_dim)
 
     def at(self, t: Node, x: Vector) -> Equation:
-        """The same coefficients in terms of another time and other variables."""
+        """The equation in terms of another time and other variables."""
         if t is TIME and x is self.x:
             return self
         return _assemble(x, self.moved(self.coefficients, t, x), self._pattern, self.noise_dim)

@@ -3,11 +3,15 @@
 from collections.abc import Iterable
 from functools import partial, reduce
 
-from emsde._graph.nodes import ZERO, Node, Term, apply, constant
+from emsde._graph.nodes import INFINITY, ZERO, Node, Term, apply, constant
 
 
 def select(condition: Term, yes: Term, no: Term) -> Node:
     return apply("select", condition, yes, no)
+
+
+def select_each(condition: Term, yes: Iterable[Term], no: Iterable[Term]) -> list[Node]:
+    return [select(condition, a, b) for a, b in zip(yes, no, strict=True)]
 
 
 def equal(a: Term, b: Term) -> Node:
@@ -47,11 +51,16 @@ def as_condition(node: Node) -> Node:
     return node if node.is_boolean else ~equal(node, 0)
 
 
+def are_finite(values: Iterable[Node]) -> Node:
+    """Whether no value is NaN or infinite. The small factor keeps a sum of large ones from overflowing."""
+    return abs(total(2**-30 * value for value in values)) < INFINITY
+
+
 def hold(node: Node) -> Node:
-    """The same value, which derivatives treat as a constant."""
+    """Marks a value that derivatives are to treat as a constant."""
     return apply("hold", node)
 
 
 def approximately(node: Node) -> Node:
-    """The same value, where no tie or edge of a domain depends on its rounding. Its sums and products may be fused."""
+    """Marks a value on whose rounding no tie or edge of a domain depends, so its sums and products may be fused."""
     return apply("approximately", node)

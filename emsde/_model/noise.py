@@ -45,8 +45,9 @@ def correlated(columns: Sequence[Column], correlation: Nodes) -> tuple[list[Colu
     for weights in root.T:
         terms = defaultdict(list)
         for column, weight in zip(columns, weights, strict=True):
-            for i, entry in column.items() if not weight.is_zero else ():
-                terms[i].append(entry * weight)
+            if not weight.is_zero:
+                for i, entry in column.items():
+                    terms[i].append(entry * weight)
         mixed.append({i: total(terms[i]) for i in sorted(terms)})
     return mixed, () if is_invalid.is_zero else (Guard(is_invalid, f"correlation {_NO_CORRELATION}"),)
 

@@ -28,7 +28,7 @@ def listed(given: object) -> Sequence[object]:
 
 
 class CallTracer:
-    """The functions may take parameters that the model does not have."""
+    """Notes which parameters the functions take, since those may include some that the model does not have."""
 
     def __init__(self, dynamics: Dynamics, arguments: Arguments, region: RunRegion) -> None:
         self.dim, self._arguments, self._region = dynamics.dim, arguments, region

@@ -23,12 +23,12 @@ _BLOCKS, _BLOCK_SIZE = 2**20, 256
 
 
 def time_tolerance(start: float, end: float) -> float:
-    """It is a little more than the rounding of a save's time."""
+    """How close two times must be to count as one. It is a little more than the rounding of a save's time."""
     return 2**-40 * (end - start) + 1e-15 * max(abs(start), abs(end))
 
 
 def read_events(events: object, tracer: CallTracer, start: float, end: float, is_fresh: bool) -> tuple[Trigger, ...]:
-    """Unless the run is fresh, the one before it has fired whatever was due at the start."""
+    """A run that is not fresh goes on from another, which has fired whatever was due at the start."""
     named, blocks = as_named("events", events), dict[str, int]()
     for name in sorted(named):
         block = zlib.crc32(name.encode(errors="replace")) % _BLOCKS

@@ -13,7 +13,7 @@ from emsde._schemes.scheme import as_scheme
 
 
 def with_scheme(problem: Problem, scheme: object, knows_starts: bool = True) -> Problem:
-    """The same problem, stepped by the given scheme. If the starts are known, the scheme may ask for pilot paths."""
+    """The problem as it is stepped by the given scheme. If the starts are known, the scheme may ask for pilot paths."""
     if type(scheme) is Euler and problem.scheme is FITTED_EULER:
         return problem
     context = FitContext(problem.dynamics, problem.param_sets(), [])

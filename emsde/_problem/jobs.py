@@ -17,7 +17,7 @@ from emsde._stages.guards import Guards
 from emsde._stages.integrals import TracedIntegrals
 from emsde._stages.reflection import Reflect
 from emsde._stages.retirement import RetireFailed
-from emsde._stages.stage import Slot, Stage, traits_of
+from emsde._stages.stage import Slot, Stage, parts_of, traits_of
 from emsde._stages.state_map import StateMap
 from emsde._stages.step_integrals import StepIntegrals
 from emsde._stages.stepper import stepper_for
@@ -81,7 +81,7 @@ def path_job(
     if steps << halvings > _core.MAX_STEPS:
         raise ValueError(f"steps={steps:,} with depth={halvings} is beyond the limit of 2**52 finest steps; lower one")
     shared = dict(problem.shared)
-    for stage in stages:
+    for stage in parts_of(stages):
         shared |= stage.params()
     saves_between_steps = bool(len(positions) and (positions != np.floor(positions)).any())
     return Job(

@@ -53,4 +53,5 @@ def free_paths(problem: Problem, params: Params) -> Array:
 
 
 def key_of_free_paths(problem: Problem) -> tuple[float, float, bytes]:
-    return problem.start, problem.end, chosen_rows(problem.x0, None, min(_PATHS, len(problem.x0)))[0].tobytes()
+    starts = problem.x0 if len(problem.x0) == 1 else chosen_rows(problem.x0, None, _PATHS)[0]
+    return problem.start, problem.end, starts.tobytes()

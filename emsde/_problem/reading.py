@@ -82,7 +82,7 @@ def next_leg(x0: object) -> int:
 
 
 def _idle_parameters(variants: Variants, arguments: Arguments, taken: set[str]) -> tuple[str, ...]:
-    """A default may be meant for a payoff or a stop that another call passes, so one earlier use is enough."""
+    """The parameters that no function takes. A default may be meant for another call's payoff, so any use counts."""
     variants.ever_taken |= taken
     return tuple(
         name

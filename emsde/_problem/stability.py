@@ -79,7 +79,8 @@ def longest_stable_step(problem: Problem, job: Job, followed_steps: int, safety:
         # Growth does no harm while the equation itself grows faster in another direction.
         is_spurious = (z.real < 0) & (growth > 1e-3 + np.maximum(z.real.max(axis=1, keepdims=True), 0))
         is_unstable = (is_spurious & (np.abs(z) > 0.5)).any(axis=1).reshape(is_known.shape)
-        # One state may lie in a narrow, steep part of the drift, which does no harm unless the step overshoots there.
+        # One unstable state may lie in a narrow, steep part of the drift. That does no harm, unless many are unstable
+        # or the first step is already longer than half the size of the states.
         persists = (is_unstable.sum(axis=1) >= np.minimum(_TIMES / 4, np.maximum(is_known.sum(axis=1) / 2, 1))).any()
         overshoots = (is_unstable.ravel() & (moves > np.nanmax(np.abs(x), initial=0) / 2))[:: is_known.shape[1]].any()
         if persists or overshoots:

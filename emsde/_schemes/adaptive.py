@@ -18,7 +18,7 @@ from emsde._model.geometry import diffusion_switches
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import Euler
 from emsde._schemes.fitted import UNAVERAGED, FitContext, FittedScheme
-from emsde._schemes.scheme import Scheme
+from emsde._schemes.scheme import Scheme, Wrapper
 from emsde._types import Params
 from emsde._validation import as_count
 
@@ -31,7 +31,7 @@ _DEVIATIONS = 3
 
 
 @dataclass(frozen=True)
-class Adaptive(Scheme):
+class Adaptive(Wrapper):
     """Halves the steps of `base` near the coefficients' discontinuities, on the same Brownian path.
 
     Args:
@@ -58,14 +58,6 @@ class Adaptive(Scheme):
             raise TypeError(f"base must be a scheme other than Adaptive and Bridged, but is {brief(self.base)}")
         if self.depth is not None:
             object.__setattr__(self, "depth", as_count("depth", self.depth, least=0, most=MAX_DEPTH))
-
-    @property
-    def strong_order(self) -> float:
-        return self.base.strong_order
-
-    @property
-    def weak_order(self) -> float:
-        return self.base.weak_order
 
     def _fit(self, context: FitContext) -> FittedScheme:
         base, dynamics, equation = self.base._fit(context), context.dynamics, context.dynamics.equation

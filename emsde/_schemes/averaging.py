@@ -26,7 +26,7 @@ from emsde._schemes.bridge_laws import share_above, share_at_rest, side_covarian
 
 
 class Share(NamedTuple):
-    """The share of a step that is spent above a margin, and c. Both are NaN where the path rests on the surface."""
+    """The share of a step in which a margin is positive, and c. Both are NaN for a path at rest on the surface."""
 
     above: Node
     covariance: Node = ZERO
@@ -34,14 +34,14 @@ class Share(NamedTuple):
 
 Shares = Mapping[Node, Share]
 
-# The drift's jump blurs a margin by at most this many times the way that the drift itself moves it.
+# The blur is the drift's jump across the margin, but at most this many times the margin's own speed.
 _MOST_BLUR = 10
-# The noise takes this many times its variance off the blur, which is then gone in all but the coarsest steps.
+# The blurred variance is max(v, h^2 blur^2 - this * v), so noise removes the blur from all but the coarsest steps.
 _NOISE_OVER_BLUR = 8
 
 
 class Averaging:
-    """For a move of an equation whose drift is `drift`."""
+    """The averages over one move of length h from (t, x). `drift` is the equation's drift with its jumps."""
 
     def __init__(self, equation: Equation, drift: Piecewise, t: Node, x: Vector, h: Node) -> None:
         self._equation, self._drift, self._t, self._x, self._h = equation, drift, t, x, h
@@ -59,7 +59,9 @@ class Averaging:
             weight = select(share >= 0, share - next(moved), 0)
             for i in jump.sizes:
                 values[i] += weight * next(moved)
-            for i, slope in self._jump_slopes(jump).items() if not covariance.is_zero else ():
+            if covariance.is_zero:
+                continue
+            for i, slope in self._jump_slopes(jump).items():
                 values[i] += finite_or(covariance * slope, 0)
         return values
 
@@ -118,8 +120,9 @@ class Averaging:
         """For each coordinate, the sum of the squares of its drift's jumps with the state."""
         sizes: dict[tuple[int, Node], Node] = defaultdict(lambda: ZERO)
         for jump in self._drift.jumps:
-            for i, size in jump.sizes.items() if self._equation.slopes_of(jump.margin) else ():
-                sizes[i, jump.margin] += size
+            if self._equation.slopes_of(jump.margin):
+                for i, size in jump.sizes.items():
+                    sizes[i, jump.margin] += size
         squares: dict[int, Node] = defaultdict(lambda: ZERO)
         for (i, _), size in sizes.items():
             squares[i] += size**2

@@ -16,7 +16,7 @@ from emsde._geometry.jumps import START_TIME, Piecewise, piecewise, start_state
 from emsde._geometry.switches import first_witness
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Equation
-from emsde._graph.functions import approximately, select, sqrt, total
+from emsde._graph.functions import approximately, select, select_each, sqrt, total
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
@@ -105,7 +105,7 @@ class _Averaged(FittedScheme):
         if may_be_undefined(equation.coefficients, equation.x):
             # The step looks at points that the path need not reach. If a coefficient is undefined there, it is Euler's.
             is_defined, eulers = abs(total(end)) < INFINITY, FITTED_EULER.advance(code, equation, move, fault)
-            end = [select(is_defined, u, v) for u, v in zip(end, eulers, strict=True)]
+            end = select_each(is_defined, end, eulers)
         if move.shares is None:
             return end
         known = code.let([*end, *chain(*shares.values())])

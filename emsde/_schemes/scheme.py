@@ -92,6 +92,20 @@ class _Traced(FittedScheme):
         return substitute(self.values, {TIME: move.t, **dict(zip(state(len(given)), given, strict=True))})
 
 
+class Wrapper(Scheme):
+    """A scheme that has the orders of its `base`."""
+
+    base: Scheme
+
+    @property
+    def strong_order(self) -> float:
+        return self.base.strong_order
+
+    @property
+    def weak_order(self) -> float:
+        return self.base.weak_order
+
+
 def has_step(scheme: Scheme) -> bool:
     return type(scheme).step is not Scheme.step
 

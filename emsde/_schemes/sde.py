@@ -80,7 +80,7 @@ class Sde:
 
 
 def traced_step(step: Callable[..., object], dynamics: Dynamics, params: Params) -> list[Node]:
-    """The state after the step. Its graphs have the state, then the step's length, and then dW as their coordinates."""
+    """The graphs of the state after the step. Their coordinates are the state, the step's length, and then dW."""
     dim, equation = dynamics.dim, dynamics.equation
 
     def on_one_vector(t: Floats, z: Floats, /, **given: Floats) -> object:

@@ -12,7 +12,7 @@ from emsde._geometry.surfaces import Foot
 from emsde._geometry.tubes import FAULTS, alpha
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
-from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
+from emsde._graph.nodes import TIME, ZERO, Vector, state
 from emsde._graph.traversal import bind
 from emsde._interrupts import timed_parts
 from emsde._messages import show, warn
@@ -68,7 +68,7 @@ class Transform:
         self._fitted = fit_tubes(context, width)
         for caution in context.cautions:
             warn(caution)
-        self._probes: dict[str, Probe] = {}
+        self._probes: dict[Reading, Probe] = {}
 
     @property
     def c(self) -> float:
@@ -103,7 +103,7 @@ class Transform:
             >>> g.jacobian(0.0)
             array([[1.]])
         """
-        return self._evaluate("jacobian", x, 0.0, (self._model.dim, self._model.dim))
+        return self._evaluate(_jacobian, x, 0.0, (self._model.dim, self._model.dim))
 
     def drift(self, z: ArrayLike, t: float = 0.0) -> Array:
         """Evaluates the drift of Z = G(X), which is continuous.
@@ -116,7 +116,7 @@ class Transform:
             >>> np.allclose(g.drift(-1e-12), g.drift(1e-12))
             True
         """
-        return self._evaluate("drift", z, as_number("t", t), (self._model.dim,))
+        return self._evaluate(ito_drift, z, as_number("t", t), (self._model.dim,))
 
     def diffusion(self, z: ArrayLike, t: float = 0.0) -> Array:
         """Evaluates the diffusion of Z = G(X).
@@ -129,7 +129,7 @@ class Transform:
             >>> g.diffusion(3.0)
             array([[1.]])
         """
-        return self._evaluate("diffusion", z, as_number("t", t), (self._model.dim, self._model.noise_dim))
+        return self._evaluate(_diffusion, z, as_number("t", t), (self._model.dim, self._model.noise_dim))
 
     def alpha(self, x: ArrayLike) -> Array:
         """Evaluates (drift below - drift above) / (2 |sigma' n|^2) at the closest point of the closest surface.
@@ -154,14 +154,6 @@ class Transform:
     def __repr__(self) -> str:
         return f"Transform({self._model}, c={self.c:.6g})"
 
-    def _write(self, name: str) -> tuple[Procedure, list[Node]]:
-        """Code that gives the values and then the fault, from the time and a point."""
-        tubes, code = self._fitted.tubes, Procedure()
-        *point, fault = code.declare([*self._dynamics.equation.x, 0])
-        if name in ("drift", "diffusion"):
-            tubes.invert(code, TIME, point, fault)
-        return code, [*tubes.observe(code, TIME, point, fault, self._reading(name)), fault]
-
     @cached_property
     def _in_core(self) -> _core.TubeMap:
         dim, discontinuities = self._model.dim, self._fitted.tubes.discontinuities
@@ -183,27 +175,29 @@ class Transform:
     def _all_params(self) -> dict[str, float]:
         return {**self._params, **self._fitted.params}
 
-    def _reading(self, name: str) -> Reading:
-        def diffusion(equation: Equation, g: Vector) -> Vector:
-            columns = ito_columns(equation, g)
-            return [columns.get(j, {}).get(i, ZERO) for i in range(len(g)) for j in range(self._model.noise_dim)]
-
-        readings: dict[str, Reading] = {
-            "jacobian": lambda equation, g: [entry for part in g for entry in gradient(part, equation.x)],
-            "drift": ito_drift,
-            "diffusion": diffusion,
-        }
-        return readings[name]
-
-    def _evaluate(self, name: str, given: ArrayLike, t: float, shape: tuple[int, ...]) -> Array:
+    def _evaluate(self, reading: Reading, given: ArrayLike, t: float, shape: tuple[int, ...]) -> Array:
         points, is_single = as_points("the point", given, self._model.dim)
-        if name not in self._probes:
-            code, nodes = self._write(name)
-            self._probes[name] = Probe(nodes, self._model.dim, self._all_params, code)
-        results = self._probes[name](at_time(t, points))
+        if reading not in self._probes:
+            tubes, code = self._fitted.tubes, Procedure()
+            *point, fault = code.declare([*self._dynamics.equation.x, 0])
+            # The coefficients of Z take its own value, from which x has to be found first.
+            if reading is not _jacobian:
+                tubes.invert(code, TIME, point, fault)
+            nodes = [*tubes.observe(code, TIME, point, fault, reading), fault]
+            self._probes[reading] = Probe(nodes, self._model.dim, self._all_params, code)
+        results = self._probes[reading](at_time(t, points))
         _raise_for(results[:, -1].astype(np.int64), points)
         values = np.ascontiguousarray(results[:, :-1]).reshape(len(points), *shape)
         return values[0] if is_single else values
+
+
+def _jacobian(equation: Equation, g: Vector) -> Vector:
+    return [entry for part in g for entry in gradient(part, equation.x)]
+
+
+def _diffusion(equation: Equation, g: Vector) -> Vector:
+    columns = ito_columns(equation, g)
+    return [columns.get(j, {}).get(i, ZERO) for i in range(len(g)) for j in range(equation.noise_dim)]
 
 
 def _raise_for(faults: Integers, points: Array) -> None:

@@ -9,13 +9,13 @@ from emsde._messages import brief
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import Euler
 from emsde._schemes.fitted import EXPLICIT, UNAVERAGED, FitContext, FittedScheme, Move
-from emsde._schemes.scheme import Scheme, TaylorScheme
+from emsde._schemes.scheme import TaylorScheme, Wrapper
 from emsde._schemes.tube_width import fit_tubes
 from emsde._validation import as_number
 
 
 @dataclass(frozen=True)
-class Transformed(Scheme):
+class Transformed(Wrapper):
     """The transformation method: `base` steps Z = G(X), whose drift is continuous. Results are X.
 
     Args:
@@ -44,14 +44,6 @@ class Transformed(Scheme):
             )
         if self.c is not None:
             object.__setattr__(self, "c", as_number("c", self.c, positive=True))
-
-    @property
-    def strong_order(self) -> float:
-        return self.base.strong_order
-
-    @property
-    def weak_order(self) -> float:
-        return self.base.weak_order
 
     def _fit(self, context: FitContext) -> FittedScheme:
         tubes, _, params = fit_tubes(context, self.c)

@@ -1,7 +1,5 @@
 """Decides whether the transformation applies to a model, and how wide its tubes may be."""
 
-from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -27,6 +25,16 @@ class FittedTubes(NamedTuple):
     params: Params
 
 
+class _Survey(NamedTuple):
+    """All that does not depend on a given c."""
+
+    tubes: Tubes
+    usual_width: float
+    largest_width: float
+    bend: float
+    cautions: list[str]
+
+
 def _common_discontinuities(dynamics: Dynamics, param_sets: list[Params]) -> tuple[Discontinuity, ...]:
     """Discontinuities whose formulas hold at every set of parameters, so that one compiled step serves all paths."""
     for_each_set = [geometry_of(dynamics, params).samplers for params in param_sets]
@@ -50,13 +58,10 @@ def _usual_width(bounds: Bounds) -> float:
     return c if np.isfinite(c) else 1.0
 
 
-@cached
-def _widths(
-    dynamics: Dynamics, sampler: AlphaSampler, pilot_key: object, *, pilot_paths: Callable[[], Array] | None
-) -> tuple[float, float]:
+def _widths(sampler: AlphaSampler, pilot_paths: Array | None) -> tuple[float, float]:
     """The default c and the largest safe one."""
     default = sampler.default_bounds
-    bounds = default if pilot_paths is None else sampler.over(sampler.met_by(pilot_paths()))
+    bounds = default if pilot_paths is None else sampler.over(sampler.met_by(pilot_paths))
     if bounds.violation:
         fix = "If paths do not go there, say where they do with near=. " if pilot_paths is None else ""
         _refuse(bounds.violation, fix)
@@ -67,33 +72,39 @@ def _widths(
     return usual, bounds.widest(1.0)
 
 
-def fit_tubes(context: FitContext, c: float | None) -> FittedTubes:
-    dynamics = context.dynamics
+@cached
+def _survey(dynamics: Dynamics, key: object, *, context: FitContext) -> _Survey:
     require_derivatives("the transformation method", "drift", dynamics.equation.drift)
     require_derivatives("the transformation method", "diffusion", dynamics.equation.noise_entries)
-    usual, largest, bend = np.inf, np.inf, 0.0
+    usual, largest, bend, cautions = np.inf, np.inf, 0.0, []
     for params in context.param_sets:
         samplers, gap, violation = geometry_of(dynamics, params)
         if violation := diffusion_discontinuity(dynamics, params) or violation:
             _refuse(violation)
-        paths = context.pilot_paths and cache(partial(context.pilot_paths, params))
+        paths = context.pilot_paths(params) if context.pilot_paths and samplers else None
         for sampler in samplers.values():
-            own_usual, own_largest = _widths(dynamics, sampler, context.pilot_key, pilot_paths=paths)
+            own_usual, own_largest = _widths(sampler, paths)
             usual, largest = min(usual, own_usual, 0.45 * gap), min(largest, own_largest, gap / 2)
             bend = max(bend, sampler.surface._bend)
             if sampler.grows_without_bound:
-                context.cautions.append(
+                cautions.append(
                     f"alpha is unbounded along {sampler.surface}, which the method's proof does not cover. c suits "
                     "the region that was probed; where alpha outgrows it, the result is an error or a failed path"
                 )
+    tubes = Tubes(dynamics.equation, _common_discontinuities(dynamics, context.param_sets))
+    return _Survey(tubes, usual, largest, bend, cautions)
+
+
+def fit_tubes(context: FitContext, c: float | None) -> FittedTubes:
+    key = context.pilot_key, *[tuple(params.items()) for params in context.param_sets]
+    tubes, usual, largest, bend, cautions = _survey(context.dynamics, key, context=context)
+    context.cautions.extend(cautions)
     if c is not None and c > largest:
         digit = 10 ** np.floor(np.log10(largest) - 3)
         raise ValueError(
             f"c={c:g} is too large: G may not be invertible, or a tube may pass a surface's reach or meet another. "
             f"The largest safe value is {np.floor(largest / digit) * digit:.4g}; the default is {usual:.4g}"
         )
-    discontinuities = _common_discontinuities(dynamics, context.param_sets)
     if c is None:
-        c = float(usual) if discontinuities else 1.0
-    params = {WIDTH.value[1]: c, BEND.value[1]: bend}
-    return FittedTubes(Tubes(dynamics.equation, discontinuities), c, params)
+        c = float(usual) if tubes.discontinuities else 1.0
+    return FittedTubes(tubes, c, {WIDTH.value[1]: c, BEND.value[1]: bend})

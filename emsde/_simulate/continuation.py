@@ -20,7 +20,7 @@ def paths_of(earlier: Result, paths: int) -> int:
 
 
 def running_part(earlier: Result) -> Result:
-    """The same result with each ended path replaced by one that goes on, so that it does no harm in the run."""
+    """Replaces each path that has ended by one that goes on, so that it does no harm in the next run."""
     has_ended = earlier.stopped | earlier.failed
     stand_in = np.nan_to_num(earlier.final[has_ended.argmin()], posinf=0, neginf=0)
     nowhere = np.zeros_like(has_ended)

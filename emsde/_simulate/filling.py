@@ -42,7 +42,8 @@ def fill(out: Outcome, log: EventLog, job: Job, scheduler: Scheduler) -> None:
     with scheduler.results(_Chunk(job, out if is_local else None, log.room)) as chunks:
         for outcome, records in chunks:
             last = first + len(outcome.carried)
-            for whole, part in () if is_local else zip(out.arrays, outcome.arrays, strict=True):
-                whole[first:last] = part
+            if not is_local:
+                for whole, part in zip(out.arrays, outcome.arrays, strict=True):
+                    whole[first:last] = part
             log.add(records, first)
             first = last

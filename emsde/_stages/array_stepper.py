@@ -61,14 +61,14 @@ class ArrayStepper:
 
     @property
     def tape(self) -> ArrayStepper:
-        """It answers for itself what a job asks of a tape."""
+        """A job asks a stepper's tape for its length and its callbacks, and this stepper answers that itself."""
         return self
 
     def __len__(self) -> int:
         return self._dim
 
     def run(self, **given: object) -> bytearray:
-        """It has no events, so it returns no records."""
+        """Takes the arguments of the core's `Stepper.run`. There are no events, so it returns no records."""
         job = SimpleNamespace(**given)
         job.stop_index[:], job.stop_time[:], job.steps_taken[:] = -1, job.end, job.steps
         job.state[:] = job.saved[:] = np.nan

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from emsde._geometry.conditions import atoms, simplified
 from emsde._graph.equation import Equation
-from emsde._graph.functions import any_of, maximum, minimum, select, sqrt, total
+from emsde._graph.functions import any_of, maximum, minimum, select, select_each, sqrt, total
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, apply
 from emsde._graph.traversal import is_opaque
 from emsde._program.numbering import Streams
@@ -120,7 +120,7 @@ class Coins:
         nearest, *others = (self._approach(code, barrier, end) for barrier in self._refined)
         for other in others:
             is_nearer = other.remoteness < nearest.remoteness
-            nearest = _Approach(*[select(is_nearer, new, old) for new, old in zip(other, nearest, strict=True)])
+            nearest = _Approach(*select_each(is_nearer, other, nearest))
         _, move, first_move, takes_own = nearest
         variance, lows = self._refined[0].variance_rate * LENGTH, []
         for law, a, b in (("first_half_exponential", ZERO, first_move), ("second_half_exponential", first_move, move)):

@@ -11,7 +11,7 @@ the distance, and stays as it is.
 
 from typing import NamedTuple
 
-from emsde._graph.functions import any_of, maximum, minimum, select, sqrt
+from emsde._graph.functions import any_of, maximum, minimum, select, select_each, sqrt
 from emsde._graph.nodes import INFINITY, TIME, Node, Vector, apply
 from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
@@ -93,7 +93,7 @@ def _move_to(code: Procedure, target: _Target, saved: Vector) -> None:
         moved = barrier.landing(place, way, target.distance, slope_at=barrier.here)
         # On a sharply curved barrier, the slope at the start may lead away from the target.
         before, after = (abs(target.distance - barrier.distance_at(one)) for one in (place, moved))
-        closer = [select(after < before, new, old) for new, old in zip(moved[1:], saved, strict=True)]
+        closer = select_each(after < before, moved[1:], saved)
         code.assign([*saved, running], [*closer, after < before])
 
 
@@ -132,6 +132,5 @@ def _move_out_of_the_set(code: Procedure, coins: Coins, saved: Vector) -> None:
         with code.loop(running, _BISECTIONS):
             middle = code.let((a + b) / 2 for a, b in zip(outside, inside, strict=True))
             is_inside = coins.stops_at([TIME + PART, *middle])
-            code.assign(outside, [select(is_inside, old, new) for old, new in zip(outside, middle, strict=True)])
-            code.assign(inside, [select(is_inside, new, old) for old, new in zip(inside, middle, strict=True)])
+            code.assign([*outside, *inside], select_each(is_inside, [*outside, *middle], [*middle, *inside]))
         code.assign(saved, outside)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from emsde._geometry.conditions import settled_by
-from emsde._graph.functions import any_of, dot, equal, hold, maximum, minimum, select, total
+from emsde._graph.functions import any_of, dot, equal, hold, maximum, minimum, select, select_each, total
 from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import substitute
 from emsde._program.procedure import Procedure
@@ -48,9 +48,7 @@ def stopping(code: Procedure, coins: Coins, end: Vector, dw: Vector = (), used: 
         found = first_true(equation.moved(conditions, t, point))
         at_crossing = [found, t, *point, *search.dw]
         at_end = [first_true(equation.moved(conditions, NEXT, end)), NEXT, *end, *dw]
-        code.assign(
-            [HALT, STOP_TIME, *end, *used], [select(found, a, b) for a, b in zip(at_crossing, at_end, strict=True)]
-        )
+        code.assign([HALT, STOP_TIME, *end, *used], select_each(found, at_crossing, at_end))
         yield
 
 
@@ -109,7 +107,7 @@ class _Search(NamedTuple):
         noise = [barrier.noise.get(j, ZERO) for j in coins.equation.columns]
         code.assign(dw, [fraction * whole - pull * entry for whole, entry in zip(dw, noise, strict=False)])
         keeps_end, moved = equal(fraction, 1) & ~is_pulled, [minimum(t, place[0]), *x]
-        code.assign(place, [select(keeps_end, old, new) for old, new in zip(place, moved, strict=True)])
+        code.assign(place, select_each(keeps_end, place, moved))
         self._polish(barrier, scale, crossed)
 
     def _polish(self, barrier: Barrier, scale: Node, crossed: Node) -> None:

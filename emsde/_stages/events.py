@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from emsde._graph.equation import Equation
-from emsde._graph.functions import any_of, equal, maximum, minimum, select, total
+from emsde._graph.functions import any_of, are_finite, equal, maximum, minimum, select, select_each
 from emsde._graph.nodes import INFINITY, NAN, ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.traversal import is_opaque, substitute
 from emsde._program.numbering import Faults
@@ -19,7 +19,7 @@ from emsde._schemes.fitted import Increments
 from emsde._schemes.traits import Traits, combined
 from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
 from emsde._stages.crossing import first_true
-from emsde._stages.stage import Slot, Stage, Step, traits_of, write_hooks
+from emsde._stages.stage import Slot, Stage, Step, slots_of, traits_of, write_hooks
 from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger, WhenTrigger
 from emsde._types import Params
 
@@ -56,19 +56,18 @@ class Events(Stage):
         inner = replace(inner, discontinuities=(), conditions=self.conditions, influences=tuple(influences))
         return combined([inner, *[trigger.traits(equation) for trigger in self.triggers]])
 
-    def slots(self, equation: Equation) -> Sequence[Slot]:
-        own = [slot for trigger in self.triggers for slot in trigger.slots]
-        return [*[slot for stage in self.inner for slot in stage.slots(equation)], *own, PIECES]
+    @property
+    def parts(self) -> Sequence[Stage]:
+        return [*self.inner, self]
 
-    def streams(self, equation: Equation) -> Sequence[Stream]:
-        return [stream for stage in self.inner for stream in stage.streams(equation)]
+    def slots(self, equation: Equation) -> Sequence[Slot]:
+        return [*[slot for trigger in self.triggers for slot in trigger.slots], PIECES]
 
     def params(self) -> Params:
-        inner = {name: value for stage in self.inner for name, value in stage.params().items()}
-        return inner | {TOLERANCE.value[1]: self.tolerance}
+        return {TOLERANCE.value[1]: self.tolerance}
 
     def faults(self) -> Mapping[int, str]:
-        faults = {number: reason for stage in self.inner for number, reason in stage.faults().items()}
+        faults = {}
         for k, trigger in enumerate(self.triggers):
             faults[Faults.EVENTS + 2 * k] = (
                 f"the event {trigger.name!r} fires without end, or over {_MOST_TURNS:,} times in one step; "
@@ -78,9 +77,6 @@ class Events(Stage):
                 f"the rate of the event {trigger.name!r} is negative or not finite; clip it, as in max(rate, 0)"
             )
         return faults
-
-    def density(self) -> Node | None:
-        return next((density for stage in self.inner if (density := stage.density()) is not None), None)
 
     def begin(self, step: Step) -> None:
         code, inner = step.code, replace(step, stages=self.inner)
@@ -98,7 +94,7 @@ class Events(Stage):
     def at_save(self, step: Step) -> None:
         """Takes the whole step again on copies of all that it would change, and looks at it on the way."""
         code, whole = step.code, step.whole or step
-        changed = [*step.x, HALT, STOP_TIME, *[name for slot in self.slots(step.equation) for name in slot.variables]]
+        changed = [HALT, STOP_TIME, *[name for slot in slots_of([self], step.equation) for name in slot.variables]]
         (time,) = code.let([step.next])
         step.end = code.declare(step.x)
         with code.renamed(dict(zip(changed, code.declare(changed), strict=True)), records=False):
@@ -126,10 +122,10 @@ class Events(Stage):
         return len(self.conditions) < HALT
 
     def _goes_on(self, step: Step) -> Node:
-        return ALIVE & ~HALT & (abs(total(2**-30 * coordinate for coordinate in step.x)) < INFINITY)
+        return ALIVE & ~HALT & are_finite(step.x)
 
     def _take_step(self, step: Step, save: _Save | None) -> None:
-        """All that is needed only after an event is left to the packed lanes."""
+        """Takes the step whole where it can. The few lanes that meet an event are packed, and go on in pieces."""
         code = step.code
         if self.follows_map:
             self._resume(step)
@@ -144,7 +140,7 @@ class Events(Stage):
         may_go_on = is_cut | has_crossed | substitute([self._is_any_due], {TIME: reached})[0]
         with code.when(ALIVE & may_go_on, rarely=not self._calls_back(step)):
             before, after = [TIME, *dw], [reached, *self._left(dw, dw, used)]
-            now, *rest = code.declare(select(is_cut, a, b) for a, b in zip(before, after, strict=True))
+            now, *rest = code.declare(select_each(is_cut, before, after))
             self._keep_only_stops(code)
             has_more = (now < NEXT) | substitute([self._is_any_due], {TIME: now})[0]
             self._repeat(step, now, lambda: self._move_on(step, now, rest, save), has_more)
@@ -234,7 +230,7 @@ class Events(Stage):
         part = replace(piece, h=PART, next=TIME + PART, dw=part_of_dw, whole=piece)
         for stage in self.inner:
             stage.at_save(part)
-        piece.code.assign(saved, [select(PART > 0, new, old) for new, old in zip(part.end, piece.x, strict=True)])
+        piece.code.assign(saved, select_each(PART > 0, part.end, piece.x))
 
     def _keep_only_stops(self, code: Procedure) -> None:
         if self._has_crossings:

@@ -54,11 +54,13 @@ class FinalPayoff(Stage):
 
     def _smoothing(self, step: Step) -> list[Node]:
         equation, h, terms = step.equation, step.h, [ZERO] * len(self.payoff)
+        if not self.smoothed:
+            return terms
         drift = self.scheme.averaged_drift or Piecewise(equation.drift, [])
         averaging = Averaging(equation, drift, step.t, step.x, h)
         shares = averaging.rough_shares(drift.margins, averaging.deviations(drift.margins, step.x), step.x)
         drifted = [u + rate * h for u, rate in zip(step.x, averaging.blend(drift, shares, step.t, step.x), strict=True)]
-        for jump in piecewise(self.payoff, len(step.x)).jumps if self.smoothed else ():
+        for jump in piecewise(self.payoff, len(step.x)).jumps:
             if jump.margin not in self.smoothed:
                 continue
             bend = total(

@@ -40,7 +40,7 @@ class Integrals(Stage):
         step.code.assign([*sums, *old], [*grown, *new])
 
     def on_stop(self, step: Step) -> None:
-        """The heights become 0, so that `after` adds nothing more."""
+        """Adds the last piece, and sets the stored integrands to 0 so that `after` adds nothing more."""
         sums, heights = self._sum_variables, self._heights.variables
         closed = [so_far + height * (STOP_TIME - step.t) for so_far, height in zip(sums, heights, strict=True)]
         step.code.assign([*sums, *heights], step.unless_stopped([*sums, *heights], [*closed, *[0] * len(heights)]))

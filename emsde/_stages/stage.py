@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from emsde._graph.equation import Equation
-from emsde._graph.functions import select
+from emsde._graph.functions import select_each
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, variables
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import Procedure, Stream
@@ -44,6 +44,11 @@ class Stage:
     def stops(self) -> bool:
         """Whether the stage may end a path, by setting HALT and STOP_TIME."""
         return False
+
+    @property
+    def parts(self) -> Sequence[Stage]:
+        """The stages whose declarations count for this one: those that it runs inside itself, and then itself."""
+        return [self]
 
     @property
     def calls_back(self) -> bool:
@@ -97,7 +102,7 @@ class Stage:
 
 
 class Passage(NamedTuple):
-    """The weight of a path that lasts the whole step, and the expected time that the rest of it has before it stops."""
+    """The weight that lasts the whole step, and the weight that stops within it times the time until it does."""
 
     whole: Node
     before_stop: Node
@@ -120,14 +125,14 @@ class Step:
     fault: Node
     # The state in which the step is to end.
     end: Vector
-    # If this is the part of a step up to a save, this is that step.
+    # For the part of a step up to a save, the whole step.
     whole: Step | None = None
     passage: Passage = _NO_STOP
-    # If there are variables here, a stop leaves in them the Brownian increments up to its moment.
+    # Variables in which a stop leaves the Brownian increments up to its moment. Only `Events` asks for them.
     used: Vector = ()
     # The weight that a path would have after the step, if that ended in the given state.
     weight_if_ending_at: Callable[[Vector], Node] = lambda end: ONE
-    # The share of the step that was spent above each margin, as far as the scheme has found that.
+    # The share of the step in which each margin was positive, as far as the scheme has found that.
     shares: dict[Node, Share] = field(default_factory=dict)
 
     @property
@@ -143,7 +148,7 @@ class Step:
         """The values `running` on paths that go on, and `stopped` on those that have just stopped."""
         if not any(stage.stops for stage in self.stages):
             return running
-        return [select(HALT, a, b) for a, b in zip(stopped, running, strict=True)]
+        return select_each(HALT, stopped, running)
 
     def end_of_whole_step(self, before: Stage) -> Vector:
         """At a save, writes the whole step's code for the stages before the given one, and returns where it ends."""
@@ -159,6 +164,14 @@ class Step:
 
 def traits_of(stages: Sequence[Stage], equation: Equation) -> Traits:
     return combined(stage.traits(equation) for stage in stages)
+
+
+def parts_of(stages: Sequence[Stage]) -> list[Stage]:
+    return [part for stage in stages for part in stage.parts]
+
+
+def slots_of(stages: Sequence[Stage], equation: Equation) -> list[Slot]:
+    return [Slot(STATE, len(equation.x)), *[slot for part in parts_of(stages) for slot in part.slots(equation)]]
 
 
 def write_hooks(step: Step) -> None:

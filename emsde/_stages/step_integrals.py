@@ -1,7 +1,8 @@
 """The stage that integrates functions along paths when a step's two ends do not tell the whole story.
 
 It is the trapezoidal rule of `integrals.py`, with two additions. If the scheme averages the drift's jumps over the
-bridge, so are the integrands'. And if a stop is a weight, each part of the path counts until it stops.
+bridge, the integrands' jumps are averaged too. If a stop is a weight, each share of that weight is
+integrated until it stops.
 """
 
 from collections.abc import Iterator, Sequence

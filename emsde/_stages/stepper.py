@@ -20,7 +20,7 @@ from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
 from emsde._stages.array_stepper import ArrayStepper
 from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
-from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, write_hooks
+from emsde._stages.stage import FAULT, STATE, Stage, Step, parts_of, slots_of, write_hooks
 from emsde._tape.emission import emit_tape
 
 _PYTHON_LANES = 8192
@@ -57,10 +57,9 @@ def stepper_for(
 def _compile(
     equation: Equation, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
 ) -> Stepper:
-    _require_distinct("stream", [stream.number for stage in stages for stream in stage.streams(equation)])
-    faults = {number: reason for stage in stages for number, reason in stage.faults().items()}
-    dim = len(equation.x)
-    slots = [Slot(STATE, dim), *[slot for stage in stages for slot in stage.slots(equation)]]
+    parts, dim, slots = parts_of(stages), len(equation.x), slots_of(stages, equation)
+    _require_distinct("stream", [stream.number for part in parts for stream in part.streams(equation)])
+    faults = {number: reason for part in parts for number, reason in part.faults().items()}
     if faults:
         slots.append(FAULT)
     _require_distinct("slot", [slot.name for slot in slots])
@@ -109,7 +108,7 @@ def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> 
     for stage in stages:
         stage.rewrite(start, step)
     sections = {"begin": start.code, "step": step.code}
-    if densities := [density for stage in stages if (density := stage.density()) is not None]:
+    if densities := [density for part in parts_of(stages) if (density := part.density()) is not None]:
         sections["choose"] = Procedure()
         sections["choose"].assign([DENSITY], [maximum(*densities)])
     return sections

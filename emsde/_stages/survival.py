@@ -13,7 +13,7 @@ from functools import reduce
 from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
-from emsde._graph.functions import dot, maximum, select, sqrt, total
+from emsde._graph.functions import dot, maximum, select, select_each, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import depends
 from emsde._program.procedure import ALIVE, Stream
@@ -64,7 +64,7 @@ class Survival(Stage):
         chances, moments = _touching(step, barriers, step.end)
         lasts = _none_of(chances)
         step.weight_if_ending_at = lambda end: before * _none_of(_touching(step, barriers, end)[0])
-        # What is lost is divided among the barriers in proportion to their chances.
+        # The weight that is lost is divided among the barriers in proportion to their chances.
         scale = weight if len(barriers) == 1 else weight * (1 - lasts) / maximum(total(chances), 1e-300)
         left, *values = code.let([weight * lasts, *[scale * chance for chance in chances], *moments])
         losses, moments = values[: len(barriers)], values[len(barriers) :]
@@ -118,7 +118,7 @@ def _touching_place(step: Step, barrier: Barrier, moment: Node, payoff: Vector) 
             normal = step.code.draw(Stream("midpoint", j))
             for i, entry in column.items():
                 place[1 + i] += entry * spread * normal
-    way = [select(barrier.variance_rate > 0, a, b) for a, b in zip(barrier.noisy_way, barrier.normal_way, strict=True)]
+    way = select_each(barrier.variance_rate > 0, barrier.noisy_way, barrier.normal_way)
     size = total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, start, end, strict=True))
     for _ in range(_NEWTON_STEPS if depends(slopes, start) else 1):
         place = barrier.landing(place, way, -1e-13 * (barrier.distance + size))

@@ -7,7 +7,7 @@ from emsde._graph.equation import Equation
 from emsde._graph.nodes import ONE, Node
 from emsde._program.differentiation import differentiate, tangent_name, tangent_of
 from emsde._program.procedure import Assign
-from emsde._stages.stage import STATE, Slot, Stage, Step
+from emsde._stages.stage import Slot, Stage, Step, slots_of
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Tangents(Stage):
     directions: tuple[Node | None, ...]
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
-        slots = [Slot(STATE, len(equation.x)), *[slot for stage in self.others for slot in stage.slots(equation)]]
+        slots = slots_of(self.others, equation)
         return [Slot(tangent_name(slot.name, k), slot.size) for k in range(len(self.directions)) for slot in slots]
 
     def rewrite(self, start: Step, step: Step) -> None:

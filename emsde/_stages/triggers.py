@@ -4,7 +4,7 @@ All their graphs are in the present time and state. Their draws depend on the ev
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import minimum, select
@@ -28,6 +28,7 @@ class Trigger(ABC):
     name: str
     first_stream: int
     values: tuple[Node, ...]
+    rate: Node | None = field(default=None, kw_only=True)
 
     @property
     def count(self) -> Slot:
@@ -41,10 +42,6 @@ class Trigger(ABC):
     def _clock(self) -> Node:
         """Each kind keeps one number here."""
         return self.slots[1].variables[0]
-
-    @property
-    def rate(self) -> Node | None:
-        return None
 
     @property
     def coming(self) -> Node:
@@ -74,7 +71,7 @@ class Trigger(ABC):
         self._wind(code)
 
     def look(self, code: Procedure) -> None:
-        """Notes the present state."""
+        """Notes what the trigger must remember of the present state."""
         return
 
     def fire(self, code: Procedure, x: Vector, number: int) -> None:
@@ -150,11 +147,7 @@ class TimedTrigger(Trigger):
 class PoissonTrigger(Trigger):
     """A constant rate. The clock is the next time, so that no grid can change its bits."""
 
-    intensity: Node
-
-    @property
-    def rate(self) -> Node:
-        return self.intensity
+    rate: Node = field()
 
     @property
     def coming(self) -> Node:
@@ -165,22 +158,18 @@ class PoissonTrigger(Trigger):
         return self._clock <= TIME
 
     def _wind(self, code: Procedure) -> None:
-        code.assign([self._clock], [minimum(TIME + self._wait(code) / abs(self.intensity), NEVER)])
+        code.assign([self._clock], [minimum(TIME + self._wait(code) / abs(self.rate), NEVER)])
 
 
 @dataclass(frozen=True)
 class IntensityTrigger(Trigger):
     """A rate that varies. The clock is what its integral has yet to gain. Each piece of a step holds the rate fixed."""
 
-    intensity: Node
-
-    @property
-    def rate(self) -> Node:
-        return self.intensity
+    rate: Node = field()
 
     @property
     def coming(self) -> Node:
-        return select(self.intensity > 0, TIME + self._clock / self.intensity, INFINITY)
+        return select(self.rate > 0, TIME + self._clock / self.rate, INFINITY)
 
     @property
     def is_due(self) -> Node:

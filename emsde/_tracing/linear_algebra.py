@@ -75,7 +75,7 @@ def semidefinite_root(a: Nodes) -> tuple[Nodes, Node]:
 
 
 def _constant_root(a: Array) -> tuple[Nodes, Node]:
-    """The same on plain numbers, which is far faster for a large matrix."""
+    """`semidefinite_root` on plain numbers, which is far faster for a large matrix."""
     factor = np.zeros_like(a)
     for j in range(len(a)):
         rest = a[j:, j] - factor[j:, :j] @ factor[j, :j]

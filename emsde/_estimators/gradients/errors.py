@@ -1,4 +1,4 @@
-"""Turns what was measured after the value into a gradient with its errors, and says when not to trust it."""
+"""Gives the derivatives their standard errors, and says when tangents are not to be trusted."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -159,7 +159,7 @@ class Refinement:
         return plan is not None and plan.last == len(self._levels.grids) - 1 and is_cheap and not self._first_steps
 
     def _plan(self, evidence: Evidence, can_add_grid: bool) -> Allocation | None:
-        """None if the corrections do not fall yet, and a finer grid might change that."""
+        """There is no plan while the corrections do not fall, if a finer grid might change that."""
         grids, budget = self._levels.grids, self._levels.budget.left
         finest = last = len(grids) - 1
         if can_add_grid:

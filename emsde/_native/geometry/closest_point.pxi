@@ -180,7 +180,7 @@ cdef Found find_foot(Finder *finder, const double *x, Foot *foot) noexcept nogil
 
 
 cdef Found find_near_foot(Finder *finder, const double *x, Foot *foot) noexcept nogil:
-    """This is right within the reach. Beyond it, the foot may not be the closest one."""
+    """Descends from x itself, which finds the closest point within the reach. Beyond it, the foot may be another."""
     if finder.shape.kind == GRAPH or finder.shape.kind == LEVEL_SET:
         memcpy(foot.point, x, finder.shape.dim * sizeof(double))
         if descend(finder, x, foot):
