@@ -3,7 +3,7 @@
 This reads the graphs' form alone. A switch that only makes a kink is listed too, and its jump vanishes on its surface.
 
 Thresholds on one quantity are taken in their order, so that their jumps add up to exactly the change between any two
-of its values. Any other switch keeps the side that it has at the point in question. A margin that has switches inside
+of its values. Every other switch keeps the side that it has at the point in question. A margin that has switches inside
 it keeps those as they were at the step's start, so that it is smooth within the step.
 """
 
@@ -166,7 +166,7 @@ def _has_extreme(node: Node) -> bool:
 
 
 def _nearest_edges(node: Node, quantity: Node, at_start: Node) -> list[_Edge]:
-    """A staircase's edges on either side of the step's start. Any others are left to the trapezoidal rule."""
+    """A staircase's edges on either side of the step's start. The others are left to the trapezoidal rule."""
     edges = []
     for stair in (at_start, at_start + 1):
         edge = stair if node.op == "floor" else apply("take", stair, node.args[1])

@@ -60,7 +60,7 @@ class ArrayEquation(NamedTuple):
 class ArrayDynamics(Dynamics):
     """The functions are called during the run, because tracing them would not pay.
 
-    Plain Euler steps run on `arrays`. Any other stage gets an equation whose coefficients are callbacks.
+    Plain Euler steps run on `arrays`. Other stages get an equation whose coefficients are callbacks.
     """
 
     _calls_back = True
