@@ -13,7 +13,8 @@ from emsde._estimators.sampling import Sampling
 from emsde._estimators.values import apply_at, end_function
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ONE, ZERO, Node, state
-from emsde._model.dynamics import Dynamics, Trace
+from emsde._model.coefficients import Trace
+from emsde._model.dynamics import Dynamics
 from emsde._problem.jobs import NO_SAVES, path_job, path_traits
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT

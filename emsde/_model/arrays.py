@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._graph.equation import Equation
-from emsde._model.coefficients import Definition
-from emsde._model.dynamics import Dynamics, Trace
+from emsde._model.coefficients import Definition, Trace
+from emsde._model.dynamics import Dynamics
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
-from emsde._tracing.callbacks import BlackBox, PythonCallback
+from emsde._tracing.callbacks import BlackBox
 from emsde._tracing.compiled import describe_pointer
 from emsde._tracing.diagonals import as_diagonal
 from emsde._tracing.namespace import Namespace
@@ -37,24 +37,12 @@ class ArrayCoefficient(NamedTuple):
     shape: tuple[int, ...]
     taken: tuple[str, ...] = ()
 
-    def callback(self, arguments: Arguments) -> PythonCallback | None:
-        if not callable(self.source):
-            return None
-        return PythonCallback(self.source, self.role, arguments.only(self.taken), self.shape, None, has_guards=True)
-
 
 class ArrayEquation(NamedTuple):
     drift: ArrayCoefficient
     diffusion: ArrayCoefficient
     # The functions are copies that keep the outside values as they were. These watch the originals, by their roles.
     watches: Mapping[str, Watch]
-
-    @property
-    def noise_dim(self) -> int:
-        return self.diffusion.shape[1] if len(self.diffusion.shape) == 2 else self.drift.role.dim
-
-    def outdated(self) -> list[tuple[str, str]]:
-        return [(name, role) for role, watch in self.watches.items() for name in watch.changed()]
 
 
 class ArrayDynamics(Dynamics):
@@ -71,7 +59,8 @@ class ArrayDynamics(Dynamics):
 
     @property
     def noise_dim(self) -> int:
-        return self.arrays.noise_dim
+        shape = self.arrays.diffusion.shape
+        return shape[1] if len(shape) == 2 else self.dim
 
     @property
     def visible(self) -> Trace:

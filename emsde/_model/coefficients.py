@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,7 +16,7 @@ from emsde._tracing.arguments import Arguments
 from emsde._tracing.diagonals import DiagonalOf, as_diagonal
 from emsde._tracing.outside import Watch
 from emsde._tracing.shapes import Role
-from emsde._tracing.tracer import Traced, to_graph
+from emsde._tracing.tracer import to_graph
 from emsde._tracing.verification import Mismatch, RunRegion
 from emsde._types import Array
 
@@ -32,82 +31,84 @@ class Definition(NamedTuple):
     dim: int
 
 
-class Coefficients:
-    """With `calls_back`, the functions are called during the run, and not traced."""
+class _Part:
+    """One of the model's functions with its trace, and a watch on the outside values that the trace has frozen."""
 
     def __init__(
-        self, definition: Definition, arguments: Arguments, region: RunRegion | None, calls_back: bool = False
+        self, source: object, role: Role, arguments: Arguments, region: RunRegion | None, calls_back: bool
     ) -> None:
-        self._arguments, self._region, self._calls_back = arguments, region, calls_back
-        self._parts: list[_Part] = []
-        self.equation = self._equation_of(definition)
-        self.taken = frozenset(name for part in self._parts for name in part.traced.taken)
-        self.settings = frozenset(name for part in self._parts for name in part.traced.settings)
+        self._source, self._role, self._arguments, self._region = source, role, arguments, region
+        self.traced = to_graph(source, role, arguments, region, calls_back)
+        # A function that is called back reads its outside values afresh.
+        self._watch = self._new_watch() if self.traced.is_traced or isinstance(source, DiagonalOf) else None
 
-    def hold_in(self, region: RunRegion, arguments: Arguments) -> bool:
-        """Whether the traces give the functions' own values there. It takes the outside values to be unchanged."""
+    def outdated(self) -> list[tuple[str, str]]:
+        """The outside values that have changed in a way that matters, each with the function that reads it."""
+        names = self._watch.changed() if self._watch else []
+        if names and self._traces_alike():
+            self._watch, names = self._new_watch(), []
+        return [(name, self._role.name) for name in names]
+
+    def _new_watch(self) -> Watch:
+        source = self._source
+        function = source.__wrapped__ if isinstance(source, DiagonalOf) else getattr(source, "py_func", source)
+        return Watch(function, self._arguments.only(self.traced.settings).values)
+
+    def _traces_alike(self) -> bool:
+        if not isinstance(self._source, DiagonalOf):
+            with failure_ignored(), warnings.catch_warnings(action="ignore"):
+                again = to_graph(self._source, self._role, self._arguments, self._region)
+                return again.nodes.tolist() == self.traced.nodes.tolist() and again.guards == self.traced.guards
+        return False
+
+
+class Trace(NamedTuple):
+    """The equation with the parameters that it takes. Those in `settings` are built into it as plain values."""
+
+    equation: Equation
+    taken: frozenset[str] = frozenset()
+    settings: frozenset[str] = frozenset()
+    # These can verify the trace again. Pickles leave them out.
+    parts: tuple[_Part, ...] = ()
+
+    def holds_in(self, region: RunRegion, arguments: Arguments) -> bool:
+        """Whether the trace gives the functions' own values there. It takes the outside values to be unchanged."""
         try:
-            for part in self._parts:
+            for part in self.parts:
                 if part.traced.verify:
                     part.traced.verify(region, arguments)
         except Mismatch:
             return False
         return True
 
-    def outdated(self) -> list[tuple[str, str]]:
-        """The outside values that have changed in a way that matters, each with the function that reads it."""
-        found = []
-        for part in self._parts:
-            if part.watch and (names := part.watch.changed()):
-                if self._traces_alike(part):
-                    part.watch = self._watch(part.source, part.traced)
-                else:
-                    found += [(name, part.role.name) for name in names]
-        return found
 
-    def _equation_of(self, definition: Definition) -> Equation:
-        dim = definition.dim
-        drift = self._trace(definition.drift, shapes.vector("drift", dim)).tolist()
-        columns = given = self._columns(definition.diffusion, dim)
-        correlation, guards = None, cast(tuple[Guard, ...], ())
-        if definition.correlation is not None:
-            correlation = self._trace(definition.correlation, shapes.correlation_matrix(dim, len(given)))
-            columns, guards = correlated(given, correlation)
-        guards += tuple(guard for part in self._parts for guard in part.traced.guards)
-        equation = Equation.from_columns(drift, columns, guards)
-        return equation if definition.calculus == "ito" else with_stratonovich_drift(equation, given, correlation)
+def trace_model(definition: Definition, arguments: Arguments, region: RunRegion | None, calls_back: bool) -> Trace:
+    """With `calls_back`, the functions are called during the run, and not traced."""
+    dim, parts = definition.dim, list[_Part]()
 
-    def _columns(self, diffusion: object, dim: int) -> list[Column]:
+    def trace(source: object, role: Role) -> Nodes:
+        parts.append(_Part(source, role, arguments, region, calls_back))
+        return parts[-1].traced.nodes
+
+    def trace_columns(diffusion: object) -> list[Column]:
         if hasattr(diffusion, "tocsr") or (dim > shapes.LARGE and isinstance(diffusion, np.ndarray)):
             matrix = cast(Array, diffusion.tocsr() if hasattr(diffusion, "tocsr") else diffusion)
             if matrix.ndim == 2 and matrix.shape[0] == dim and matrix.shape[1]:
                 return constant_columns(matrix)
-        if dim > shapes.LARGE and (diagonal := as_diagonal(diffusion, dim, self._arguments, self._region)):
-            return columns_of(self._trace(diagonal, shapes.vector("diffusion", dim)), dim)
-        return columns_of(self._trace(diffusion, shapes.diffusion_matrix(dim)), dim)
+        if dim > shapes.LARGE and (diagonal := as_diagonal(diffusion, dim, arguments, region)):
+            return columns_of(trace(diagonal, shapes.vector("diffusion", dim)), dim)
+        return columns_of(trace(diffusion, shapes.diffusion_matrix(dim)), dim)
 
-    def _trace(self, source: object, role: Role) -> Nodes:
-        traced = to_graph(source, role, self._arguments, self._region, self._calls_back)
-        # A function that is called back reads its outside values afresh.
-        is_frozen = traced.is_traced or isinstance(source, DiagonalOf)
-        self._parts.append(_Part(source, role, traced, self._watch(source, traced) if is_frozen else None))
-        return traced.nodes
-
-    def _watch(self, source: object, traced: Traced) -> Watch:
-        function = source.__wrapped__ if isinstance(source, DiagonalOf) else getattr(source, "py_func", source)
-        return Watch(function, self._arguments.only(traced.settings).values)
-
-    def _traces_alike(self, part: _Part) -> bool:
-        if not isinstance(part.source, DiagonalOf):
-            with failure_ignored(), warnings.catch_warnings(action="ignore"):
-                again = to_graph(part.source, part.role, self._arguments, self._region)
-                return again.nodes.tolist() == part.traced.nodes.tolist() and again.guards == part.traced.guards
-        return False
-
-
-@dataclass
-class _Part:
-    source: object
-    role: Role
-    traced: Traced
-    watch: Watch | None
+    drift = trace(definition.drift, shapes.vector("drift", dim)).tolist()
+    columns = given = trace_columns(definition.diffusion)
+    correlation, guards = None, cast(tuple[Guard, ...], ())
+    if definition.correlation is not None:
+        correlation = trace(definition.correlation, shapes.correlation_matrix(dim, len(given)))
+        columns, guards = correlated(given, correlation)
+    guards += tuple(guard for part in parts for guard in part.traced.guards)
+    equation = Equation.from_columns(drift, columns, guards)
+    if definition.calculus != "ito":
+        equation = with_stratonovich_drift(equation, given, correlation)
+    taken = frozenset(name for part in parts for name in part.traced.taken)
+    settings = frozenset(name for part in parts for name in part.traced.settings)
+    return Trace(equation, taken, settings, tuple(parts))

@@ -6,12 +6,12 @@ import pickle
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import wraps
-from typing import Concatenate, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Concatenate, ParamSpec, TypeVar, cast
 
 from emsde._geometry.surfaces import Surface
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import bounded_growth, most_nodes
-from emsde._model.coefficients import Coefficients, Definition
+from emsde._model.coefficients import Definition, Trace, trace_model
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.transport import for_workers
 from emsde._tracing.verification import RunRegion
@@ -20,16 +20,6 @@ Inputs = ParamSpec("Inputs")
 Derived = TypeVar("Derived")
 
 _MOST_CACHED = 256
-
-
-class Trace(NamedTuple):
-    """The equation with the parameters that it takes. Those in `settings` are built into it as plain values."""
-
-    equation: Equation
-    taken: frozenset[str] = frozenset()
-    settings: frozenset[str] = frozenset()
-    # These can verify the trace again. Pickles leave them out.
-    coefficients: Coefficients | None = None
 
 
 class Dynamics:
@@ -83,11 +73,10 @@ class Dynamics:
             )
         # This leaves room for a fall-back, after a function's own trace has reached its limit.
         with bounded_growth(3 * most_nodes(self.dim)):
-            found = Coefficients(self.definition, arguments, region, self._calls_back)
-        return Trace(found.equation, found.taken, found.settings, found)
+            return trace_model(self.definition, arguments, region, self._calls_back)
 
     def __reduce__(self) -> tuple[object, ...]:
-        trace, definition = self.trace._replace(coefficients=None), None
+        trace, definition = self.trace._replace(parts=()), None
         if trace.settings:
             # The functions are needed only if a setting changes, so the model can travel without them.
             with suppress(pickle.PicklingError):

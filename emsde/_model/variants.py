@@ -42,13 +42,12 @@ class Variants:
         own = arguments.only(self.default.arguments.values)
         if self.on_arrays:
             arrays = self.on_arrays.arrays
-            _warn_if_outdated(arrays.outdated())
+            _warn_if_outdated([(name, role) for role, watch in arrays.watches.items() for name in watch.changed()])
             if steps and not _repays_a_trace(self.default, paths, steps):
                 fixed = own.settings | own.integers | own.arrays | own.per_path
                 return _variant(self.on_arrays, fixed, own, partial(ArrayDynamics, self.default, own, arrays))
         chosen = _with_settings(self.default, own, region)
-        coefficients = chosen.trace.coefficients
-        if coefficients is None or _warn_if_outdated(coefficients.outdated()) or region is None:
+        if _warn_if_outdated([entry for part in chosen.trace.parts for entry in part.outdated()]) or region is None:
             return chosen
         again = _traced_again_if_wrong(chosen, region.roughly, arguments=own, region=region)
         return chosen if again is None else _with_settings(again, own, region)
@@ -101,10 +100,7 @@ def _traced_again(dynamics: Dynamics, arguments: Arguments, region: RunRegion | 
 def _traced_again_if_wrong(
     dynamics: Dynamics, rough_region: Hashable, *, arguments: Arguments, region: RunRegion
 ) -> Dynamics | None:
-    coefficients = dynamics.trace.coefficients
-    if coefficients is None or coefficients.hold_in(region, arguments):
-        return None
-    return _traced_again(dynamics, arguments, region)
+    return None if dynamics.trace.holds_in(region, arguments) else _traced_again(dynamics, arguments, region)
 
 
 def _with_settings(dynamics: Dynamics, arguments: Arguments, region: RunRegion | None) -> Dynamics:

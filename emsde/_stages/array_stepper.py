@@ -13,8 +13,9 @@ from typing import cast
 import numpy as np
 
 from emsde import _core
-from emsde._model.arrays import ArrayCoefficient, ArrayEquation
+from emsde._model.arrays import ArrayCoefficient, ArrayDynamics
 from emsde._tracing.arguments import Arguments
+from emsde._tracing.callbacks import PythonCallback
 from emsde._types import Array, Integers
 
 # A block of paths has about this many coordinates in all, and increments are drawn for this many steps at once.
@@ -25,7 +26,10 @@ class _Evaluator:
     """Evaluates a coefficient on a block of paths, whose states are the columns of x."""
 
     def __init__(self, coefficient: ArrayCoefficient, arguments: Arguments) -> None:
-        self._coefficient, self._callback = coefficient, coefficient.callback(arguments)
+        source, role, shape, taken = coefficient
+        self._coefficient, self._callback = coefficient, None
+        if callable(source):
+            self._callback = PythonCallback(source, role, arguments.only(taken), shape, None, has_guards=True)
 
     def __call__(self, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
         """The paths are on the last axis, unless the coefficient is a constant matrix."""
@@ -49,14 +53,10 @@ class _Evaluator:
 class ArrayStepper:
     calls_python, calls_compiled = True, False
 
-    def __init__(
-        self, equation: ArrayEquation, arguments: Arguments, shared: Sequence[str], varying: Sequence[str]
-    ) -> None:
-        self._drift, self._diffusion = (
-            _Evaluator(equation.drift, arguments),
-            _Evaluator(equation.diffusion, arguments),
-        )
-        self._dim, self._noises = equation.drift.role.dim, equation.noise_dim
+    def __init__(self, dynamics: ArrayDynamics, shared: Sequence[str], varying: Sequence[str]) -> None:
+        self._drift = _Evaluator(dynamics.arrays.drift, dynamics.arguments)
+        self._diffusion = _Evaluator(dynamics.arrays.diffusion, dynamics.arguments)
+        self._dim, self._noises = dynamics.dim, dynamics.noise_dim
         self._shared, self._varying = shared, varying
 
     @property

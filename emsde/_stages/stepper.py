@@ -47,8 +47,7 @@ def stepper_for(
 ) -> Stepper:
     """`shared` and `varying` name the parameters. `saves` says whether some save lies between grid times."""
     if isinstance(dynamics, ArrayDynamics) and stages == (Advance(FITTED_EULER),) and not saves:
-        on_arrays = ArrayStepper(dynamics.arrays, dynamics.arguments, shared, varying)
-        return Stepper(on_arrays, {STATE: slice(0, dynamics.dim)}, {})
+        return Stepper(ArrayStepper(dynamics, shared, varying), {STATE: slice(0, dynamics.dim)}, {})
     equation = dynamics.equation
     with bounded_growth(most_nodes(dynamics.dim)):
         return _compile(equation, stages, shared, varying, saves)
