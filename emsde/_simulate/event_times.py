@@ -6,7 +6,6 @@ from typing import overload
 
 import numpy as np
 
-from emsde import _core
 from emsde._run.resources import memory_limit
 from emsde._types import Array, Integers
 
@@ -47,20 +46,6 @@ class EventTimes(Sequence[Array]):
         return f"<{self._ends[-1]:,} event times on {len(self):,} paths>"
 
 
-class EventLog:
-    """Collects the records of a run's chunks. Each is a row of the path's place, the event's number and the time."""
-
-    def __init__(self, other_bytes: int, has_events: bool) -> None:
-        self._chunks: list[Array] = []
-        # The most firings that may yet be recorded.
-        self.room = max((memory_limit() - other_bytes) // _BYTES_PER_FIRING, 1) if has_events else 0
-
-    def add(self, records: Array, first_path: int) -> None:
-        self.room -= len(records)
-        if self.room < 0:
-            raise _core.too_many_events()
-        records[:, 0] += first_path
-        self._chunks.append(records)
-
-    def times(self, number: int, counts: Integers) -> EventTimes:
-        return EventTimes(self._chunks, number, counts)
+def room_for_records(other_bytes: int) -> int:
+    """The most firings that can be recorded beside the rest of the output."""
+    return max((memory_limit() - other_bytes) // _BYTES_PER_FIRING, 1)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from emsde import _core
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.scheduler import Scheduler
-from emsde._simulate.event_times import EventLog
 from emsde._types import Array
 
 
@@ -37,13 +37,19 @@ class _Chunk(NamedTuple):
         return out, self.job.run_into(out, on_progress, most_records=self.most_records)
 
 
-def fill(out: Outcome, log: EventLog, job: Job, scheduler: Scheduler) -> None:
-    is_local, first = scheduler.executor is None, 0
-    with scheduler.results(_Chunk(job, out if is_local else None, log.room)) as chunks:
+def fill(out: Outcome, job: Job, scheduler: Scheduler, most_records: int) -> list[Array]:
+    """Returns each chunk's records of events. A row is the path's place in `out`, the event's number and the time."""
+    is_local, first, room, log = scheduler.executor is None, 0, most_records, []
+    with scheduler.results(_Chunk(job, out if is_local else None, most_records)) as chunks:
         for outcome, records in chunks:
             last = first + len(outcome.carried)
             if not is_local:
                 for whole, part in zip(out.arrays, outcome.arrays, strict=True):
                     whole[first:last] = part
-            log.add(records, first)
+            room -= len(records)
+            if room < 0:
+                raise _core.too_many_events()
+            records[:, 0] += first
+            log.append(records)
             first = last
+    return log

@@ -31,7 +31,7 @@ from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._simulate.continuation import depends_on_time, paths_of, restore_ended, running_part
-from emsde._simulate.event_times import EventLog
+from emsde._simulate.event_times import EventTimes, room_for_records
 from emsde._simulate.filling import fill
 from emsde._simulate.result import Result
 from emsde._stages.reflection import PUSHED
@@ -129,8 +129,7 @@ def simulate(
             problem, steps, path_stages(problem, integral_stages(problem, problem.outputs)), positions, given
         )
         out = job.allocate()
-    log = EventLog(size, bool(problem.triggers))
-    fill(out, log, job, scheduler)
+    records = fill(out, job, scheduler, room_for_records(size) if problem.triggers else 0)
 
     problem.warn_of_idle_parameters()
     warn_if_unstable(problem, job)
@@ -158,7 +157,7 @@ def simulate(
         integrals={name: sums[_slot_for(name)] for name in integrals or ()},
         _leg=next_leg(x0),
         event_counts=counts,
-        event_times={name: log.times(number, counts[name]) for number, name in enumerate(counts)},
+        event_times={name: EventTimes(records, number, counts[name]) for number, name in enumerate(counts)},
         pushed=out.slot(PUSHED).copy() if problem.walls else np.empty((paths, 0)),
     )
 
