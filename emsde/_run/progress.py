@@ -10,7 +10,6 @@ from functools import cache
 from typing import TYPE_CHECKING, NoReturn
 
 from emsde._interrupts import is_from_signal_handler
-from emsde._messages import brief
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -71,9 +70,3 @@ class Progress:
         return _bar_class()(
             total=self._paths, initial=paths_done, unit_scale=True, bar_format=layout, leave=bool(self._wanted)
         )
-
-
-def read_progress(wanted: object) -> bool | None:
-    if wanted not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, but is {brief(wanted)}")
-    return None if wanted is None else bool(wanted)

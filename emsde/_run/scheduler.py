@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 
 from emsde._messages import brief
 from emsde._run.executors import Executor, run_on_executor
-from emsde._run.progress import Progress, read_progress
+from emsde._run.progress import Progress
 from emsde._run.resources import recent_available_cores
 from emsde._run.tasks import Product, Task, chunk_size
 from emsde._run.threads import run_on_threads
@@ -25,7 +25,10 @@ class Scheduler:
             self.threads = recent_available_cores() if executor is None else 1
         else:
             self.threads = as_count("threads", threads, most=MAX_THREADS)
-        self.executor, self.progress, self.started = executor, read_progress(progress), time.monotonic()
+        if progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, but is {brief(progress)}")
+        self.progress = None if progress is None else bool(progress)
+        self.executor, self.started = executor, time.monotonic()
 
     @contextmanager
     def results(self, task: Task[Product], chunk: int | None = None) -> Iterator[Iterator[Product]]:

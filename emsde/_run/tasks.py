@@ -1,6 +1,5 @@
 """A task is work on a range of paths that can be cut into chunks. A job is one, and so is an estimator's sampling."""
 
-from collections.abc import Iterator
 from typing import Protocol, Self, TypeVar
 
 from emsde._run.job import OnProgress
@@ -52,10 +51,6 @@ def chunk_size(task: Task[object]) -> int:
     while chunk < min(size, 16384):
         chunk *= 2
     return chunk
-
-
-def parts(task: Task[Product], size: int) -> Iterator[Task[Product]]:
-    return (task.part(first, min(first + size, task.paths)) for first in range(0, task.paths, size))
 
 
 class _Cancelled(Exception):

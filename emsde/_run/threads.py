@@ -7,13 +7,14 @@ from contextlib import contextmanager, suppress
 from typing import Generic
 
 from emsde._run.job import OnProgress
-from emsde._run.tasks import WAIT_SECONDS, Monitor, PathError, Product, Task, parts
+from emsde._run.tasks import WAIT_SECONDS, Monitor, PathError, Product, Task
 
 
 class _ChunkQueue(Generic[Product]):
     """Hands the next chunk to each thread that is free, and keeps the results until their turn comes."""
 
-    def __init__(self, chunks: Iterator[Task[Product]]) -> None:
+    def __init__(self, task: Task[Product], size: int) -> None:
+        chunks = (task.part(first, min(first + size, task.paths)) for first in range(0, task.paths, size))
         self._waiting, self._lock = enumerate(chunks), threading.Lock()
         self.monitor, self.paths_done = Monitor(), 0
         self.results: dict[int, Product | PathError] = {}
@@ -40,12 +41,6 @@ class _ChunkQueue(Generic[Product]):
             self.monitor.under_way.pop(number, None)
             self.paths_done += part.paths
         return True
-
-    def collect(self, number: int) -> Product:
-        result = self.results.pop(number)
-        if isinstance(result, PathError):
-            raise result
-        return result
 
     def _work(self) -> None:
         try:
@@ -83,7 +78,7 @@ def run_on_threads(task: Task[Product], chunk: int, threads: int, report: OnProg
         return
     # Python callbacks would only queue for the GIL, and signals must reach them.
     helpers = 0 if task.calls_python else min(threads, math.ceil(task.paths / chunk)) - 1
-    queue, yielded = _ChunkQueue(parts(task, chunk)), 0
+    queue, yielded = _ChunkQueue(task, chunk), 0
 
     def report_all() -> None:
         if queue.failure is not None:
@@ -97,5 +92,8 @@ def run_on_threads(task: Task[Product], chunk: int, threads: int, report: OnProg
                 helping = [helper for helper in helping if helper.is_alive()]
             report_all()
             while yielded in queue.results:
-                yield queue.collect(yielded)
+                result = queue.results.pop(yielded)
+                if isinstance(result, PathError):
+                    raise result
+                yield result
                 yielded += 1
