@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
-from emsde._geometry.newton import NEWTON_STEPS, Matrix, expanded, solve_downhill, with_two_derivatives
+from emsde._geometry.newton import NEWTON_STEPS, Matrix, SearchedSurface, solve_downhill
 from emsde._geometry.probing import Probe, at_time, ball, lengths, samples_of_all_scales
-from emsde._geometry.surfaces import Foot, Surface, as_reach, traced_function
+from emsde._geometry.surfaces import Foot, as_reach, traced_function
 from emsde._geometry.switches import discontinuous_switches, first_witness
 from emsde._graph.functions import dot, hold, select, select_each, sqrt, total
 from emsde._graph.nodes import ZERO, Node, Vector, state
@@ -25,7 +25,7 @@ from emsde._validation import as_count
 _CURVATURE_RANGE = 100.0
 
 
-class Graph(Surface):
+class Graph(SearchedSurface):
     """The points with `x[axis] = f(y)`, where `y` holds the other coordinates in order.
 
     Args:
@@ -43,8 +43,6 @@ class Graph(Surface):
         >>> print(parabola.signed_distance([0, -3]), round(parabola.reach, 6))
         -3.0 0.5
     """
-
-    _searches = True
 
     def __init__(self, f: Callable[[Array], ArrayLike], dim: int, axis: int = 0, *, reach: float | None = None) -> None:
         dim = as_count("dim", dim, least=2)
@@ -71,17 +69,13 @@ class Graph(Surface):
     def _with_axis(self, value: Node, others: Vector) -> list[Node]:
         return [*others[: self.axis], value, *others[self.axis :]]
 
-    @cached_property
-    def _derivatives(self) -> list[Node]:
-        return with_two_derivatives(self._nodes[0], self._others(state(self._dim)))
-
-    def _expand(self, y: Vector) -> tuple[Node, list[Node], Matrix]:
-        """f with its gradient and Hessian at y."""
-        return expanded(self._derivatives, self._others(state(self._dim)), y)
+    @property
+    def _arguments(self) -> Vector:
+        return self._others(state(self._dim))
 
     @cached_property
     def _locator(self) -> _core.Locator:
-        f = Function(self._others(state(self._dim)), self._derivatives).compiled
+        f = Function(self._arguments, self._derivatives).compiled
         return _core.Locator("graph", self._dim, self.reach, (), 0, self.axis, f)
 
     def _margin(self, x: Vector) -> Node:
@@ -147,10 +141,8 @@ class Graph(Surface):
         return float(sizes[np.isfinite(sizes)].max(initial=0))
 
     def _least_radius(self) -> float:
-        if (
-            first_witness(discontinuous_switches(self._derivatives[: self._dim], self._dim, {}, self._range))
-            is not None
-        ):
+        kinks = discontinuous_switches(self._derivatives[: self._dim], self._dim, {}, self._range)
+        if first_witness(kinks) is not None:
             return 0.0
         probe, size = Probe(self._derivatives[1:], self._dim, {}), self._dim - 1
 

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
-from emsde._geometry.newton import NEWTON_STEPS, Matrix, expanded, solve_downhill, with_two_derivatives
+from emsde._geometry.newton import NEWTON_STEPS, Matrix, SearchedSurface, solve_downhill
 from emsde._geometry.probing import Probe, at_time, ball, directions, lengths, samples_for
 from emsde._geometry.reach import estimated_reach
-from emsde._geometry.surfaces import REGION_POINTS, Foot, Surface, as_reach, traced_function
+from emsde._geometry.surfaces import REGION_POINTS, Foot, as_reach, traced_function
 from emsde._graph.functions import dot, hold, select, select_each, sqrt
 from emsde._graph.nodes import INFINITY, NAN, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
@@ -43,7 +43,7 @@ class _Linearised(NamedTuple):
         return solve_downhill(self.matrix, [r - across * c for r, c in zip(residual, self.coupling, strict=True)])
 
 
-class LevelSet(Surface):
+class LevelSet(SearchedSurface):
     """The points with `f(x) = 0`. The positive side is where `f(x) > 0`.
 
     Args:
@@ -61,8 +61,6 @@ class LevelSet(Surface):
         [0.  0.5] 0.25
     """
 
-    _searches = True
-
     def __init__(self, f: Callable[[Array], ArrayLike], dim: int, *, reach: float | None = None) -> None:
         dim = as_count("dim", dim)
         margin = traced_function("LevelSet", f, list(range(dim)), dim, "x, as in `lambda x: x @ x - 1`")
@@ -76,13 +74,6 @@ class LevelSet(Surface):
 
     def __repr__(self) -> str:
         return f"LevelSet(f, dim={self._dim})"
-
-    @cached_property
-    def _derivatives(self) -> list[Node]:
-        return with_two_derivatives(self._nodes[0], state(self._dim))
-
-    def _expand(self, x: Vector) -> tuple[Node, list[Node], Matrix]:
-        return expanded(self._derivatives, state(self._dim), x)
 
     @cached_property
     def _locator(self) -> _core.Locator:
