@@ -1,7 +1,6 @@
 """Evaluates graphs with NumPy. For a few points this is far quicker than compiling them."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +10,6 @@ from emsde._graph.operations import OPERATIONS
 from emsde._graph.traversal import walk
 from emsde._types import Array
 
-_ON_ARRAYS: dict[str, Callable[..., ArrayLike]] = {
-    "select": lambda condition, yes, no: np.where(condition != 0, yes, no),
-    "search": lambda x, table: np.where(np.isnan(x), 0, np.maximum(np.searchsorted(table, x, "right") - 1, 0)),
-    "take": lambda place, table: table[np.where((place >= 0) & (place < len(table)), place, 0).astype(int)],
-    "erf": np.vectorize(math.erf, otypes=[float]),
-    "erfc": np.vectorize(math.erfc, otypes=[float]),
-}
-
 
 def evaluate(roots: Iterable[Node], leaves: Mapping[Node, ArrayLike], count: int) -> dict[Node, Array]:
     """The values of all the nodes under the roots, each a number or `count` of them."""
@@ -27,7 +18,7 @@ def evaluate(roots: Iterable[Node], leaves: Mapping[Node, ArrayLike], count: int
         for node in walk(roots):
             args = [values[arg] for arg in node.args]
             if node.op in OPERATIONS:
-                value = _ON_ARRAYS.get(node.op, OPERATIONS[node.op].evaluate)(*args)
+                value = OPERATIONS[node.op].evaluate(*args)
             elif node.op == "call":
                 value = node.value.values_at(np.array([np.broadcast_to(arg, count) for arg in args]))
             elif node.op == "item":

@@ -4,7 +4,6 @@ The ends are arrays, with one entry for each of many boxes. An infinite end mean
 means that the graph may be undefined somewhere in the box. Rounding is ignored.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import NamedTuple
@@ -89,7 +88,7 @@ def _apply(node: Node, args: list[Interval]) -> Interval:
     if node.op in COMPARISONS:
         return _compare(node.op, *args)
     if node.op in _INCREASING:
-        function = _INCREASING[node.op]
+        function = OPERATIONS[node.op].evaluate
         result = Interval(function(*[arg.low for arg in args]), function(*[arg.high for arg in args]))
     else:
         result = _RULES[node.op](*args)
@@ -170,16 +169,10 @@ def _fmod(a: Interval, b: Interval) -> Interval:
     return Interval(np.maximum(np.minimum(a.low, 0), -b.size), np.minimum(np.maximum(a.high, 0), b.size))
 
 
-_erf = np.vectorize(math.erf, otypes=[float])
-_erfc = np.vectorize(math.erfc, otypes=[float])
-
 # These operations grow with each of their operands.
-_INCREASING: dict[str, Callable[..., Array]] = {
-    **{name: getattr(np, name) for name in OPERATIONS if is_increasing(name)},
-    **{name: getattr(np, name) for name in ("add", "minimum", "maximum", "floor", "arcsin")},
-    "erf": _erf,
-    "hold": np.positive,
-    "approximately": np.positive,
+_INCREASING = {
+    *filter(is_increasing, OPERATIONS),
+    *("add", "minimum", "maximum", "floor", "arcsin", "erf", "hold", "approximately"),
 }
 _RULES: dict[str, Callable[..., Interval]] = {
     "subtract": lambda a, b: Interval(a.low - b.high, a.high - b.low),
@@ -195,7 +188,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "tan": lambda a: _where(_passes(a, np.pi / 2, np.pi), ANY_NUMBER, Interval(np.tan(a.low), np.tan(a.high))),
     "arccos": lambda a: Interval(np.arccos(a.high), np.arccos(a.low)),
     "arctan2": lambda a, b: interval(-np.pi, np.pi),
-    "erfc": lambda a: Interval(_erfc(a.high), _erfc(a.low)),
+    "erfc": lambda a: Interval(*map(OPERATIONS["erfc"].evaluate, (a.high, a.low))),
     "fmod": _fmod,
     "logical_and": _multiply,
     "logical_or": lambda a, b: Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),

@@ -162,8 +162,9 @@ def apply(op: str, *terms: Term) -> Node:
     """The simplest node for an operation on the terms."""
     args = tuple([constant(term) for term in terms])
     if all(arg.op in ("constant", "table") for arg in args):
+        values = [arg.value if arg.is_constant else np.frombuffer(arg.value) for arg in args]
         with np.errstate(all="ignore"):
-            return constant(OPERATIONS[op].evaluate(*[arg.value for arg in args]))
+            return constant(OPERATIONS[op].evaluate(*values))
     if op in COMMUTATIVE and _operand_order(args[0]) > _operand_order(args[1]):
         args = args[::-1]
     simpler = RULES[op](apply, *args) if op in RULES else None

@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from emsde._types import Floats
+
 if TYPE_CHECKING:
     from emsde._graph.nodes import Node, Term
 
 
 class Operation(NamedTuple):
-    evaluate: Callable[..., float]
+    # This works on numbers and on arrays.
+    evaluate: Callable[..., Floats]
     # This gives the partial derivatives from (f, y, x, ...). It is None if they are 0, or if calculus.py has a rule.
     slopes: Callable[..., tuple[Term, ...]] | None = None
     # This gives x from (f, y). Only increasing functions have it, so that inequalities can be solved with it too.
@@ -52,18 +55,18 @@ OPERATIONS = {
     "cosh": Operation(np.cosh, lambda f, y, x: (f("sinh", x),)),
     "tanh": Operation(np.tanh, lambda f, y, x: (1 - y * y,), lambda f, y: 0.5 * f("log", (1 + y) / (1 - y))),
     "arcsinh": Operation(np.arcsinh, lambda f, y, x: (1 / f("sqrt", 1 + x * x),), lambda f, y: f("sinh", y)),
-    "erf": Operation(math.erf, lambda f, y, x: (_ERF_SLOPE * f("exp", -x * x),)),
-    "erfc": Operation(math.erfc, lambda f, y, x: (-_ERF_SLOPE * f("exp", -x * x),)),
+    "erf": Operation(np.vectorize(math.erf, otypes=[float]), lambda f, y, x: (_ERF_SLOPE * f("exp", -x * x),)),
+    "erfc": Operation(np.vectorize(math.erfc, otypes=[float]), lambda f, y, x: (-_ERF_SLOPE * f("exp", -x * x),)),
     "absolute": Operation(np.absolute, lambda f, y, x: (f("select", x < 0, -1, 1),)),
     "fmod": Operation(np.fmod, lambda f, y, a, b: (1, -f("floor", (a - y) / b + 0.5))),
     "floor": Operation(np.floor),
     "hold": Operation(lambda x: x),
     "approximately": Operation(lambda x: x, lambda f, y, x: (1,)),
-    "search": Operation(lambda x, table: max(int(np.searchsorted(np.frombuffer(table), x, "right")) - 1, 0)),
-    "take": Operation(lambda place, table: np.frombuffer(table)[int(place) if 0 <= place < len(table) // 8 else 0]),
+    "search": Operation(lambda x, table: np.where(np.isnan(x), 0, np.maximum(table.searchsorted(x, "right") - 1, 0))),
+    "take": Operation(lambda place, table: table[np.where((place >= 0) & (place < len(table)), place, 0).astype(int)]),
     "minimum": Operation(np.minimum),
     "maximum": Operation(np.maximum),
-    "select": Operation(lambda condition, yes, no: yes if condition else no),
+    "select": Operation(np.where),
     "less": Operation(np.less),
     "less_equal": Operation(np.less_equal),
     "equal": Operation(np.equal),
