@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -53,10 +53,13 @@ class Equation:
         """The column with its zeros."""
         return [column.get(i, ZERO) for i in range(len(self.x))]
 
+    def coordinates_in(self, roots: Iterable[Node]) -> list[int]:
+        """The indices of the coordinates that the graphs depend on."""
+        return [self._coordinates[node] for node in walk(roots) if node in self._coordinates]
+
     def along(self, roots: Vector, column: Column) -> list[Node]:
         """The derivatives of the roots as the state moves along the column."""
-        moving = {node: ZERO for node in walk(roots) if node in self._coordinates}
-        return derivative(roots, moving | {self.x[i]: entry for i, entry in column.items()})
+        return derivative(roots, {self.x[i]: column.get(i, ZERO) for i in self.coordinates_in(roots)})
 
     def row(self, i: int) -> Mapping[int, Node]:
         """The entries in row i of the diffusion that are not zero, by their columns."""
@@ -64,9 +67,9 @@ class Equation:
 
     def slopes_of(self, margin: Node) -> dict[int, Node]:
         """The partial derivatives that are not zero, by their coordinates."""
-        used = [node for node in walk([margin]) if node in self._coordinates]
-        slopes = zip(used, gradient(margin, used), strict=True)
-        return dict(sorted((self._coordinates[name], slope) for name, slope in slopes if not slope.is_zero))
+        used = sorted(self.coordinates_in([margin]))
+        slopes = zip(used, gradient(margin, [self.x[i] for i in used]), strict=True)
+        return {i: slope for i, slope in slopes if not slope.is_zero}
 
     def noise_of(self, margin: Node) -> dict[int, Node]:
         """The diffusion of a function of the state, by columns, without its zeros."""

@@ -120,8 +120,7 @@ def _density(dynamics: Dynamics, margins: tuple[Node, ...]) -> Node:
 
 def _density_near(margin: Node, equation: Equation) -> Node:
     """A simple upper bound on 1 / h, for the longest step h that is short enough."""
-    present = set(walk([margin]))
-    used = [k for k, coordinate in enumerate(equation.x) if coordinate in present]
+    used = sorted(equation.coordinates_in([margin]))
     x, drift = [equation.x[k] for k in used], [equation.drift[k] for k in used]
     columns = [[column.get(k, ZERO) for k in used] for column in equation.columns.values()]
     columns = [column for column in columns if not all(entry.is_zero for entry in column)]

@@ -1,12 +1,9 @@
 """Whether the noise commutes: with L_j the derivative along column j, whether L_k sigma_j = L_j sigma_k."""
 
-from collections import defaultdict
-
 import numpy as np
 
 from emsde._geometry.probing import Probe, samples_for
 from emsde._graph.equation import Equation
-from emsde._graph.traversal import walk
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
 from emsde._types import Params
@@ -14,14 +11,11 @@ from emsde._types import Params
 
 def _coupled_pairs(equation: Equation) -> list[tuple[int, int]]:
     """The pairs of columns in which one moves a coordinate that the other depends on."""
-    movers = defaultdict(list)
-    for j, column in equation.columns.items():
-        for i in column:
-            movers[equation.x[i]].append(j)
-    pairs = {
-        (j, k) for k, column in equation.columns.items() for node in walk(column.values()) for j in movers.get(node, ())
-    }
-    return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
+    pairs = set[tuple[int, int]]()
+    for k, column in equation.columns.items():
+        movers = {j for i in equation.coordinates_in(column.values()) for j in equation.row(i)}
+        pairs |= {(min(j, k), max(j, k)) for j in movers if j != k}
+    return sorted(pairs)
 
 
 @cached

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import ZERO, Node, Vector
-from emsde._graph.traversal import walk
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import Euler, ito_columns
 from emsde._schemes.fitted import FitContext, FittedScheme, Increments
@@ -55,10 +54,9 @@ class Milstein(TaylorScheme):
         result = Euler()._expand(equation, f, h, dw)
         # This sums sigma_k dW_k over the columns before the present one, so each column needs one derivative.
         earlier: dict[int, Node] = defaultdict(lambda: ZERO)
-        places = {coordinate: i for i, coordinate in enumerate(equation.x)}
         for j, noise in ito_columns(equation, f).items():
             column, own = equation.columns[j], 0.5 * (dw[j] ** 2 - h)
-            used = [places[node] for node in walk(noise.values()) if node in places]
+            used = equation.coordinates_in(noise.values())
             direction = {i: earlier[i] * dw[j] + column.get(i, ZERO) * own for i in used}
             for i, term in zip(noise, equation.along(list(noise.values()), direction), strict=True):
                 result[i] += term

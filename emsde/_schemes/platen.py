@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from emsde._graph.equation import Equation
 from emsde._graph.functions import sqrt
 from emsde._graph.nodes import TIME, ZERO, Node, Vector
-from emsde._graph.traversal import substitute, walk
+from emsde._graph.traversal import substitute
 from emsde._schemes.fitted import Move
 
 # For two columns r and j, what stands in for twice their Levy area.
@@ -19,10 +19,8 @@ Areas = Callable[[int, int], Node]
 def noise_terms(equation: Equation, start: Mapping[Node, Node], move: Move, drift: Vector, area: Areas) -> list[Node]:
     """What the noise adds to the state. `start` gives the values of any variables besides the time and the state."""
     t, x, h, dw, _ = move
-    root, places = sqrt(h), {coordinate: i for i, coordinate in enumerate(equation.x)}
-    used = {
-        j: [places[node] for node in walk(column.values()) if node in places] for j, column in equation.columns.items()
-    }
+    root = sqrt(h)
+    used = {j: equation.coordinates_in(column.values()) for j, column in equation.columns.items()}
 
     def column_at(j: int, time: Node, shift: Callable[[int], Node]) -> dict[int, Node]:
         point = {TIME: time, **start, **{equation.x[i]: x[i] + shift(i) for i in used[j]}}
