@@ -53,11 +53,8 @@ def reachable_region(problem: Problem, params: Params) -> Region:
     if is_opaque(equation.coefficients):
         return whole
     kept = [half for half in _candidates(equation, params, whole) if (half.excess(problem.x0) <= 0).all()]
-    probe = Probe(
-        [*equation.drift, *[entry for column in equation.columns.values() for entry in equation.full(column)]],
-        dim,
-        params,
-    )
+    noise = [entry for column in equation.columns.values() for entry in equation.full(column)]
+    probe = Probe([*equation.drift, *noise], dim, params)
     while leaking := [half for half in kept if _leaks(half, kept, probe, whole)]:
         kept = [half for half in kept if half not in leaking]
     region = _box_of(kept, whole)
@@ -110,9 +107,9 @@ def _leaks(half: _HalfSpace, kept: list[_HalfSpace], probe: Probe, whole: Region
             samples[:, columns] = box.low[columns] + shares[:, : len(columns)] * (other.edge - box.low[columns].sum())
     samples[:, chosen[0]] -= half.sign * half.excess(samples[:, 1:])
     is_inside = np.all([other.excess(samples[:, 1:]) <= 1e-12 for other in kept], axis=0)
-    values = probe(samples[is_inside]).reshape(is_inside.sum(), -1, len(whole.low) - 1) if is_inside.any() else None
-    if values is None:
+    if not is_inside.any():
         return False
+    values = probe(samples[is_inside]).reshape(is_inside.sum(), -1, len(whole.low) - 1)
     across = half.sign * values[:, :, half.coordinates].sum(axis=2)
     rounding = 1e-12 * (1 + np.abs(values[:, :, half.coordinates]).sum(axis=2))
     return not ((across[:, 0] <= rounding[:, 0]).all() and (np.abs(across[:, 1:]) <= rounding[:, 1:]).all())

@@ -1,6 +1,7 @@
 """The surfaces on which a coefficient is discontinuous, its limits on each side, and what is left unexplained."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,8 @@ class SwitchAnalysis:
         self.surfaces: list[Surface] = list(given or ())
         self._unread: list[SuspectedJump] = []
         self._has_too_many = False
-        self._bound_surfaces: dict[Surface, Surface] = {}
+        # Each surface at these parameters is kept, because it caches the functions that sample it.
+        self._bound: Callable[[Surface], Surface] = cache(lambda surface: surface._bind(params))
         if given is None:
             self._recognise()
 
@@ -80,9 +82,9 @@ class SwitchAnalysis:
             self._keep_those_that_jump(reading.surfaces)
         witnesses = np.vstack([self.test.samples[:0], *[switch.witnesses for switch in self.switches]])
         for staircase in dict.fromkeys(staircases.values()):
-            thresholds = thresholds_of(staircase, self.test, witnesses, self.params)
-            self._has_too_many |= not thresholds.are_all
-            for value in thresholds.values:
+            thresholds, are_all = thresholds_of(staircase, self.test, witnesses, self.params)
+            self._has_too_many |= not are_all
+            for value in thresholds:
                 reading = Recogniser(staircase.argument - value, self.dim, self.params)
                 self._keep_those_that_jump(reading.surfaces)
         self.surfaces.sort(key=self._position)
@@ -93,12 +95,6 @@ class SwitchAnalysis:
             some = samples[:: 1 + len(samples) // _SAMPLES_TO_COMPARE]
             if (self.test(samples, offsets) == 1).any() and not self._lie_on(some, self.surfaces).all():
                 self.surfaces.append(surface)
-
-    def _bound(self, surface: Surface) -> Surface:
-        """The surface at these parameters. It is kept, because it caches the functions that sample it."""
-        if surface not in self._bound_surfaces:
-            self._bound_surfaces[surface] = surface._bind(self.params)
-        return self._bound_surfaces[surface]
 
     def _position(self, surface: Surface) -> tuple[str, float]:
         bound = self._bound(surface)

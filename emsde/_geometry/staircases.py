@@ -32,11 +32,6 @@ class Staircase(NamedTuple):
     edges: bytes | None = None
 
 
-class Thresholds(NamedTuple):
-    values: Array
-    are_all: bool
-
-
 def own_staircase(node: Node) -> Staircase:
     if node.op == "search":
         return Staircase(node.args[0], node.args[1].value)
@@ -59,8 +54,10 @@ def staircase_in(margin: Node, x: Vector) -> Staircase | None:
     return Staircase(-substitute([margin], {whole: 0})[0] / slope)
 
 
-def thresholds_of(staircase: Staircase, test: DiscontinuityTest, witnesses: Array, params: Params) -> Thresholds:
-    """`witnesses` are samples at which the values are known to jump, for whatever reason."""
+def thresholds_of(
+    staircase: Staircase, test: DiscontinuityTest, witnesses: Array, params: Params
+) -> tuple[Array, bool]:
+    """The thresholds, and whether they are all. `witnesses` are samples at which the values are known to jump."""
     (bound,), dim = bind([staircase.argument], params), test.samples.shape[1] - 1
     samples = np.vstack([test.samples * [1, *[scale] * dim] for scale in _SCALES])
     samples, probe = samples[np.argsort(lengths(samples[:, 1:]))], Probe([bound], dim, {})
@@ -89,5 +86,5 @@ def thresholds_of(staircase: Staircase, test: DiscontinuityTest, witnesses: Arra
     found = np.union1d(found, missed)
     # If witnesses show many that the test has missed, there will be more that nothing has shown.
     if len(found) > _MOST or len(missed) > _MOST_MISSED:
-        return Thresholds(found[np.argsort(np.abs(found))[:_NEAREST]], are_all=False)
-    return Thresholds(found, are_all=True)
+        return found[np.argsort(np.abs(found))[:_NEAREST]], False
+    return found, True
