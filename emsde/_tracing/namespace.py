@@ -49,11 +49,11 @@ class Namespace(ABC):
 
     def _new_view(self, value: object) -> object:
         if isinstance(value, FunctionType) and not is_library(value.__code__.co_filename):
-            return self._function(value)
+            return self._copy(value, value)
         if isinstance(value, partial):
             return partial(self.view(value.func), *map(self.view, value.args), **self._container(value.keywords))
         if isinstance(value, MethodType) and is_users_own(value.__self__) and isinstance(value.__func__, FunctionType):
-            return self._helper(value, MethodType(self._copy(value.__func__), self.view(value.__self__)))
+            return self._copy(value, value.__func__)
         if hasattr(value, "py_func") and type(value).__module__.startswith("numba"):
             return self.view(value.py_func)
         if isinstance(value, ModuleType) or (is_users_own(value) and not isinstance(value, type | np.ndarray)):
@@ -71,33 +71,24 @@ class Namespace(ABC):
             return {key: self.view(entry) for key, entry in value.items()}
         return type(value)(map(self.view, value))
 
-    def _function(self, function: FunctionType) -> Callable[..., object]:
-        # A function may name itself, so its view has to exist before its copy is filled in.
-        copy = self._blank_copy(function)
-        helper = self._helper(function, copy)
-        self._copies[id(function)] = function, helper
-        self._fill(copy, function)
-        return helper
-
-    def _copy(self, function: FunctionType) -> FunctionType:
-        copy = self._blank_copy(function)
-        self._fill(copy, function)
-        return copy
-
-    def _blank_copy(self, function: FunctionType) -> FunctionType:
+    def _copy(self, original: FunctionType | MethodType, function: FunctionType) -> Callable[..., object]:
+        """The view of one of the user's functions, or of a method whose code is that function."""
         cells = tuple(CellType() for _ in function.__closure__ or ())
         scope = function.__globals__ | {"__builtins__": self._builtins}
-        return FunctionType(function.__code__, scope, function.__name__, None, cells)
-
-    def _fill(self, copy: FunctionType, function: FunctionType) -> None:
+        copy = FunctionType(function.__code__, scope, function.__name__, None, cells)
+        bound = MethodType(copy, self.view(original.__self__)) if isinstance(original, MethodType) else copy
+        # A function may name itself, so its view has to exist before its copy is filled in.
+        helper = self._helper(original, bound)
+        self._copies[id(original)] = original, helper
         for name in code_reads(function.__code__).keys() & function.__globals__.keys():
-            copy.__globals__[name] = self.view(function.__globals__[name])
-        for cell, original in zip(copy.__closure__ or (), function.__closure__ or (), strict=True):
+            scope[name] = self.view(function.__globals__[name])
+        for cell, own in zip(cells, function.__closure__ or (), strict=True):
             # A cell is empty until its variable is assigned.
             with suppress(ValueError):
-                cell.cell_contents = self.view(original.cell_contents)
+                cell.cell_contents = self.view(own.cell_contents)
         copy.__defaults__ = tuple(map(self.view, function.__defaults__ or ()))
         copy.__kwdefaults__ = self._container(function.__kwdefaults__ or {})
+        return helper
 
 
 class _Proxy:
