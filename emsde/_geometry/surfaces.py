@@ -24,8 +24,9 @@ from emsde._interrupts import timed_parts
 from emsde._messages import brief, show
 from emsde._program.procedure import Procedure
 from emsde._tracing import shapes
+from emsde._tracing.arguments import Arguments
 from emsde._tracing.branches import Untraceable
-from emsde._tracing.tracer import trace_plainly
+from emsde._tracing.tracer import trace_fully
 from emsde._types import Array, Floats, Params
 from emsde._validation import as_array, as_number, as_points
 
@@ -234,9 +235,10 @@ def traced_function(kind: str, f: Callable[[Array], ArrayLike], used: list[int],
     if not callable(f):
         raise TypeError(f"f must be a function of {example}, but is {brief(f)}")
     try:
-        node: Node = trace_plainly(lambda t, x: f(x[used]), shapes.number("f", dim)).item()
+        traced = trace_fully(lambda t, x: f(x[used]), shapes.number("f", dim), Arguments({}), region=None)
     except Untraceable as error:
         raise TypeError(f"a {kind} needs the derivatives of f, but f cannot be traced: {error}") from None
+    node: Node = traced.nodes_or_nan.item()
     if is_opaque([node]):
         raise TypeError(f"a {kind} needs the derivatives of f, but f cannot be traced")
     return node

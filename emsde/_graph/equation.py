@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from emsde._graph.calculus import derivative, gradient
-from emsde._graph.functions import total
-from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
+from emsde._graph.functions import any_of, select, total
+from emsde._graph.nodes import NAN, TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import FlatGraph, flatten, substitute, unflatten, walk
 
 # The entries of a column of the diffusion that are not zero, by their rows in increasing order.
@@ -22,6 +22,12 @@ class Guard(NamedTuple):
 
     condition: Node
     reason: str
+
+
+def unless_guarded(values: Iterable[Node], guards: Iterable[Guard]) -> list[Node]:
+    """The values, or NaN where a guard's condition holds."""
+    fails = any_of(guard.condition for guard in guards)
+    return [select(fails, NAN, value) for value in values]
 
 
 @dataclass(frozen=True, eq=False)

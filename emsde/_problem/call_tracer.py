@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import cast
 
-import numpy as np
-
 from emsde._geometry.conditions import atoms, simplified, tests_equality
 from emsde._graph.equation import Guard
 from emsde._graph.functions import as_condition
@@ -12,7 +10,6 @@ from emsde._graph.nodes import TIME, Node, Nodes
 from emsde._graph.traversal import depends, is_opaque
 from emsde._messages import brief, warn
 from emsde._model.dynamics import Dynamics
-from emsde._stages.guards import unless_guarded
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.marks import takes_marks, trace_with_marks
@@ -43,10 +40,9 @@ class CallTracer:
             traced = to_graph(source, role, self._arguments, region or self._region)
         self.taken |= traced.taken
         self.settings |= traced.settings
-        if role.is_condition:
-            self.stop_guards += traced.guards
-        elif traced.guards:
-            return np.array(unless_guarded(traced.nodes.flat, traced.guards)).reshape(traced.nodes.shape)
+        if not role.is_condition:
+            return traced.nodes_or_nan
+        self.stop_guards += traced.guards
         return traced.nodes
 
     def output(self, source: object, name: str) -> Nodes:

@@ -16,7 +16,7 @@ from emsde._tracing.arguments import Arguments
 from emsde._tracing.branches import Untraceable, explore
 from emsde._tracing.shapes import ShapeError
 from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
-from emsde._tracing.tracer import trace_plainly
+from emsde._tracing.tracer import trace_fully
 from emsde._tracing.verification import RunRegion
 from emsde._types import Floats, Params
 
@@ -91,6 +91,6 @@ def traced_step(step: Callable[..., object], dynamics: Dynamics, params: Params)
     role = shapes.vector("the scheme's step", dim)._replace(dim=dim + 1 + equation.noise_dim)
     region = RunRegion.unknown(role.dim)._replace(verified=verified_traces(dynamics))
     try:
-        return list(trace_plainly(on_one_vector, role, Arguments({**params, "the step": step}), region))
+        return list(trace_fully(on_one_vector, role, Arguments({**params, "the step": step}), region).nodes_or_nan)
     except Untraceable as obstacle:
         raise ValueError(f"a scheme's step has to be traced, but {obstacle}") from obstacle

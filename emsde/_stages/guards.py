@@ -1,13 +1,11 @@
 """The stage that fails a path where one of the user's functions would raise, or would return nothing."""
 
-import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 
-from emsde._graph.equation import Equation, Guard
+from emsde._graph.equation import Equation, Guard, unless_guarded
 from emsde._graph.functions import select, total
-from emsde._graph.nodes import INFINITY, NAN, ZERO, Node
+from emsde._graph.nodes import INFINITY
 from emsde._program.numbering import Faults
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.stage import Stage, Step
@@ -30,9 +28,3 @@ class Guards(Stage):
             fault = select(guard.condition & is_finite, Faults.GUARDS + k, fault)
         step.end = step.code.declare(unless_guarded(step.end, self.guards))
         step.code.assign([step.fault], [fault])
-
-
-def unless_guarded(values: Iterable[Node], guards: Sequence[Guard]) -> list[Node]:
-    """The values, or NaN where a guard's condition holds."""
-    fails = reduce(operator.or_, [guard.condition for guard in guards], ZERO)
-    return [select(fails, NAN, value) for value in values]

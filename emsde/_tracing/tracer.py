@@ -16,10 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._graph.equation import Guard
-from emsde._graph.functions import any_of, maximum, minimum, select
+from emsde._graph.equation import Guard, unless_guarded
+from emsde._graph.functions import maximum, minimum
 from emsde._graph.nodes import (
-    NAN,
     TIME,
     ZERO,
     GraphTooLarge,
@@ -63,6 +62,13 @@ class Traced(NamedTuple):
     # `verify` checks the trace again in another run's region, with that run's parameters. It may raise Mismatch.
     verify: Callable[[RunRegion, Arguments], None] | None = None
     is_traced: bool = False
+
+    @property
+    def nodes_or_nan(self) -> Nodes:
+        """Graphs that need no guards, because they are NaN where the function would raise."""
+        if not self.guards:
+            return self.nodes
+        return np.array(unless_guarded(self.nodes.flat, self.guards)).reshape(self.nodes.shape)
 
 
 def to_graph(
@@ -242,15 +248,6 @@ def _as_result(value: object, role: Role) -> Nodes | Failure:
     if value is None:
         return role.conform(boxed(ZERO)) if role.is_condition else Failure("returns None there")
     return role.conform(to_nodes(value))
-
-
-def trace_plainly(
-    function: Callable[..., object], role: Role, arguments: Arguments | None = None, region: RunRegion | None = None
-) -> Nodes:
-    """Traces a function to graphs with no guards. The graphs are NaN where the function would raise."""
-    traced = trace_fully(function, role, arguments or Arguments({}), region)
-    fails = any_of(guard.condition for guard in traced.guards)
-    return np.reshape([select(fails, NAN, node) for node in traced.nodes.flat], traced.nodes.shape)
 
 
 def trace_fully(function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion | None) -> Traced:
