@@ -137,12 +137,6 @@ def _as_tensors(value: object) -> object:
     return np.array(value, dtype=object).view(Tensor) if isinstance(value, Scalar) else value
 
 
-def _as_symbols(result: object) -> object:
-    if isinstance(result, np.ndarray) and result.dtype == object:
-        return result.view(Tensor) if result.ndim else result.item()
-    return result
-
-
 class _Symbol:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> object:
         result = to_symbols(_run_ufunc(ufunc, method, [to_nodes(value) for value in inputs], options))
@@ -156,7 +150,10 @@ class _Symbol:
 
     def __array_function__(self, function: Any, types: object, args: Any, kwargs: Mapping[str, object]) -> object:
         if function not in ARRAY_FUNCTIONS:
-            return _as_symbols(function._implementation(*map(_as_tensors, args), **kwargs))
+            result = function._implementation(*map(_as_tensors, args), **kwargs)
+            if isinstance(result, np.ndarray) and result.dtype == object:
+                return result.view(Tensor) if result.ndim else result.item()
+            return result
         rule = ARRAY_FUNCTIONS[function]
         given = inspect.signature(rule).bind(*args, **kwargs).arguments
         for name, value in given.items():
@@ -300,11 +297,4 @@ class Tensor(_Symbol, np.ndarray):
         super().__setitem__(key, value)
 
     # NumPy's own methods would compare the entries one by one, so these go to the functions instead.
-    def argmin(self, axis: int | None = None) -> object:  # type: ignore[override]
-        return np.argmin(self, axis)
-
-    def argmax(self, axis: int | None = None) -> object:  # type: ignore[override]
-        return np.argmax(self, axis)
-
-    def argsort(self, axis: int = -1, kind: object = None, stable: object = None) -> Nodes:  # type: ignore[override]
-        return np.argsort(self, axis)
+    argmin, argmax, argsort = np.argmin, np.argmax, np.argsort

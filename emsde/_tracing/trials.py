@@ -1,8 +1,7 @@
 """Tries a function that is not traced on plain numbers, to learn its shape and to tell a bug from an obstacle."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import FrameType
 
 import numpy as np
@@ -96,14 +95,8 @@ class Trials:
         return all(np.array_equal(self._at(sample), result, equal_nan=True) for sample, result in pairs)
 
     def _at(self, sample: Array) -> Array:
-        with np.errstate(all="ignore"), self._bounded_work(_MOST_LINES + 20 * len(sample)):
-            value = self._call(sample[0], as_point(sample[1:].copy()))
-        return to_floats(value)
-
-    @contextmanager
-    def _bounded_work(self, most_lines: int) -> Iterator[None]:
         """Limits the lines that a call runs, since a loop that always ends in a real run may not at a trial point."""
-        lines, outer = 0, sys.gettrace()
+        lines, most_lines, outer = 0, _MOST_LINES + 20 * len(sample), sys.gettrace()
 
         def count(frame: FrameType, *_: object) -> Callable[..., object] | None:
             nonlocal lines
@@ -117,10 +110,12 @@ class Trials:
 
         sys.settrace(count)  # type: ignore[arg-type]
         try:
-            yield
+            with np.errstate(all="ignore"):
+                value = self._call(sample[0], as_point(sample[1:].copy()))
         finally:
             sys.settrace(outer)
             self.lines = max(self.lines, lines)
+        return to_floats(value)
 
 
 def _are_alike(a: Exception, b: Exception) -> bool:

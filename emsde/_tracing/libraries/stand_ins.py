@@ -3,7 +3,6 @@
 import math
 import operator
 import sys
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial, reduce
 from types import MethodType
@@ -26,10 +25,6 @@ _NUMPY_NAMES = {
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "pow": "power",
 }
-
-
-def _elementwise(rule: Callable[..., Node]) -> StandIn:
-    return lambda *values: to_symbols(each(rule, *map(to_nodes, values)))
 
 
 def _on_numbers(rule: Callable[..., Node]) -> StandIn:
@@ -84,6 +79,7 @@ _FUNCTIONS: dict[str, StandIn] = {
     "scipy.special.logsumexp": lambda a: a.max() + np.log(np.exp(a - a.max()).sum()),
     "scipy.interpolate.splev": lambda x, tck, ext=0: to_symbols(from_knots(tck, to_nodes(x), ext)),
 }
+_MODULES = {path.rpartition(".")[0] for path in _FUNCTIONS}
 
 
 def _normal(method: str, x: Node, loc: Node = ZERO, scale: Node = ONE) -> Node:
@@ -104,7 +100,7 @@ def _method_of_normal(function: MethodType) -> StandIn | None:
         return None
 
     def stand_in(x: object, loc: object = 0, scale: object = 1) -> object:
-        return _elementwise(partial(_normal, function.__name__))(x, loc, scale)
+        return _on_nodes(partial(each, partial(_normal, function.__name__)))(x, loc, scale)
 
     is_frozen = hasattr(owner, "dist")
     return (lambda x: stand_in(x, *owner.args, **owner.kwds)) if is_frozen else stand_in
@@ -124,12 +120,7 @@ def stand_in_for(function: object) -> StandIn | None:
             return partial(_on_nodes(rule), grid=False)
         return _method_of_normal(function)
     name = str(getattr(function, "__name__", ""))
-    for path in _PATHS_BY_NAME.get(name, ()):
-        if getattr(sys.modules.get(path.rpartition(".")[0]), name, None) is function:
-            return _FUNCTIONS[path]
+    for module in _MODULES:
+        if f"{module}.{name}" in _FUNCTIONS and getattr(sys.modules.get(module), name, None) is function:
+            return _FUNCTIONS[f"{module}.{name}"]
     return None
-
-
-_PATHS_BY_NAME: dict[str, list[str]] = defaultdict(list)
-for _path in _FUNCTIONS:
-    _PATHS_BY_NAME[_path.rpartition(".")[2]].append(_path)
