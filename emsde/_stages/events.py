@@ -15,11 +15,10 @@ from emsde._graph.nodes import INFINITY, NAN, ONE, TIME, ZERO, Node, Term, Vecto
 from emsde._graph.traversal import is_opaque, substitute
 from emsde._program.numbering import Faults
 from emsde._program.procedure import ALIVE, Procedure, Stream
-from emsde._schemes.fitted import Increments
 from emsde._schemes.traits import Traits, combined
 from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
 from emsde._stages.crossing import first_true
-from emsde._stages.stage import Slot, Stage, Step, slots_of, traits_of, write_hooks
+from emsde._stages.stage import Slot, Stage, Step, slots_of, traits_of, write_hooks, write_save
 from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger, WhenTrigger
 from emsde._types import Params
 
@@ -214,7 +213,7 @@ class Events(Stage):
                 (length,) = code.declare([maximum(save.time - now, 0)])
                 part_of_dw = dict(zip(step.dw, _increments(step, now, rest, now + length), strict=True))
                 with code.renamed({**clock, PART: length}, index):
-                    self._save(piece, part_of_dw, save.state)
+                    code.assign(save.state, select_each(PART > 0, write_save(piece, part_of_dw), piece.x))
         varying = [trigger for trigger in self.triggers if isinstance(trigger, IntensityTrigger)]
         with code.renamed(clock, index):
             self._check_rates(step, varying)
@@ -225,12 +224,6 @@ class Events(Stage):
             for trigger, rate, coming in zip(varying, rates, comings, strict=True):
                 trigger.passed(code, rate, coming, TIME, self._reached(NEXT))
         return dw
-
-    def _save(self, piece: Step, part_of_dw: Increments, saved: Vector) -> None:
-        part = replace(piece, h=PART, next=TIME + PART, dw=part_of_dw, whole=piece)
-        for stage in self.inner:
-            stage.at_save(part)
-        piece.code.assign(saved, select_each(PART > 0, part.end, piece.x))
 
     def _keep_only_stops(self, code: Procedure) -> None:
         if self._has_crossings:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select_each
-from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, variables
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector, variables
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
 from emsde._schemes.fitted import Increments
 from emsde._schemes.traits import Traits, combined
-from emsde._stages.control import HALT
+from emsde._stages.control import HALT, PART
 from emsde._types import Params
 
 
@@ -182,3 +182,11 @@ def write_hooks(step: Step) -> None:
     step.code.assign(step.x, step.end)
     for stage in step.stages:
         stage.after(step)
+
+
+def write_save(whole: Step, part_of_dw: Increments) -> Vector:
+    """Writes the code for the part of the step up to a save, and returns the state to save."""
+    part = replace(whole, h=PART, next=TIME + PART, dw=part_of_dw, whole=whole)
+    for stage in whole.stages:
+        stage.at_save(part)
+    return part.end

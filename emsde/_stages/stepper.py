@@ -9,7 +9,7 @@ from typing import NamedTuple
 from emsde import _core
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum
-from emsde._graph.nodes import TIME, Vector, bounded_growth, most_nodes, parameter, variable, variables
+from emsde._graph.nodes import TIME, bounded_growth, most_nodes, parameter, variable, variables
 from emsde._llvm.choice import Compilable, compilable
 from emsde._model.arrays import ArrayDynamics
 from emsde._model.dynamics import Dynamics, cached
@@ -19,8 +19,8 @@ from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
 from emsde._stages.array_stepper import ArrayStepper
-from emsde._stages.control import DENSITY, LENGTH, NEXT, PART, START, control_variables
-from emsde._stages.stage import FAULT, STATE, Stage, Step, parts_of, slots_of, write_hooks
+from emsde._stages.control import DENSITY, LENGTH, NEXT, START, control_variables
+from emsde._stages.stage import FAULT, STATE, Stage, Step, parts_of, slots_of, write_hooks, write_save
 from emsde._tape.emission import emit_tape
 
 _PYTHON_LANES = 8192
@@ -68,7 +68,10 @@ def _compile(
     saved = variables("saved", dim)
     sections = _write_step(equation, stages, dw)
     if saves:
-        sections["partial"] = _write_save(equation, stages, dw, part_of_dw, saved)
+        sections["partial"] = code = Procedure()
+        # A save must not change the path, so any fault goes to a variable that nothing reads.
+        whole = Step(stages, equation, code, TIME, LENGTH, NEXT, dw, code.scratch(), equation.x)
+        code.assign(saved, write_save(whole, part_of_dw))
     is_adaptive = "choose" in sections
 
     rows, scalars = control_variables(is_adaptive)
@@ -111,19 +114,6 @@ def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> 
         sections["choose"] = Procedure()
         sections["choose"].assign([DENSITY], [maximum(*densities)])
     return sections
-
-
-def _write_save(
-    equation: Equation, stages: Sequence[Stage], dw: Increments, part_of_dw: Increments, saved: Vector
-) -> Procedure:
-    code = Procedure()
-    # A save must not change the path, so any fault goes to a variable that nothing reads.
-    whole = Step(stages, equation, code, TIME, LENGTH, NEXT, dw, code.scratch(), equation.x)
-    part = replace(whole, h=PART, next=TIME + PART, dw=part_of_dw, whole=whole)
-    for stage in stages:
-        stage.at_save(part)
-    code.assign(saved, part.end)
-    return code
 
 
 def _lanes(tape: _core.Tape, noises: int, is_adaptive: bool) -> int:
