@@ -13,7 +13,6 @@ def accumulator_code(block: Block, lasting_row_for: Callable[[Value], Value | No
     """The block as opcodes. `lasting_row_for` gives a lasting row with a scalar in every lane, or None."""
     on_rows = block.rate >= IN_LANES
     instructions = _with_row_operands(block, lasting_row_for) if on_rows else list(block.instructions)
-    in_memory = _read_from_memory(instructions)
     code: list[Operation] = []
     held = None
     for op, result, operands in instructions:
@@ -22,20 +21,11 @@ def accumulator_code(block: Block, lasting_row_for: Callable[[Value], Value | No
             code.append(("load_scalar" if on_rows and first.is_scalar else "load", (first,)))
         if op != "copy":
             code.append((op, operands[1:]))
-        if op == "copy" or result in in_memory:
-            code.append(("store", (result,)))
+        code.append(("store", (result,)))
         held = first if op == "copy" else result
-    return code
-
-
-def _read_from_memory(instructions: list[Instruction]) -> set[Value]:
-    """The values that some instruction needs while the accumulator does not hold them."""
-    in_memory: set[Value] = set()
-    held = None
-    for op, result, operands in instructions:
-        in_memory.update(operands[1:] if operands[0] == held else operands)
-        held = operands[0] if op == "copy" else result
-    return in_memory
+    # A temporary needs no store if it is only ever taken from the accumulator.
+    read = {value for op, values in code if op != "store" for value in values}
+    return [(op, values) for op, values in code if op != "store" or not values[0].is_temporary or values[0] in read]
 
 
 def _with_row_operands(block: Block, lasting_row_for: Callable[[Value], Value | None]) -> list[Instruction]:
