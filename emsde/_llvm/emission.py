@@ -64,8 +64,9 @@ class _SectionWriter:
             match part:
                 case Pass():
                     self._pass(part)
-                case Apply():
-                    self._apply(part)
+                case Apply(op, values, operand, is_on_rows):
+                    lanes = self._lanes if is_on_rows else "1"
+                    self._serve(op, self._offset(values), self._offset(operand), operand.length, lanes)
                 case Skip():
                     with self._builder.when(self._holds_anywhere(part.condition)):
                         self.statements(part.body)
@@ -81,7 +82,7 @@ class _SectionWriter:
     def _offset(self, value: Value) -> int:
         """The place of a value that the core reads."""
         home = self._moved.get(value, value)
-        self._rows.note_load(home)
+        self._rows.loaded.add(home)
         return self._rows.offset(home)
 
     def _serve(self, op: str, a: int, b: int = 0, c: int = 0, lanes: str | None = None) -> str:
@@ -108,10 +109,6 @@ class _SectionWriter:
             writer = VectorWriter(self._builder, arithmetic, self._rows, self._moved, lane, self._lanes)
             writer.statements(part.statements)
 
-    def _apply(self, apply: Apply) -> None:
-        places = self._offset(apply.values), self._offset(apply.operand)
-        self._serve(apply.op, *places, apply.operand.length, None if apply.is_on_rows else "1")
-
     def _loop(self, loop: Loop) -> None:
         builder, body, after = self._builder, self._builder.label(), self._builder.label()
         with builder.counting(loop.limit):
@@ -123,7 +120,7 @@ class _SectionWriter:
 
     def _call(self, call: Call) -> None:
         for k in range(call.input_count):
-            self._rows.note_load(call.inputs._replace(place=call.inputs.place + k))
+            self._rows.loaded.add(call.inputs._replace(place=call.inputs.place + k))
         has_failed = self._serve("call", self._offset(call.inputs), self._offset(call.outputs), call.callback)
         with self._builder.when(self._is_not_zero(has_failed)):
             self._builder.lines.append("ret void")
@@ -148,7 +145,7 @@ class _SectionWriter:
             for value in values:
                 ends = [(homes, value), (packed, self._moved[value])]
                 (source, row), (target, other_row) = ends[::-1] if is_back else ends
-                self._rows.note_load(row)
+                self._rows.loaded.add(row)
                 number = builder.value(f"load double, double* {element(builder, source, self._rows.offset(row))}")
                 address = element(builder, target, self._rows.offset(other_row))
                 builder.lines.append(f"store double {number}, double* {address}")

@@ -9,12 +9,12 @@ from emsde._program.instructions import FREE, Block, Call, Draw, Statement, Valu
 class Rows:
     """The first `count` rows are the tape's, and the core itself reads the first `public` of those.
 
-    Any other row is stored only if some code loads it, which is known once the whole program has been written.
+    Any other row is stored only if it is in `loaded`, which is complete once the whole program has been written.
     """
 
     def __init__(self, count: int, public: int, stride: int) -> None:
         self.count, self.stride, self._public = count, stride, public
-        self._loaded: set[Value] = set()
+        self.loaded: set[Value] = set()
 
     def new(self) -> Value:
         self.count += 1
@@ -24,11 +24,8 @@ class Rows:
         """The value's distance from the first scalar or from the first row, in doubles."""
         return value.place if value.is_scalar else value.place * self.stride
 
-    def note_load(self, value: Value) -> None:
-        self._loaded.add(value)
-
     def must_store(self, value: Value) -> bool:
-        return value.is_scalar or value.place < self._public or value in self._loaded
+        return value.is_scalar or value.place < self._public or value in self.loaded
 
 
 def element(builder: Builder, base: str, offset: int | str) -> str:

@@ -45,7 +45,7 @@ class VectorWriter:
     def _read(self, value: Value) -> Register:
         if value not in self._registers:
             builder, numbers, home = self._builder, self._arithmetic.numbers, self._moved.get(value, value)
-            self._rows.note_load(home)
+            self._rows.loaded.add(home)
             if value.is_scalar:
                 name = self._arithmetic.splat("double", builder.value(f"load double, double* {self._address(home)}"))
             else:
