@@ -1,8 +1,8 @@
 """The paper's figure: the estimated error over the step, for Euler and for the transformation method."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from emsde._estimators.strong_error import strong_error
 from emsde._extras import optional_module
 from emsde._schemes.scheme import Scheme
 from emsde._tables import Table
-from emsde._types import Array
 from emsde.examples import Example
 
 PATHS = 2**14
@@ -21,19 +20,8 @@ GRIDS = _COARSE + _FINE
 _FITTED = f"{_FINE[0]:,} to {_FINE[-1]:,} steps"
 
 
-class Curve(NamedTuple):
-    errors: Array
-    stderr: Array
-    fine: StrongError
-
-    @property
-    def normalised(self) -> Array:
-        """The errors scaled, as in the paper, so that the first is 1/2."""
-        return self.errors / (2 * self.errors[0])
-
-
 # Curves are keyed by method, and then by example.
-Curves = dict[str, dict[str, Curve]]
+Curves = dict[str, dict[str, StrongError]]
 
 
 def study(example: Example, steps: list[int], paths: int, seed: int, scheme: Scheme) -> StrongError:
@@ -43,20 +31,22 @@ def study(example: Example, steps: list[int], paths: int, seed: int, scheme: Sch
         return strong_error(*start, steps=steps, paths=paths, seed=seed, scheme=scheme, progress=False)
 
 
-def measure_curve(example: Example, scheme: Scheme, seed: int) -> Curve:
+def measure_curve(example: Example, scheme: Scheme, seed: int) -> StrongError:
+    """The study on all the grids, with the rate and the cautions of the fine ones."""
     coarse, fine = (study(example, grids, PATHS, seed, scheme) for grids in (_COARSE, _FINE))
-    return Curve(np.r_[coarse.errors, fine.errors], np.r_[coarse.stderr, fine.stderr], fine)
+    columns = "steps", "dt", "steps_taken", "errors", "stderr"
+    return replace(fine, **{name: np.r_[getattr(coarse, name), getattr(fine, name)] for name in columns})
 
 
-def error_table(method: str, curves: dict[str, Curve]) -> Table:
+def error_table(method: str, curves: dict[str, StrongError]) -> Table:
     rows = [
         [f"{steps:,}", *[f"{curve.errors[k]:.4f} ({curve.normalised[k]:.4f})" for curve in curves.values()]]
         for k, steps in enumerate(GRIDS)
     ]
-    rows.append(["rate", *[f"{curve.fine.rate:.3f}" for curve in curves.values()]])
-    rows.append(["its stderr", *[f"{curve.fine.rate_stderr:.2g}" for curve in curves.values()]])
+    rows.append(["rate", *[f"{curve.rate:.3f}" for curve in curves.values()]])
+    rows.append(["its stderr", *[f"{curve.rate_stderr:.2g}" for curve in curves.values()]])
     notes = [f"Each rate is fitted on the levels from {_FITTED}."]
-    notes += [f"{name}: {caution}" for name, curve in curves.items() for caution in curve.fine.cautions]
+    notes += [f"{name}: {caution}" for name, curve in curves.items() for caution in curve.cautions]
     title = f"{method}: L2 error at T against half as many steps, raw (and normalised), {PATHS:,} paths"
     return Table(title, ["steps", *curves], rows, notes)
 
@@ -67,7 +57,7 @@ def draw(path: Path, curves: Curves) -> None:
     for ax, (method, of_method) in zip(figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True):
         ax.axvspan(_FINE[0], _FINE[-1], color="0.94")
         for name, curve in of_method.items():
-            ax.loglog(steps, curve.normalised, "o-", markersize=4, base=2, label=f"{name}, rate {curve.fine.rate:.2f}")
+            ax.loglog(steps, curve.normalised, "o-", markersize=4, base=2, label=f"{name}, rate {curve.rate:.2f}")
         for order, dashes in (0.25, ":"), (0.5, "--"):
             ax.plot(steps, 0.5 * (steps / 2) ** -order, dashes, color="grey", linewidth=1, label=f"order {order:g}")
         ax.set(title=method, xlabel="steps")
