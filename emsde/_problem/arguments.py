@@ -27,11 +27,9 @@ class Seed(NamedTuple):
 
     def for_leg(self, leg: int) -> "Seed":
         """A run that goes on from an earlier one must not repeat its noise, even if it has the same seed."""
-        return (
-            self._replace(bits=_bits_of(np.random.SeedSequence([self.bits, leg], spawn_key=(2**32 - 1,))))
-            if leg
-            else self
-        )
+        if not leg:
+            return self
+        return self._replace(bits=_bits_of(np.random.SeedSequence([self.bits, leg], spawn_key=(2**32 - 1,))))
 
 
 def _epsilon(value: object) -> float:

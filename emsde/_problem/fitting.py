@@ -4,23 +4,25 @@ from dataclasses import replace
 from functools import partial
 
 from emsde._graph.nodes import bounded_growth, most_nodes
-from emsde._messages import warn
+from emsde._messages import brief, warn
 from emsde._problem.pilots import free_paths, key_of_free_paths
 from emsde._problem.problem import Problem
 from emsde._schemes.euler import FITTED_EULER, Euler
 from emsde._schemes.fitted import FitContext
-from emsde._schemes.scheme import as_scheme
+from emsde._schemes.scheme import Scheme
 
 
 def with_scheme(problem: Problem, scheme: object, knows_starts: bool = True) -> Problem:
     """The problem as it is stepped by the given scheme. If the starts are known, the scheme may ask for pilot paths."""
     if type(scheme) is Euler and problem.scheme is FITTED_EULER:
         return problem
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be a scheme, as in scheme=emsde.Euler(), but is {brief(scheme)}")
     context = FitContext(problem.dynamics, problem.param_sets(), [])
     if knows_starts:
         context = context._replace(pilot_paths=partial(free_paths, problem), pilot_key=key_of_free_paths(problem))
     with bounded_growth(most_nodes(problem.dynamics.dim)):
-        fitted = as_scheme(scheme)._fit(context)
+        fitted = scheme._fit(context)
     for caution in context.cautions:
         warn(caution)
     return replace(problem, scheme=fitted)

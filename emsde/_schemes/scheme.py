@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
-from emsde._messages import brief
 from emsde._program.procedure import Procedure
 from emsde._schemes.fitted import FitContext, FittedScheme, Increments, Move
 from emsde._schemes.sde import Sde, traced_step
@@ -106,10 +105,6 @@ class Wrapper(Scheme):
         return self.base.weak_order
 
 
-def has_step(scheme: Scheme) -> bool:
-    return type(scheme).step is not Scheme.step
-
-
 class TaylorScheme(Scheme, ABC):
     """A truncated Ito-Taylor expansion. It can advance any function of the state, which `Transformed` relies on.
 
@@ -135,9 +130,3 @@ class Expansion(FittedScheme):
 
     def advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         return self.scheme._expand(equation.at(move.t, move.x), move.x, move.h, move.dw)
-
-
-def as_scheme(scheme: object) -> Scheme:
-    if not isinstance(scheme, Scheme):
-        raise TypeError(f"scheme must be a scheme, as in scheme=emsde.Euler(), but is {brief(scheme)}")
-    return scheme

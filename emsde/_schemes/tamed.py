@@ -8,7 +8,7 @@ import numpy as np
 from emsde._messages import brief
 from emsde._schemes.euler import Euler
 from emsde._schemes.fitted import FitContext, FittedScheme
-from emsde._schemes.scheme import Scheme, TaylorScheme, has_step
+from emsde._schemes.scheme import Scheme, TaylorScheme
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
 
@@ -32,7 +32,7 @@ class Tamed(Scheme):
     base: Scheme = field(default_factory=Euler)
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.base, Scheme) and has_step(self.base)):
+        if not isinstance(self.base, Scheme) or type(self.base).step is Scheme.step:
             raise TypeError(f"base must be Euler(), Milstein() or a scheme with a step, but is {brief(self.base)}")
 
     @property
