@@ -161,3 +161,11 @@ class TestDask:
         killer.join()
         assert killed and killed[0] not in client.nthreads()
         assert (remote.mean, remote.stderr) == (here.mean, here.stderr)
+
+
+def test_an_instance_of_a_local_subclass_of_model_travels_as_a_model():
+    class Local(emsde.Model):
+        pass
+
+    copy = pickle.loads(pickle.dumps(Local(lambda t, x: -x, 0)))
+    assert emsde.simulate(copy, 1, 1, steps=2, paths=1).final == 0.25

@@ -70,7 +70,7 @@ def strong_error(
 
     Raises:
         PathError: If a path turns NaN or infinite.
-        TypeError, ValueError: If an argument is wrong, as when the reference does not refine the grids' grids.
+        TypeError, ValueError: If an argument is wrong, as when the reference does not refine the grids.
 
     Example:
         >>> model = emsde.Model(lambda t, x: -x, 1)

@@ -73,7 +73,7 @@ class Model:
         # A large system's trace waits until a call needs it.
         if arrays is None:
             dynamics.keep(dynamics.traced(arguments))
-        self.__setstate__(Variants(dynamics, arrays))
+        object.__setattr__(self, "_variants", Variants(dynamics, arrays))
 
     @property
     def dim(self) -> int:
@@ -105,15 +105,18 @@ class Model:
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("a Model is immutable")
 
-    def __getstate__(self) -> Variants:
-        return self._variants
-
-    def __setstate__(self, variants: Variants) -> None:
-        object.__setattr__(self, "_variants", variants)
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restore, (self._variants,)
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name!r}: {brief(value)}" for name, value in self.params.items())
         return f"Model(dim={self.dim}, noise_dim={self.noise_dim}, params={{{params}}})"
+
+
+def _restore(variants: Variants) -> Model:
+    model = Model.__new__(Model)
+    object.__setattr__(model, "_variants", variants)
+    return model
 
 
 def variants_of(model: object) -> Variants:
