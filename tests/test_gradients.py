@@ -294,3 +294,11 @@ def test_bad_names(wrt, message):
     model = Model(lambda t, x, mode, n: sum(x for _ in range(n)), 1, params={"mode": "a", "n": 2})
     with pytest.raises((TypeError, ValueError), match=message):
         expectation(model, 0, 1, payoff=moments, steps=2, paths=10, wrt=wrt)
+
+
+@pytest.mark.parametrize("strike", [1e-7, 1, 1e7])
+def test_a_jump_of_the_payoff_is_found_at_any_scale(strike):
+    options = {"payoff": lambda t, x: np.where(x[0] > strike, x[0] ** 2, 0), "steps": 8, "paths": 4096, "seed": 1}
+    estimate = expectation(Model(0, lambda t, x: 0.3 * x), strike, 1, wrt="x0", **options)
+    slope = np.exp(0.09) * (2 * stats.norm.cdf(0.45) + stats.norm.pdf(0.45) / 0.3)
+    assert estimate.gradient["x0"] / strike == pytest.approx(slope, rel=0.1)

@@ -14,14 +14,14 @@ import numpy as np
 
 from emsde._geometry.conditions import simplified
 from emsde._geometry.jump_sizes import JumpSizes
-from emsde._geometry.probing import samples_for
+from emsde._geometry.probing import at_time, ball, samples_for
 from emsde._geometry.switches import DiscontinuityTest, steps_in
 from emsde._graph.functions import floor, select, total
 from emsde._graph.linear import linear_parts
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, state, variable, variables
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import bind, dependents, depends, substitute, walk
-from emsde._types import Params
+from emsde._types import Array, Params
 
 START_TIME = variable("start of the step")
 
@@ -112,13 +112,21 @@ def piecewise(roots: Vector, dim: int, in_time_only: bool = False) -> Piecewise:
     return Piecewise(roots, [jump for jump in jumps if jump.sizes])
 
 
-def is_only_a_kink(jump: Jump, dim: int, params: Params) -> bool:
+class _LocalTest(DiscontinuityTest):
+    """Judges a gap by the values nearby. Missing a jump would lose a term of a derivative, at whatever scale."""
+
+    def rounding(self, samples: Array, offsets: Array) -> Array:
+        return 1e-8 * np.fmax(*[np.abs(self.probe(samples + k * offsets)) for k in (-1e7, 1e7)])
+
+
+def is_only_a_kink(jump: Jump, x0: Array, params: Params) -> bool:
     """Whether the jump could be tested somewhere on its surface, and was 0 everywhere there."""
+    dim = len(x0)
     # The step's start becomes further coordinates, which stay at each sample while the others move to the next.
     start = dict(zip((START_TIME, *start_state(dim)), state(2 * dim + 1)[dim:], strict=True))
     margin, *sizes = substitute([jump.margin, *jump.sizes.values()], start)
-    samples = samples_for([jump.margin], dim, params)
-    test = DiscontinuityTest([select(margin > 0, size, 0) for size in sizes], 2 * dim + 1, params, np.tile(samples, 2))
+    samples = np.vstack([samples_for([jump.margin], dim, params), at_time(0, x0 * (1 + ball(256, dim)))])
+    test = _LocalTest([select(margin > 0, size, 0) for size in sizes], 2 * dim + 1, params, np.tile(samples, 2))
     witnesses, is_tested = test.across(bind([margin], params)[0], np.hstack([samples[1:], samples[:-1]]))
     return is_tested and not len(witnesses)
 

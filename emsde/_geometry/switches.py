@@ -91,8 +91,12 @@ class DiscontinuityTest:
         with np.errstate(all="ignore"):
             far_below, far_above, below, above = (self.probe(samples + k * offsets) for k in (-1, 1, -1e-2, 1e-2))
             gap, change_beside = np.abs(above - below), np.abs(far_above - above) + np.abs(far_below - below)
-            jumps = (gap > 3 * change_beside) & (gap > 1e-9 * np.abs(above) + self._rounding)
+            jumps = (gap > 3 * change_beside) & (gap > 1e-9 * np.abs(above) + self.rounding(samples, offsets))
         return np.where(jumps.any(axis=1), 1.0, np.where(np.isfinite(gap).all(axis=1), 0.0, np.nan))
+
+    def rounding(self, samples: Array, offsets: Array) -> Array | float:
+        """The gap that rounding may leave between the two sides of a kink."""
+        return self._rounding
 
     def across(self, margin: Node, ends: Array, most: float = _MOST_WITNESSES) -> tuple[Array, bool]:
         """Tests up to `most` places where the margin changes sign between a sample and its row of `ends`.

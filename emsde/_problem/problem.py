@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from emsde._graph.equation import Equation, Guard
-from emsde._graph.nodes import Node, Nodes
+from emsde._graph.nodes import TIME, Node, Nodes, Vector
+from emsde._graph.traversal import bind, substitute
 from emsde._messages import warn
 from emsde._model.dynamics import Dynamics
 from emsde._problem.arguments import DEFAULT_NOISE, Seed
@@ -53,6 +54,16 @@ class Problem:
     @property
     def equation(self) -> Equation:
         return self.dynamics.equation
+
+    @property
+    def first_params(self) -> Params:
+        """The values of all the graphs' parameters on the first path."""
+        return params_of_path(self.shared, self.varying, 0)
+
+    def at_start(self, nodes: Vector) -> list[Node]:
+        """The graphs at the start of the first path. They are constants, unless they hold a black box."""
+        start = {TIME: self.start, **dict(zip(self.equation.x, self.x0[0].tolist(), strict=True))}
+        return bind(substitute(nodes, start), self.first_params)
 
     def warn_of_idle_parameters(self) -> None:
         """A call gives this warning last, so that it never hides an error."""

@@ -7,7 +7,7 @@ from emsde._graph.nodes import TIME, Node, Vector, is_parameter
 from emsde._graph.traversal import bind, is_opaque, substitute, walk
 from emsde._messages import warn
 from emsde._model.dynamics import Dynamics, cached
-from emsde._problem.problem import Problem, params_of_path
+from emsde._problem.problem import Problem
 
 
 def warn_of_time_equalities(problem: Problem) -> None:
@@ -43,7 +43,7 @@ def _equalities(functions: Mapping[str, Vector]) -> list[tuple[str, Node]]:
 
 def _holds_only_at_an_end(difference: Node, problem: Problem) -> bool:
     """The grid starts and ends exactly, so `t == 0` and `t == T` are sound."""
-    (difference,) = bind([difference], params_of_path(problem.shared, problem.varying, 0))
+    (difference,) = bind([difference], problem.first_params)
     is_periodic = any(node.op in ("fmod", "floor", "sin", "cos", "tan") for node in walk([difference]))
     at_ends = [substitute([difference], {TIME: t})[0] for t in (problem.start, problem.end)]
     return not is_periodic and any(value.is_zero for value in at_ends)

@@ -17,12 +17,12 @@ from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.calculus import gradient
 from emsde._graph.nodes import GraphTooLarge, Node, Vector
 from emsde._graph.traversal import depends, is_opaque, substitute, walk
-from emsde._problem.problem import Problem, params_of_path
+from emsde._problem.problem import Problem
 from emsde._program.differentiation import NotDifferentiable
 from emsde._schemes.fitted import UNAVERAGED
 from emsde._stages.barrier import Barrier
 from emsde._stages.survival import weighable_barriers
-from emsde._types import Array, Params
+from emsde._types import Array
 
 
 def with_tangents(valuation: Valuation, directions: Sequence[Direction], held: Collection[str] = ()) -> Valuation:
@@ -55,20 +55,16 @@ def _require(holds: bool, obstacle: str) -> None:
         raise NotDifferentiable(obstacle)
 
 
-def _params(problem: Problem) -> Params:
-    return params_of_path(problem.shared, problem.varying, 0)
-
-
 def _moving_jumps(nodes: Vector, moving: Vector, problem: Problem) -> Iterator[Jump]:
     """The jumps of the graphs whose places depend on one of the variables `moving`."""
     dim = problem.dynamics.dim
     jumps = [jump for jump in piecewise(nodes, dim).jumps if depends([jump.margin], moving)]
-    return (jump for jump in jumps if not is_only_a_kink(jump, dim, _params(problem)))
+    return (jump for jump in jumps if not is_only_a_kink(jump, problem.x0[0], problem.first_params))
 
 
 def _has_branch_cut(nodes: Vector, problem: Problem) -> bool:
     cuts = {node.args[0] for node in walk(nodes) if node.op == "arctan2"}
-    switches = discontinuous_switches(nodes, problem.dynamics.dim, _params(problem)) if cuts else []
+    switches = discontinuous_switches(nodes, problem.dynamics.dim, problem.first_params) if cuts else []
     return any(switch.margin in cuts for switch in switches)
 
 
@@ -88,4 +84,4 @@ def _has_noise(margin: Node, problem: Problem) -> bool:
 
 def _sampled(nodes: Vector, problem: Problem) -> Array:
     dim = problem.dynamics.dim
-    return Probe(nodes, dim, _params(problem))(samples_of_all_scales(dim, 128))
+    return Probe(nodes, dim, problem.first_params)(samples_of_all_scales(dim, 128))
