@@ -281,3 +281,14 @@ def test_no_save_lies_beyond_a_curve_or_a_corner(stop, scheme):
     assert (run.stop_time > run.t[0]).any() and run.stopped.any()
     for k, t in enumerate(run.t):
         assert not any(stop(t, x) for x in run.x[run.stop_time > t, k])
+
+
+def test_a_weight_on_a_curved_barrier_that_moves_is_paid_from_its_centre():
+    """The exit time from the centre of the ellipse x^2 + 3 y^2 = 1 has the mean 1 / 4."""
+
+    def exit_time(speed):
+        options = {"payoff": lambda t, x: t, "steps": 64, "paths": 4096, "noise": "sobol", "seed": 1}
+        stop = {"stop": lambda t, x: x[0] ** 2 + 3 * x[1] ** 2 > 1 - speed * t}
+        return emsde.expectation(Model(0, 1, dim=2), 0, 2, **stop, **options).mean
+
+    assert [exit_time(0), exit_time(1e-4)] == pytest.approx([0.25, 0.25], abs=0.015)

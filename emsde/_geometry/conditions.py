@@ -69,6 +69,7 @@ class _Rewriter(NamedTuple):
     operand: Node
     other: Node
     takes_roots: bool
+    splits_parameters: bool
 
     def compare(self, operand: Node, other: Node | None = None, flipped: bool = False) -> Node:
         other = self.other if other is None else other
@@ -84,7 +85,8 @@ class _Rewriter(NamedTuple):
             return select(operand, self.compare(ONE), self.compare(ZERO))
         if self.other.is_constant and operand.op == "select" and any(arg.is_constant for arg in args):
             return select(args[0], self.compare(args[1]), self.compare(args[2]))
-        if self.op != "equal" and operand.op in ("absolute", "maximum", "minimum"):
+        may_split = self.op != "equal" and (self.splits_parameters or _moving_leaves(operand))
+        if may_split and operand.op in ("absolute", "maximum", "minimum"):
             a, b = map(self.compare, (args[0], -args[0]) if operand.op == "absolute" else args)
             return a | b if (operand.op == "minimum") != self.is_above else a & b
         return None
@@ -110,21 +112,25 @@ class _Rewriter(NamedTuple):
         return self.compare(sqrt(operand), sqrt(other)) if self.takes_roots and _is_sum_of_squares(operand) else None
 
 
-def _rewrite(atom: Node, takes_roots: bool) -> Node:
+def _rewrite(atom: Node, *choices: bool) -> Node:
     a, b = atom.args
-    for view in (_Rewriter(atom.op, False, a, b, takes_roots), _Rewriter(atom.op, True, b, a, takes_roots)):
+    for view in (_Rewriter(atom.op, False, a, b, *choices), _Rewriter(atom.op, True, b, a, *choices)):
         for attempt in (view.split, view.unwrap):
             if (simpler := attempt()) is not None:
                 return simpler
     return atom
 
 
-def simplified(conditions: Vector, takes_roots: bool = True) -> list[Node]:
+def simplified(conditions: Vector, takes_roots: bool = True, splits_parameters: bool = True) -> list[Node]:
     """Conditions for the same sets, up to rounding, whose comparisons cannot be rewritten further.
 
-    Without `takes_roots`, a sum of squares stays as it is, which is cheaper to evaluate.
+    Without `takes_roots`, a sum of squares stays as it is, which is cheaper to evaluate. Without `splits_parameters`,
+    a piecewise function of parameters alone, such as the root of a squared radius, stays one threshold.
     """
     conditions = list(conditions)
-    while changes := {atom: parts for atom in atoms(conditions) if (parts := _rewrite(atom, takes_roots)) is not atom}:
+    while True:
+        changes = {atom: _rewrite(atom, takes_roots, splits_parameters) for atom in atoms(conditions)}
+        changes = {atom: parts for atom, parts in changes.items() if parts is not atom}
+        if not changes:
+            return conditions
         conditions = substitute(conditions, changes)
-    return conditions

@@ -110,9 +110,9 @@ class Barrier:
 
     @property
     def normal_way(self) -> list[Node]:
-        """Along the gradient in the state. The time moves only where the distance does not depend on the state."""
-        in_time, *in_state = self.slopes
-        return [select(dot(in_state, in_state) > 0, 0, in_time), *in_state]
+        """Along the gradient in the state. The time moves only for a barrier that does not depend on the state."""
+        in_state = self.slopes[1:]
+        return self.slopes if all(slope.is_zero for slope in in_state) else [ZERO, *in_state]
 
     @property
     def noisy_way(self) -> list[Node]:
@@ -143,7 +143,7 @@ class Barrier:
 
 def barriers_of_union(equation: Equation, conditions: Vector) -> list[Barrier] | None:
     """The barriers of the sets whose union the conditions describe, or None if they are no such union."""
-    found, pending = [], [(condition, True) for condition in simplified(conditions)]
+    found, pending = [], [(condition, True) for condition in simplified(conditions, splits_parameters=False)]
     while pending:
         node, is_true = pending.pop(0)
         if node.op == "logical_not":

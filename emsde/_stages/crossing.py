@@ -113,7 +113,9 @@ class _Search(NamedTuple):
     def _polish(self, barrier: Barrier, scale: Node, crossed: Node) -> None:
         """Newton's method onto a curved barrier. It ends just beyond it, so that the state meets the condition."""
         code, coins, _, place, *_ = self
-        way = barrier.at(barrier.normal_way, place)
+        # Which barrier was crossed differs between lanes, and so does whether it depends on the time alone.
+        in_time, *in_state = barrier.at(barrier.slopes, place)
+        way = [select(dot(in_state, in_state) > 0, 0, in_time), *in_state]
         rounding = 2e-16 * total(abs(u * entry) for u, entry in zip(place, way, strict=True))
         running, overshoot = code.declare([dot(way, way) > 0, 0])
         with code.loop(running, _LANDING_STEPS):

@@ -13,7 +13,7 @@ from functools import reduce
 from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
-from emsde._graph.functions import dot, maximum, select, select_each, sqrt, total
+from emsde._graph.functions import dot, maximum, minimum, select, select_each, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import depends
 from emsde._program.procedure import ALIVE, Stream
@@ -48,7 +48,7 @@ class Survival(Stage):
 
     def traits(self, equation: Equation) -> Traits:
         ends = tuple((TIME, condition) for condition in self.conditions)
-        return replace(NEUTRAL, conditions=self.conditions, influences=ends, allows_exact_solution=False)
+        return replace(NEUTRAL, order=1.0, conditions=self.conditions, influences=ends, allows_exact_solution=False)
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return [WEIGHT, self._paid]
@@ -101,9 +101,14 @@ def _none_of(chances: Vector) -> Node:
 def _variance(step: Step, barrier: Barrier, later: Node) -> Node:
     """The distance's variance over the step. Taking the noise halfway to the barrier leaves no bias of order h."""
     rate, distance = barrier.variance_rate, barrier.distance
-    shift = ((distance + maximum(later, 0)) / 4 - distance) / rate if barrier.noise else ZERO
+    target = (distance + maximum(later, 0)) / 4
+    shift = (target - distance) / rate if barrier.noise else ZERO
     halfway = [u + shift * way for u, way in zip([step.t + step.h / 2, *step.x], barrier.noisy_way, strict=True)]
     (nearer,) = barrier.at([rate], halfway)
+    if nearer is not rate and depends(barrier.slopes, step.x):
+        # Where a curved distance is nearly level, as at the centre of a disc, the way leads far beyond the barrier.
+        trust = minimum(maximum(1 + barrier.distance_at(halfway) / target, 0), 1)
+        nearer = rate + trust * (nearer - rate)
     return step.h * (rate if nearer is rate else finite_or(nearer, rate))
 
 
