@@ -33,9 +33,11 @@ class Dynamics:
         arguments: Arguments,
         given_surfaces: tuple[Surface, ...] | None = None,
         trace: Trace | None = None,
+        calculus: str = "ito",
     ) -> None:
         self.definition, self.arguments, self.given_surfaces = definition, arguments, given_surfaces
         self._trace = trace
+        self.calculus = definition.calculus if definition else calculus
         self.dim = definition.dim if definition else len(self.equation.x)
         # The default values of the graphs' parameters.
         self.defaults = arguments.numbers
@@ -81,7 +83,7 @@ class Dynamics:
             # The functions are needed only if a setting changes, so the model can travel without them.
             with suppress(pickle.PicklingError):
                 definition = for_workers(self.definition, "the model")
-        return Dynamics, (definition, self.arguments, self.given_surfaces, trace)
+        return Dynamics, (definition, self.arguments, self.given_surfaces, trace, self.calculus)
 
 
 def cached(make: Callable[Concatenate[Dynamics, Inputs], Derived]) -> Callable[Concatenate[Dynamics, Inputs], Derived]:

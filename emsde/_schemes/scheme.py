@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from emsde._graph.equation import Equation
 from emsde._graph.nodes import TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import depends, substitute
 from emsde._program.procedure import Procedure
-from emsde._schemes.fitted import FitContext, FittedScheme, Increments, Move
+from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Increments, Move
 from emsde._schemes.sde import Sde, traced_step
 from emsde._types import Floats
 
@@ -77,7 +77,7 @@ class Scheme:
             raise ValueError(
                 "a scheme's step uses the increment of a column of the diffusion that is zero, which is not drawn"
             )
-        return _Traced(tuple(values), has_eulers_limit=False)
+        return _Traced(tuple(values), traits=replace(EXPLICIT, order=0.0), has_eulers_limit=False)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Taming, after Hutzenthaler, Jentzen and Kloeden: the drift mu becomes mu / (1 + h |mu|), so h mu stays below 1."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -44,10 +44,11 @@ class Tamed(Scheme):
         return self.base.step(cast(Sde, _TamedSde(sde, h)), t, x, h, dw)
 
     def _fit(self, context: FitContext) -> FittedScheme:
-        if isinstance(self.base, TaylorScheme):
-            # This raises if the model does not suit the base.
-            self.base._fit(context)
-        return super()._fit(context)
+        if not isinstance(self.base, TaylorScheme):
+            return super()._fit(context)
+        # Fitting the base raises if the model does not suit it. Taming keeps its weak order.
+        traits = self.base._fit(context).traits
+        return replace(super()._fit(context), traits=traits)
 
 
 class _TamedSde:

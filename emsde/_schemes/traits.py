@@ -8,10 +8,12 @@ from dataclasses import dataclass, fields
 from itertools import chain
 from typing import Any
 
-from emsde._graph.nodes import TIME, Node, variable
+from emsde._graph.nodes import TIME, Node, parameter, variable
 
 # In `Traits.influences`, this stands for random numbers.
 CHANCE = variable("chance")
+# In `Traits.rates`, this stands for the length of the run.
+SPAN = parameter("span of the run")
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,13 @@ class Traits:
     discontinuities: tuple[str, ...] = ("a stage is not known to be continuous",)
     # The graphs whose own jumps would be such a reason, because the step does not average them.
     unaveraged: tuple[Node, ...] = ()
-    # The graphs that a step evaluates at only a few points. A grid must resolve what they do in time and space.
+    # The reasons why the scheme's limit is not the true value, or why corrections cannot show its bias.
+    flaws: tuple[str, ...] = ()
+    # The next three set the time scales that a grid must resolve. They are the graphs that a step evaluates at only a
+    # few points, the conditions whose barriers it looks for, and the rates at which steps are cut into pieces.
     sampled: tuple[Node, ...] = ()
-    # The conditions that a step looks for between grid times. A grid must resolve only what they do in time.
     conditions: tuple[Node, ...] = ()
+    rates: tuple[Node, ...] = ()
     # Pairs of a coordinate and a graph that moves it. With TIME as the coordinate, the graph decides when paths end.
     influences: tuple[tuple[Node, Node], ...] = ((TIME, CHANCE),)
     # Whether steps may be longer than the time scale of the drift's slope.

@@ -19,7 +19,7 @@ class Advance(Stage):
 
     def traits(self, equation: Equation) -> Traits:
         own, coefficients = self.scheme.traits, tuple(equation.coefficients)
-        noisy = [(x, CHANCE) for i, x in enumerate(equation.x) if equation.row(i)]
+        noisy = [(x, CHANCE * entry) for i, x in enumerate(equation.x) for entry in equation.row(i).values()]
         return replace(
             own,
             order=0.0 if is_opaque(coefficients) else own.order,

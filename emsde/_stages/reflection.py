@@ -41,6 +41,7 @@ class Reflect(Stage):
         return Traits(
             order=1.0,
             discontinuities=("a wall or its push jumps",) if steps_in(graphs, equation.x) else (),
+            conditions=tuple(wall.barrier.holds for wall in self.walls),
             influences=tuple(
                 (x, wall.barrier.distance * along)
                 for wall in self.walls

@@ -4,14 +4,16 @@ All their graphs are in the present time and state. Their draws depend on the ev
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import minimum, select
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector, apply, parameter
 from emsde._graph.traversal import depends, substitute, walk
 from emsde._program.procedure import Procedure, Stream
-from emsde._schemes.traits import CHANCE, Traits
+from emsde._schemes.traits import CHANCE, SPAN, Traits
 from emsde._stages.stage import Slot
 from emsde._tracing.marks import EXPONENTIALS, MARKS, MOST_MARKS, NORMALS
 
@@ -61,10 +63,9 @@ class Trigger(ABC):
             order=1.0,
             discontinuities=("events make paths jump",),
             sampled=() if self.rate is None else (self.rate,),
-            conditions=(self.condition,) if isinstance(self, WhenTrigger) else (),
+            rates=() if self.rate is None else (self.rate,),
             influences=(*changed, *[(x, cause) for x, _ in changed for cause in causes]),
             allows_stiff_steps=True,
-            allows_exact_solution=isinstance(self, TimedTrigger),
         )
 
     def begin(self, code: Procedure) -> None:
@@ -107,6 +108,9 @@ class WhenTrigger(Trigger):
     condition: Node
     fires_at_start: bool
 
+    def traits(self, equation: Equation) -> Traits:
+        return replace(super().traits(equation), conditions=(self.condition,))
+
     @property
     def is_due(self) -> Node:
         return self.condition & ~self._clock
@@ -126,6 +130,10 @@ class TimedTrigger(Trigger):
     """The table holds the times, and then NEVER. The clock is the next of them."""
 
     times: Node
+
+    def traits(self, equation: Equation) -> Traits:
+        count = len(np.frombuffer(self.times.value)) - 1
+        return replace(super().traits(equation), rates=(count / SPAN,), allows_exact_solution=True)
 
     @property
     def coming(self) -> Node:
