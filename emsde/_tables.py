@@ -24,8 +24,9 @@ class Table(NamedTuple):
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         body = line(self.header, "th") + "".join(line(row, "td") for row in self.rows)
+        title = escape(self.title).replace("\n", "<br>")
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-        return f"<p><b>{escape(self.title)}</b></p>" + (f"<table>{body}</table>" if self.rows else "") + notes
+        return f"<p><b>{title}</b></p>" + (f"<table>{body}</table>" if self.rows else "") + notes
 
 
 class Printable(ABC):

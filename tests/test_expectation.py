@@ -30,7 +30,7 @@ def test_it_is_the_mean_of_simulated_paths():
     np.testing.assert_allclose(estimate.mean, values.mean(axis=0), rtol=1e-12)
     np.testing.assert_allclose(estimate.stderr, values.std(axis=0, ddof=1) / 5000**0.5, rtol=1e-12)
     np.testing.assert_allclose(estimate.interval(0.99)[1] - estimate.mean, 2.5758293 * estimate.stderr)
-    assert f"{estimate.mean[1]:.7g}" in str(estimate)
+    assert f"[1] {estimate.mean[1]:.3f} +- {estimate.stderr[1]:.3f}" in str(estimate)
 
 
 def test_sums_keep_their_accuracy_under_a_large_mean():

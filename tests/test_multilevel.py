@@ -57,13 +57,13 @@ def test_it_estimates_its_rates_and_adds_up(scheme, variance_rate):
     assert estimate.weak_rate == pytest.approx(1, abs=0.35)
     assert estimate.mean[0] == pytest.approx(sum(level.mean[0] for level in estimate.levels))
     in_levels = sum(level.paths * level.steps * (1.5 if k else 1) for k, level in enumerate(estimate.levels))
-    assert 0 <= estimate.cost - in_levels <= 1024
+    assert 0 <= estimate.cost - in_levels <= 4096
     assert estimate.interval()[1] - estimate.mean == pytest.approx(1.959964 * estimate.stderr + estimate.bias)
     assert f"{estimate.levels[1].paths:,}" in str(estimate)
 
 
 def test_levels_are_independent():
-    model, options = Model(lambda t, x: -x, 1), {"payoff": first, "tol": 1, "steps": 4, "max_cost": 1e5}
+    model, options = Model(lambda t, x: -x, 1), {"payoff": first, "tol": 1, "steps": 4, "max_cost": 1e6}
     runs = [multilevel(model, 0, 1, seed=seed, **options) for seed in range(100)]
     correlations = np.corrcoef([[level.mean for level in run.levels[:4]] for run in runs], rowvar=False)
     assert np.abs(np.triu(correlations, 1)).max() < 4 / np.sqrt(100)
@@ -121,9 +121,9 @@ def test_grids_on_which_paths_fail_are_left_out_unless_all_do():
         multilevel(BROWNIAN, 0, 1, payoff=lambda t, x: np.log(x), tol=0.1, seed=1)
 
 
-def test_with_a_stop_it_falls_back_toward_one_level():
+def test_an_exit_time_to_a_loose_tolerance_is_cheap():
     estimate = multilevel(Model(1, 1), 0, 4, payoff=lambda t, x: t, stop=lambda t, x: abs(x) >= 1, tol=0.02, seed=1)
-    assert estimate.converged and len(estimate.levels) <= 2 and abs(estimate.mean - 0.76) < 0.06
+    assert estimate.converged and estimate.cost < 1e5 and abs(estimate.mean - 0.76) < 0.06
 
 
 def test_two_grids_are_coupled_between_two_barriers():

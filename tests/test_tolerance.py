@@ -84,9 +84,9 @@ STOPS = {
     ),
     "a disc": (
         (Model(0, 1, dim=2), [0.3, 0], 4),
-        {"payoff": lambda t, x: [t, x[0], x @ x >= 1], "stop": lambda t, x: x @ x >= 1},
+        {"payoff": lambda t, x: [t, x[0], x @ x + t], "stop": lambda t, x: x @ x >= 1},
         256,
-        [0.455, 0.3, 1],
+        [0.455, 0.3, 1.455],
         4e-3,
     ),
     "a horizon": (

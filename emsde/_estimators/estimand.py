@@ -10,6 +10,7 @@ import numpy as np
 
 from emsde._estimators.gradients.directions import START, Direction
 from emsde._estimators.valuation import Sum, Valuation
+from emsde._graph.nodes import state
 from emsde._model.parameters import by_name
 from emsde._problem.options import Options
 from emsde._problem.problem import Problem
@@ -21,14 +22,28 @@ class Estimand:
     options: Options
     relative_to: Mapping[str, object] | None
     antithetic: bool
+    # Whether the call has given steps and no gradient. Its paths are then those of `simulate`.
+    is_plain: bool
 
     def valuations(self) -> Sum:
-        whole = [Valuation(self.read(self.options))]
+        whole = [self._valuation(self.options, 1.0)]
         if self.relative_to is not None:
-            whole.append(Valuation(self.read(self._with_params(self.relative_to)), -1.0))
+            whole.append(self._valuation(self._with_params(self.relative_to), -1.0))
         if not self.antithetic:
             return whole
-        return [Valuation(one.problem.every_other_path(k), one.factor / 2, k == 1) for one in whole for k in (0, 1)]
+        return [
+            replace(one, problem=one.problem.every_other_path(k), factor=one.factor / 2, is_mirrored=k == 1)
+            for one in whole
+            for k in (0, 1)
+        ]
+
+    def _valuation(self, options: Options, factor: float) -> Valuation:
+        problem = self.read(options)
+        if self.is_plain:
+            return Valuation(problem, factor).with_usual_stops()
+        # An event that changes nothing would only stand in the way of weights and tangents.
+        triggers = tuple(one for one in problem.triggers if one.values != state(problem.dynamics.dim))
+        return Valuation(replace(problem, triggers=triggers), factor).weighted()
 
     def held_in(self, valuation: Valuation) -> Collection[str]:
         """The parameters that do not move in a valuation, because it is the baseline and `relative_to` sets them."""
@@ -47,7 +62,7 @@ class Estimand:
         try:
             # The user has had each warning once already.
             with warnings.catch_warnings(action="ignore"):
-                return [one.weighted() for one in replace(self, options=self._with_params({name: moved})).valuations()]
+                return replace(self, options=self._with_params({name: moved})).valuations()
         except (TypeError, IndexError) as error:
             raise TypeError(f"wrt has {name!r}, but the functions cannot take it as a fraction: {error}") from error
 

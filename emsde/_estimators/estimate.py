@@ -1,5 +1,7 @@
 """A Monte Carlo mean with its standard error, as the estimators return it."""
 
+import math
+import pickle
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
@@ -16,7 +18,7 @@ from emsde._validation import as_number
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate(Printable):
-    """A Monte Carlo estimate. It prints as a table.
+    """A Monte Carlo estimate. It prints the answer with its error, then any caution, and then the method.
 
     Attributes:
         mean: A float, or an array shaped like the payoff.
@@ -25,17 +27,18 @@ class Estimate(Printable):
         seed: The seed, which repeats the run.
         degrees_of_freedom: With Sobol noise, those of Student's t for the interval. Otherwise None.
         gradient: For each name in `wrt`, the derivative. Its shape is that of the mean, followed by the parameter's.
-        gradient_stderr: Their standard errors. With `tol`, these allow for the bias of the steps too.
+        gradient_stderr: Their standard errors. They allow for the bias of a difference's shift, and with a tolerance
+            for that of the steps. A derivative that cannot be trusted has an infinite one, and a caution says why.
         cautions: The warnings that the call gave about its answer.
-        scheme: The scheme that was used.
+        scheme: The scheme that was used. If it cannot be pickled, a pickle keeps only its name.
         noise: The kind of noise that was used.
         stopped: The share of paths that stopped. Under `relative_to`, the baseline's paths do not count.
+            A tolerance does not bound its error.
 
     Example:
         >>> print(emsde.Estimate(mean=1.5, stderr=0.01, paths=1000, seed=1))
-        Estimate from 1,000 paths
-        mean  stderr      95% interval
-         1.5    0.01  1.4804 to 1.5196
+        1.500 +- 0.010, 95% interval 1.480 to 1.520
+        1,000 paths, scheme Euler(), noise 'philox'
     """
 
     mean: Floats
@@ -70,28 +73,61 @@ class Estimate(Printable):
         half_width = critical_value(level, self.degrees_of_freedom) * self.stderr + self._bias_allowance
         return self.mean - half_width, self.mean + half_width
 
+    def __getstate__(self) -> dict[str, object]:
+        """A scheme that cannot be pickled, such as a local class, must not keep a result from leaving a worker."""
+        try:
+            pickle.dumps(self.scheme)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"scheme": repr(self.scheme)}
+        return vars(self)
+
     @property
-    def _bias_allowance(self) -> float:
+    def _bias_allowance(self) -> Floats:
         return 0.0
 
-    def _rows(self) -> list[list[str]]:
-        columns = [np.ravel(column) for column in (self.mean, self.stderr, *self.interval())]
-        return [
-            [f"{mean:.7g}", f"{stderr:.2g}", f"{low:.6g} to {high:.6g}"]
-            for mean, stderr, low, high in zip(*columns, strict=True)
-        ]
-
-    def _notes(self) -> list[str]:
-        notes = []
-        for name, derivatives in self.gradient.items():
-            pairs = zip(np.ravel(derivatives), np.ravel(self.gradient_stderr[name]), strict=True)
-            notes.append(f"derivative in {name}: {', '.join(f'{mean:.5g} +- {stderr:.2g}' for mean, stderr in pairs)}")
-        return notes + [f"caution: {text}" for text in self.cautions]
+    def _method(self) -> Table:
+        stops = f", {self.stopped:.1%} stopped" if self.stopped > 0 else ""
+        return Table(f"{self.paths:,} paths{stops}, scheme {self.scheme}, noise {self.noise!r}", [], [])
 
     def _table(self) -> Table:
-        return Table(
-            f"Estimate from {self.paths:,} paths", ["mean", "stderr", "95% interval"], self._rows(), self._notes()
-        )
+        """The answer comes first, then any caution, and then the method."""
+        columns = map(np.ravel, (self.mean, self.stderr, np.hypot(self.stderr, self._bias_allowance), *self.interval()))
+        lines = [
+            f"{list(place) or ''} {_answer(*entry)}".lstrip()
+            for place, *entry in zip(np.ndindex(np.shape(self.mean)), *columns, strict=True)
+        ]
+        for name, slopes in self.gradient.items():
+            entries = map(_with_error, np.ravel(slopes), np.ravel(self.gradient_stderr[name]))
+            lines.append(f"derivative in {name}: {', '.join(entries)}")
+        method = self._method()
+        return method._replace(title="\n".join([*lines, *[f"caution: {text}" for text in self.cautions], method.title]))
+
+
+def _answer(mean: float, stderr: float, error: float, low: float, high: float) -> str:
+    if not math.isfinite(mean):
+        return "no answer"
+    if not math.isfinite(error):
+        return f"{_with_error(mean, stderr)}, and an unknown bias"
+    return f"{_with_error(mean, error)}, 95% interval {_rounded(low, error)} to {_rounded(high, error)}"
+
+
+def _with_error(mean: float, error: float) -> str:
+    if not math.isfinite(mean):
+        return "unknown"
+    if not math.isfinite(error):
+        return f"{mean:.2g} (not to be trusted)"
+    return f"{_rounded(mean, error)} +- {_rounded(error, error)}"
+
+
+def _rounded(value: float, error: float) -> str:
+    """The value up to the second digit of its error. An exponent stands in for many zeros."""
+    if not error:
+        return f"{value + 0:.12g}"
+    decimals = 1 - math.floor(math.log10(max(error, 1e-13 * abs(value))))
+    value = round(value, decimals) + 0
+    if abs(decimals) <= 6 or (decimals > 0 and abs(value) >= 1e-3):
+        return f"{value:.{max(decimals, 0)}f}"
+    return f"{value:.{max(decimals + math.floor(math.log10(abs(value))), 0)}e}" if value else "0"
 
 
 def shaped(values: Array, shape: tuple[int, ...]) -> Floats:

@@ -1,43 +1,34 @@
 """`expectation`: E[payoff(T, X_T) + the integral of running(t, X_t) dt], up to any stop."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._estimators.estimand import Estimand
-from emsde._estimators.estimate import Estimate, shaped
-from emsde._estimators.gradients.differences import ShiftPilots
+from emsde._estimators.estimate import Estimate
+from emsde._estimators.fixed import OnFixedGrid
 from emsde._estimators.gradients.directions import read_wrt
-from emsde._estimators.gradients.errors import Measured, over_levels
 from emsde._estimators.gradients.gradient import with_gradient
 from emsde._estimators.mixture import Mixture
-from emsde._estimators.sampling import gather
-from emsde._estimators.tolerance.levels import Levels
+from emsde._estimators.tolerance.estimator import Tolerance, ToTolerance, read_budget
 from emsde._estimators.tolerance.method import bridged_if_sound, is_sooner
-from emsde._estimators.tolerance.result import estimate_to
+from emsde._estimators.tolerance.refinement import Limits
 from emsde._estimators.valuation import payoff_functions
+from emsde._messages import warn
 from emsde._model.model import Model
 from emsde._model.parameters import by_name
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_seed, read_span, read_steps
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.reading import read_problem
-from emsde._problem.stability import warn_if_unstable
-from emsde._run.budget import Budget
 from emsde._run.executors import Executor
-from emsde._run.scheduler import Scheduler
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
-from emsde._validation import as_count, as_number
-
-# With a tolerance, the steps are not known when the pilots for differences run.
-_PILOT_STEPS = 64
+from emsde._validation import as_count
 
 
 def expectation(
@@ -52,8 +43,10 @@ def expectation(
     dt: float | None = None,
     paths: int | None = None,
     tol: float | None = None,
+    rtol: float | None = None,
     max_steps: int = 2**20,
     max_cost: float = 1e11,
+    max_time: float | None = None,
     wrt: Collection[str] | None = None,
     antithetic: bool = False,
     relative_to: Mapping[str, ArrayLike] | None = None,
@@ -71,14 +64,15 @@ def expectation(
 ) -> Estimate:
     """Estimates the mean of `payoff` where a path ends or stops, plus the integral of `running` up to there.
 
-    Give `tol`, or else `paths` and one of `steps` and `dt`.
+    Give a tolerance, as `tol`, `rtol` or both. Or else give `paths` and one of `steps` and `dt`.
 
     Args:
         payoff: `f(t, x, ...)`, a number or an array.
         running: The same, per unit of time.
         tol: The root-mean-square error to reach, bias included. For an array it holds for each entry. The call then
             chooses the steps and the paths, and the scheme and the noise unless they are given.
-        max_steps, max_cost: With `tol`, the limits that `multilevel` has.
+        rtol: With or in place of `tol`. Each entry may have the larger of `tol` and `rtol` times its size as its error.
+        max_steps, max_cost, max_time: With a tolerance, the limits that `multilevel` has.
         wrt: The parameters in which to differentiate too, by name. "x0" is the start. `tol` bounds only the value.
         scheme: None lets the call choose: `Bridged()` with `tol` or `wrt` if it suits the problem, or else `Euler()`.
         noise: With `tol` the default is "sobol", and otherwise "philox".
@@ -109,41 +103,43 @@ def expectation(
     """
     options = Options.among(locals())
     scheduler = options.scheduler()
-    if tol is None:
-        paths, steps = _read_paths(paths, antithetic), read_steps(steps, dt, *read_span(t_span))
-    elif not (steps is None and dt is None and paths is None):
-        raise ValueError("tol chooses the steps and the paths; give either tol, or paths with steps or dt")
-    else:
-        tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
-        max_steps = as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS)
-    if noise is None:
-        options = replace(options, noise=DEFAULT_NOISE if tol is None else "sobol")
+    has_tolerance = tol is not None or rtol is not None
     # Every problem of the call must have the same seed.
     options = replace(options, seed=read_seed(seed).reported, scheme=EULER if scheme is None else scheme)
-    is_plain, outputs = tol is None and wrt is None, payoff_functions(payoff, running)
-    read = partial(read_problem, model, x0, t_span, paths=paths, outputs=outputs, steps=steps if is_plain else None)
-    estimand = Estimand(read, options, None if relative_to is None else by_name(relative_to, "relative_to"), antithetic)
-    value, budget = estimand.valuations(), Budget(math.inf if tol is None else max_cost)
-    wanted = None if wrt is None else read_wrt(wrt, value[0].problem, x0)
-    value = [one.with_usual_stops() if is_plain else one.weighted() for one in value]
-    if scheme is None and not is_plain:
-        bridged = bridged_if_sound(value)
-        if bridged and (wanted or is_sooner(bridged, value, cast(float, tol), scheduler, budget)):
-            value, options = bridged, replace(options, scheme=Bridged())
+    if noise is None:
+        options = replace(options, noise="sobol" if has_tolerance else DEFAULT_NOISE)
+    estimator: OnFixedGrid | ToTolerance
+    if not has_tolerance:
+        if max_time is not None:
+            raise ValueError("max_time limits a call with a tolerance; give tol or rtol in place of paths and steps")
+        paths = _read_paths(paths, antithetic)
+        estimator = OnFixedGrid(options, scheduler, read_steps(steps, dt, *read_span(t_span)), paths)
+    elif steps is None and dt is None and paths is None:
+        limits = Limits(as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS))
+        estimator = ToTolerance(
+            options, scheduler, read_budget(max_cost, max_time), Tolerance.read(tol, rtol), limits, "expectation"
+        )
+    else:
+        raise ValueError("tol chooses the steps and the paths; give either tol or rtol, or paths with steps or dt")
 
-    def estimator(mixture: Mixture) -> tuple[Estimate, Measured | None]:
-        if tol is None:
-            return _sample(mixture, cast(int, steps), cast(int, paths), options, scheduler)
-        levels = Levels(mixture, scheduler, budget)
-        estimate = estimate_to(tol, levels, max_steps, None, options, "expectation")
-        used = [level.steps for level in estimate.levels]
-        return estimate, over_levels(levels, used) if wanted and used else None
+    is_plain, outputs = not has_tolerance and wrt is None, payoff_functions(payoff, running)
+    read = partial(
+        read_problem, model, x0, t_span, paths=paths, outputs=outputs, steps=estimator.steps if is_plain else None
+    )
+    baseline = None if relative_to is None else by_name(relative_to, "relative_to")
+    estimand = Estimand(read, options, baseline, antithetic, is_plain)
+    value = estimand.valuations()
+    wanted = None if wrt is None else read_wrt(wrt, value[0].problem, x0)
+    bridged = bridged_if_sound(value) if scheme is None and not is_plain else None
+    if bridged and (wanted or isinstance(estimator, OnFixedGrid) or is_sooner(bridged, value, estimator)):
+        value, estimator.options = bridged, replace(options, scheme=Bridged())
 
     if wanted and wanted.directions:
-        shifts = ShiftPilots(steps or _PILOT_STEPS, scheduler, budget)
-        estimate = with_gradient(estimator, replace(estimand, options=options), value, wanted, shifts)
+        estimate = with_gradient(estimator, replace(estimand, options=estimator.options), value, wanted)
     else:
-        estimate, _ = estimator(Mixture(value))
+        estimate, _ = estimator.estimate(Mixture(value))
+    for caution in estimate.cautions:
+        warn(caution)
     value[-1].problem.warn_of_idle_parameters()
     return estimate
 
@@ -155,20 +151,3 @@ def _read_paths(paths: int | None, antithetic: bool) -> int:
     if antithetic and paths % 2:
         raise ValueError(f"antithetic paths come in pairs, but paths={paths} is odd; use {paths + 1}")
     return paths
-
-
-def _sample(
-    mixture: Mixture, steps: int, paths: int, options: Options, scheduler: Scheduler
-) -> tuple[Estimate, Measured]:
-    sampling = mixture.sampling(steps)
-    cautions: tuple[str, ...] = ()
-    for valuation, job in zip(mixture.value, sampling.jobs, strict=False):
-        if not valuation.is_mirrored:
-            cautions += warn_if_unstable(valuation.problem, job)
-    moments = gather(sampling, scheduler)
-    mean, stderr = (shaped(values[: mixture.size], mixture.shape) for values in (moments.mean, moments.stderr))
-    estimate = Estimate(
-        mean, stderr, paths, options.seed, degrees_of_freedom=moments.degrees_of_freedom, cautions=cautions,
-        scheme=options.scheme, noise=options.noise, stopped=mixture.share_stopped(moments.stopped / moments.paths),
-    )  # fmt: skip
-    return estimate, Measured(moments.mean, moments.stderr, moments)

@@ -19,11 +19,21 @@ class Mixture:
     def __init__(self, value: Sum, *others: Sum) -> None:
         self.value, self.shape = value, value[0].shape
         self.size = math.prod(self.shape)
-        self.valuations = [valuation for one in (value, *others) for valuation in one]
+        sums = [[(replace(one, factor=1.0), one.factor) for one in terms] for terms in (value, *others)]
+        # A valuation that is in several sums runs only once.
+        self.valuations = list(dict.fromkeys(one for terms in sums for one, _ in terms))
         self.readers = [valuation.reader() for valuation in self.valuations]
         # A row for each sum, and a column for each valuation.
-        owners = np.repeat(np.arange(1 + len(others)), [len(one) for one in (value, *others)])
-        self.factors = (owners == np.arange(1 + len(others))[:, None]) * [one.factor for one in self.valuations]
+        self.factors = np.zeros((len(sums), len(self.valuations)))
+        for row, terms in zip(self.factors, sums, strict=True):
+            for one, factor in terms:
+                row[self.valuations.index(one)] += factor
+
+    def spread_of_sums(self, spread: Array) -> Array:
+        """How far one path can move each sum, if it can move the value by `spread`. Nothing is known of tangents."""
+        sizes = np.abs(self.factors).sum(axis=1)
+        sizes = np.r_[1, sizes[1:] / sizes[0] / 2, np.zeros(len(self.value[0].directions))]
+        return np.outer(sizes, spread).ravel()
 
     def most_cost(self, steps: int) -> int:
         """A bound on the steps that all the valuations take for one path."""

@@ -10,6 +10,8 @@ import numpy as np
 from emsde import _core
 from emsde._types import Array
 
+_ROUNDING = 1e-12
+
 
 class Replicates(NamedTuple):
     """For each independent scramble of Sobol points, its number of paths and a row of sums."""
@@ -33,6 +35,8 @@ class Moments:
     squares: Array
     lowest: Array
     highest: Array
+    # The number of paths on which each quantity is not 0.
+    nonzero: Array
     # For each job, the steps that all its paths took, and how many of them stopped.
     steps_taken: Array
     stopped: Array
@@ -44,7 +48,10 @@ class Moments:
         """`values` has a row for each quantity."""
         mean = values.mean(axis=1)
         squares = _products(values - mean[:, None], with_covariance)
-        return Moments(values.shape[1], mean, squares, values.min(axis=1), values.max(axis=1), steps_taken, stopped)
+        extremes = values.min(axis=1), values.max(axis=1)
+        return Moments(
+            values.shape[1], mean, squares, *extremes, np.count_nonzero(values, axis=1), steps_taken, stopped
+        )
 
     def __add__(self, other: Moments) -> Moments:
         """The update of Chan, Golub and LeVeque, which keeps its accuracy when the mean dwarfs the spread."""
@@ -56,20 +63,38 @@ class Moments:
         replicates = (
             self.replicates and other.replicates and Replicates(*map(np.add, self.replicates, other.replicates))
         )
-        totals = self.steps_taken + other.steps_taken, self.stopped + other.stopped
+        totals = self.nonzero + other.nonzero, self.steps_taken + other.steps_taken, self.stopped + other.stopped
         return Moments(paths, mean, squares, *extremes, *totals, replicates)
 
     def rows(self, chosen: slice, jobs: slice) -> Moments:
         """The moments of some of the quantities, and the totals of the jobs that those come from."""
-        mean, squares, lowest, highest = (part[chosen] for part in (self.mean, self.squares, self.lowest, self.highest))
+        parts = self.mean[chosen], self.squares[chosen], self.lowest[chosen], self.highest[chosen], self.nonzero[chosen]
         replicates = self.replicates and self.replicates._replace(sums=self.replicates.sums[:, chosen])
-        return Moments(
-            self.paths, mean, squares, lowest, highest, self.steps_taken[jobs], self.stopped[jobs], replicates
-        )
+        return Moments(self.paths, *parts, self.steps_taken[jobs], self.stopped[jobs], replicates)
 
     @property
     def variance(self) -> Array:
         return self.squares / (self.paths - 1)
+
+    @property
+    def spread(self) -> Array:
+        """The largest distance from the mean that has been seen. It is 0 where values differ only by rounding."""
+        spread = np.maximum(self.highest - self.mean, self.mean - self.lowest)
+        return np.where(spread > _ROUNDING * np.abs(self.mean), spread, 0)
+
+    @property
+    def hits(self) -> Array:
+        """How many paths at the farthest value it takes to move the mean off the nearer extreme to where it is.
+
+        For an event that is rare, or nearly certain, this counts the exceptions. Otherwise it is near `paths`.
+        """
+        nearer, spread = np.minimum(self.highest - self.mean, self.mean - self.lowest), self.spread
+        return np.divide(self.paths * nearer, spread, out=np.zeros_like(spread), where=spread > 0)
+
+    @property
+    def carriers(self) -> Array:
+        """How many paths at the farthest value it takes to give the whole variance. Heavy tails keep this small."""
+        return np.divide(self.squares, self.spread**2, out=np.zeros_like(self.squares), where=self.spread > 0)
 
     @property
     def degrees_of_freedom(self) -> int | None:

@@ -10,19 +10,20 @@ from numpy.typing import ArrayLike
 
 from emsde import _core
 from emsde._estimators.mixture import Mixture
-from emsde._estimators.tolerance.levels import Levels
-from emsde._estimators.tolerance.result import MultilevelEstimate, estimate_to
+from emsde._estimators.tolerance.estimator import Tolerance, ToTolerance, read_budget
+from emsde._estimators.tolerance.refinement import Limits
+from emsde._estimators.tolerance.result import MultilevelEstimate
 from emsde._estimators.valuation import Valuation, payoff_functions
+from emsde._messages import warn
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.reading import read_problem
-from emsde._run.budget import Budget
 from emsde._run.executors import Executor
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
-from emsde._validation import as_count, as_number
+from emsde._validation import as_count
 
 
 def multilevel(
@@ -33,10 +34,12 @@ def multilevel(
     payoff: StateFunction | None = None,
     running: StateFunction | None = None,
     stop: Conditions = None,
-    tol: float,
+    tol: float | None = None,
+    rtol: float | None = None,
     steps: int | None = None,
     max_steps: int = 2**20,
     max_cost: float = 1e11,
+    max_time: float | None = None,
     scheme: Scheme = EULER,
     seed: SeedLike = None,
     noise: str = DEFAULT_NOISE,
@@ -53,10 +56,12 @@ def multilevel(
 
     Args:
         tol: The error to reach, bias included. For an array it holds for each entry.
+        rtol: With or in place of `tol`. Each entry may have the larger of `tol` and `rtol` times its size as its error.
         steps: The steps of the first level. By default pilot runs choose it, and there may be just one level.
         max_steps: The most steps of any level.
         max_cost: The budget in path-steps, pilot runs included. If `tol` needs more, the call spends the budget on
             the best answer that it allows, and warns.
+        max_time: The budget in seconds, which acts in the same way. The digits then depend on the machine.
 
     The other arguments are those of `expectation`.
 
@@ -73,13 +78,17 @@ def multilevel(
         >>> print(estimate.converged, abs(estimate.mean - np.e) < 0.03)
         True True
     """
-    tol, max_cost = as_number("tol", tol, positive=True), as_number("max_cost", max_cost, positive=True)
+    if tol is None and rtol is None:
+        raise TypeError("give tol, rtol or both, as in tol=1e-3")
+    tolerance, budget = Tolerance.read(tol, rtol), read_budget(max_cost, max_time)
     first = None if steps is None else as_count("steps", steps, most=_core.MAX_STEPS // 4)
     max_steps = as_count("max_steps", max_steps, least=4 * (first or 2), most=_core.MAX_STEPS)
     options = Options.among(locals())
     scheduler = options.scheduler()
     problem = read_problem(model, x0, t_span, options, paths=None, outputs=payoff_functions(payoff, running))
-    levels = Levels(Mixture([Valuation(problem).with_usual_stops()]), scheduler, Budget(max_cost))
-    estimate = estimate_to(tol, levels, max_steps, first, options, "multilevel")
+    estimator = ToTolerance(options, scheduler, budget, tolerance, Limits(max_steps, first), "multilevel")
+    estimate, _ = estimator.estimate(Mixture([Valuation(problem).with_usual_stops()]))
+    for caution in estimate.cautions:
+        warn(caution)
     problem.warn_of_idle_parameters()
     return estimate

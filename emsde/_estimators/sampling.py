@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -105,7 +106,11 @@ def gather(sampling: Sampling, scheduler: Scheduler, chunk: int | None = None) -
 
 def gather_within(budget: Budget, sampling: Sampling, scheduler: Scheduler, most_cost: float) -> Moments:
     """Gathers, and pays for the steps taken. If a path fails those are not known, so `most_cost` is paid."""
-    budget.spend(most_cost)
-    moments = gather(sampling, scheduler)
-    budget.spend(moments.steps_taken.sum() - int(most_cost))
+    started = time.monotonic()
+    try:
+        moments = gather(sampling, scheduler)
+    except PathError:
+        budget.spend(most_cost)
+        raise
+    budget.spend(moments.steps_taken.sum(), time.monotonic() - started)
     return moments

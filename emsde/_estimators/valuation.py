@@ -8,6 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from emsde._estimators.regularity import jumps_in_time, regularity
 from emsde._estimators.values import PAYOFF, RUNNING, ValueReader, end_function
 from emsde._graph.nodes import Node, state
 from emsde._graph.traversal import is_opaque
@@ -15,7 +16,7 @@ from emsde._problem.arguments import REPLICATED_SOBOL
 from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
-from emsde._schemes.traits import Traits
+from emsde._schemes.traits import Traits, combined
 from emsde._stages.final_payoff import FinalPayoff
 from emsde._stages.stage import Stage, traits_of
 from emsde._stages.stop import Stop
@@ -60,8 +61,9 @@ class Valuation:
 
     @cached_property
     def traits(self) -> Traits:
-        """The traits of the stages that give the value. Tangents change none of them."""
-        return traits_of(replace(self, directions=()).stages(), self.problem.equation)
+        """The traits of the stages that give the value, and of the problem's functions. Tangents change none."""
+        stages, running = replace(self, directions=()).stages(), tuple(np.ravel(self.problem.outputs.get(RUNNING, [])))
+        return combined([traits_of(stages, self.problem.equation), regularity(self.problem, self.payoff, running)])
 
     def weighted(self) -> Valuation:
         """The valuation with its stop as a survival weight, if it can be one."""
@@ -69,7 +71,8 @@ class Valuation:
         if not problem.conditions or is_opaque([*self.payoff, *problem.equation.noise_entries]):
             return self
         has_barriers = weighable_barriers(problem.equation, problem.conditions) is not None
-        return replace(self, is_weighted=has_barriers and path_traits(problem).allows_weights)
+        can_weigh = has_barriers and path_traits(problem).allows_weights and not jumps_in_time(self.payoff, problem)
+        return replace(self, is_weighted=can_weigh)
 
     def with_usual_stops(self) -> Valuation:
         """A coin would spoil what Sobol points or a higher order gain. Otherwise paths stop as in `simulate`."""

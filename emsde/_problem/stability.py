@@ -30,8 +30,13 @@ _ARNOLDI_STEPS = 12
 _FEWEST_STEPS = 4
 
 
-def warn_if_unstable(problem: Problem, job: Job) -> tuple[str, ...]:
-    """Returns the warning, if it gives one."""
+def warn_if_unstable(problem: Problem, job: Job) -> None:
+    for caution in instability(problem, job):
+        warn(caution)
+
+
+def instability(problem: Problem, job: Job) -> tuple[str, ...]:
+    """The caution, if the job's step is too long."""
     if job.steps < _FEWEST_STEPS or not problem.scheme.has_eulers_limit or not _can_be_examined(problem.dynamics):
         return ()
     rows = [job.x0] if len(job.x0) == 1 and job.varying is None else chosen_rows(job.x0, job.varying, PILOT_PATHS)
@@ -44,7 +49,6 @@ def warn_if_unstable(problem: Problem, job: Job) -> tuple[str, ...]:
         "errors grow where they should die out; use scheme=SemiImplicit() for a stiff drift or Tamed() for one "
         f"that grows faster than linearly, or take dt well below {longest:.3g}"
     )
-    warn(caution)
     return (caution,)
 
 

@@ -56,9 +56,9 @@ class Bridged(Scheme):
         has_areas = any(where_not_commuting(dynamics, params) for params in context.param_sets)
         drift, diffusion = _piecewise_coefficients(dynamics)
         streams = tuple(Stream("bridge", Streams.JUMPS_OF_NOISE + j) for j in equation.columns if diffusion.jumps)
-        # Across a jump the order lies between 3/2 and 2. Swapping the half steps flips the fine path's Levy area,
-        # which then no longer matches the coarse one, so a step with areas has no twin.
-        traits = replace(EXPLICIT, order=1.5, allows_twins=not has_areas)
+        # Swapping the half steps flips the fine path's Levy area, which then no longer matches the coarse one. So a
+        # step with areas has no twin.
+        traits = replace(EXPLICIT, order=2.0, allows_twins=not has_areas)
         return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, streams=streams)
 
 

@@ -1,15 +1,24 @@
-"""Central differences on common noise, for where a derivative cannot be had along the paths."""
+"""Differences on common noise, for where a derivative cannot be had along the paths.
+
+Each is taken with some shift and with twice that shift. The first is the derivative, and the gap between the two bounds
+the bias of its shift: that bias is the gap for a one-sided difference, and a third of it for a central one.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-from emsde._estimators.gradients.directions import START, Direction
+from emsde._estimators.gradients.directions import Direction, size_of
+from emsde._estimators.measured import Estimator, Measured
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.sampling import gather_within
-from emsde._estimators.valuation import Sum
+from emsde._estimators.valuation import Sum, Valuation
+from emsde._geometry.conditions import atoms, simplified
+from emsde._graph.nodes import Node
+from emsde._graph.traversal import is_opaque
+from emsde._problem.jobs import path_traits
 from emsde._problem.problem import Problem
 from emsde._run.budget import Budget
 from emsde._run.scheduler import Scheduler
@@ -22,58 +31,79 @@ _FIRST_SHIFT = 0.01
 _PILOT_PATHS, _TRIES = 512, 16
 # A shift should change a path's value by a share of the values' spread that lies between these.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-4, 0.25
+# The two ends of a difference, in units of its shift. A central one is preferred.
+_STENCILS = (1, -1), (1, 0), (0, -1)
 
 
-class ShiftPilots(NamedTuple):
-    """How to run the pilots that choose each shift."""
-
-    steps: int
-    scheduler: Scheduler
-    budget: Budget
-
-
-def with_differences(value: Sum, directions: Sequence[Direction], shifted: Shifted, pilots: ShiftPilots) -> Mixture:
-    """The value, followed by its differences."""
-    pilots = pilots._replace(budget=pilots.budget.for_pilots())
-    return Mixture(
-        value, *[_difference(one, shifted, _choose_shift(value, one, shifted, pilots)) for one in directions]
-    )
+def by_differences(
+    estimator: Estimator, value: Sum, directions: Sequence[Direction], shifted: Shifted, pilot_steps: int
+) -> Measured:
+    budget = estimator.budget.for_pilots()
+    pairs = [_Differences(value, one, shifted).chosen(pilot_steps, estimator.scheduler, budget) for one in directions]
+    measured = estimator.measure(Mixture(value, *[pair[k] for k in (0, 1) for pair in pairs]), len(directions))
+    (mean, gap), (stderr, gap_stderr) = (np.split(rows, [1 + len(directions)]) for rows in measured[:2])
+    # A gap that is within its own noise shows no bias, and that noise is less than the derivative's.
+    stderr[1:] = np.sqrt(stderr[1:] ** 2 + np.fmax(gap**2 - (3 * gap_stderr) ** 2, 0))
+    return measured._replace(mean=mean, stderr=stderr)
 
 
-def _difference(direction: Direction, shifted: Shifted, shift: float) -> Sum:
-    return [
-        replace(one, factor=one.factor / (2 * move)) for move in (shift, -shift) for one in shifted(direction, move)
-    ]
+class _Differences:
+    """The differences of the value in one direction."""
 
+    def __init__(self, value: Sum, direction: Direction, shifted: Shifted) -> None:
+        self._value, self._size = value, size_of(direction, value[0].problem)
+        self._moved = cache(lambda move: shifted(direction, move) if move else value)
 
-def size_of(direction: Direction, problem: Problem) -> float:
-    """The size of the number that the direction moves."""
-    if direction.name == START:
-        return float(np.abs(problem.x0[:, direction.place[0]]).max())
-    return abs(float(np.asarray(problem.arguments.values[direction.name])[direction.place]))
+    def chosen(self, steps: int, scheduler: Scheduler, budget: Budget) -> tuple[Sum, Sum]:
+        """The difference and its gap. The shift is a hundredth of the number, unless the noise calls for another."""
+        shift, stencils = _FIRST_SHIFT * (self._size or 1), list(_STENCILS)
+        for _ in range(_TRIES):
+            stencil = next((one for one in stencils if self._stays_on_one_side(one, shift)), None)
+            if stencil is None:
+                shift, stencils = shift / 4, list(_STENCILS)
+                continue
+            pair = self._pair(stencil, shift)
+            mixture = Mixture(self._value, *pair)
+            most_cost = _PILOT_PATHS * mixture.most_cost(steps)
+            if most_cost > budget.left:
+                return pair
+            try:
+                moments = gather_within(budget, mixture.sampling(steps, _PILOT_PATHS), scheduler, most_cost)
+            except PathError:
+                # The number may be at the edge of its domain, as a rate of 0 is.
+                stencils.remove(stencil)
+                continue
+            spread = (np.sqrt(moments.variance) * (moments.spread > 0)).reshape(3, -1)[0].max()
+            change = 2 * shift * np.sqrt(moments.variance + moments.mean**2).reshape(3, -1)[1].max()
+            if change > _MOST_CHANGE * spread > 0:
+                shift /= 4
+            elif change < _LEAST_CHANGE * spread and 10 * shift <= _FIRST_SHIFT:
+                shift *= 10
+            else:
+                return pair
+        # If paths fail on both sides, the run itself will tell why.
+        return self._pair(stencil or _STENCILS[0], shift)
 
+    def _pair(self, stencil: tuple[int, int], shift: float) -> tuple[Sum, Sum]:
+        def difference(shift: float, sign: int) -> list[Valuation]:
+            scale = sign / ((stencil[0] - stencil[1]) * shift)
+            ends = zip(stencil, (scale, -scale), strict=True)
+            return [
+                replace(one, factor=one.factor * factor) for end, factor in ends for one in self._moved(end * shift)
+            ]
 
-def _choose_shift(value: Sum, direction: Direction, shifted: Shifted, pilots: ShiftPilots) -> float:
-    """A hundredth of the number, unless that is large beside what the noise does, or too small to be felt."""
-    shift = _FIRST_SHIFT * (size_of(direction, value[0].problem) or 1)
-    for _ in range(_TRIES):
-        mixture = Mixture(value, _difference(direction, shifted, shift))
-        most_cost = _PILOT_PATHS * mixture.most_cost(pilots.steps)
-        if most_cost > pilots.budget.left:
-            break
+        return difference(shift, 1), difference(2 * shift, 1) + difference(shift, -1)
+
+    def _stays_on_one_side(self, stencil: tuple[int, int], shift: float) -> bool:
+        """Whether no shift takes the start across a barrier, where the value has a kink, or makes the model invalid."""
         try:
-            moments = gather_within(
-                pilots.budget, mixture.sampling(pilots.steps, _PILOT_PATHS), pilots.scheduler, most_cost
-            )
-        except PathError:
-            # The run itself will tell why.
-            break
-        spread = np.sqrt(moments.variance).reshape(2, -1)[0].max()
-        change = 2 * shift * np.sqrt(moments.variance + moments.mean**2).reshape(2, -1)[1].max()
-        if change > _MOST_CHANGE * spread > 0:
-            shift /= 4
-        elif change < _LEAST_CHANGE * spread and 10 * shift <= _FIRST_SHIFT:
-            shift *= 10
-        else:
-            break
-    return shift
+            moved = [self._moved(2 * end * shift)[0].problem for end in stencil]
+        except ValueError:
+            return False
+        return all(_sides(problem) == _sides(self._value[0].problem) for problem in moved)
+
+
+def _sides(problem: Problem) -> list[Node]:
+    """For each barrier, whether its comparison holds at the first path's start."""
+    comparisons = [atom for atom in atoms(simplified(path_traits(problem).conditions)) if not is_opaque([atom])]
+    return problem.at_start(comparisons)

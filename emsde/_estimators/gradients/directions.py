@@ -25,6 +25,13 @@ class Direction(NamedTuple):
     seed: Node
 
 
+def size_of(direction: Direction, problem: Problem) -> float:
+    """The size of the number that the direction moves."""
+    if direction.name == START:
+        return float(np.abs(problem.x0[:, direction.place[0]]).max())
+    return abs(float(np.asarray(problem.arguments.values[direction.name])[direction.place]))
+
+
 class Wrt(NamedTuple):
     shapes: Mapping[str, tuple[int, ...]]
     directions: Sequence[Direction]

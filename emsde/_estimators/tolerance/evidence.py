@@ -1,110 +1,124 @@
-"""What the samples say about each term of a multilevel sum, with an allowance for what they may have missed.
+"""What the samples say of each term of a multilevel sum, with an allowance for what they may have missed.
 
-A rare, large value may not have shown yet. So each variance is raised as if two more values had been seen, of the
-largest size that is plausible. For a correction, that is the largest seen on its own grid or, somewhat reduced, on a
-coarser one.
+A rare, large value may not have shown yet. So each variance is raised as if two more paths had the largest value that
+is plausible: after n paths with no exception, the mean of its chance is about 1 / n, and 3 / n is still likely.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde._estimators.tolerance.bias import GRIDS_AHEAD, Bias, estimate_bias, fitted_rate
-from emsde._estimators.tolerance.levels import Levels, Samples
+from emsde._estimators.moments import Moments
+from emsde._estimators.rarity import FEWEST_CARRIERS, FEWEST_HITS, Possible
+from emsde._estimators.tolerance.bias import WINDOW, Prior, fitted_rate, windows_of
+from emsde._estimators.tolerance.levels import Levels
 from emsde._types import Array
 
-FEWEST_CORRECTIONS = 3
-
-# Starting and valuing a path costs about as much time as this many steps.
-_OVERHEAD_IN_STEPS = 8
-# Finding the moment of a stop costs about this many more.
-_STOP_IN_STEPS = 64
 _RELATIVE_ROUNDING = 1e-13
 
 
 class Summand(NamedTuple):
-    """The values on one grid, or the corrections."""
+    """The values on one grid, or the corrections. The arrays have the entries of the value and then its derivatives."""
 
-    samples: Samples
-    # The largest plausible distance from the mean, for each entry.
+    moments: Moments
+    # The largest plausible distance from the mean.
     spread: Array
-    is_correction: bool
-    overhead: int
 
-    def variance(self, paths: float) -> Array:
-        return self.samples.effective_variance + 2 * self.spread**2 / paths
+    @property
+    def variance(self) -> Array:
+        """The variance that independent paths would need for the same standard error. Sobol points lower it."""
+        return self.moments.variance_of_mean * self.moments.paths
 
     @property
     def squared_stderr(self) -> Array:
-        return self.variance(self.samples.paths) / self.samples.paths
+        return self.moments.variance_of_mean + 2 * (self.spread / self.moments.paths) ** 2
 
     @property
-    def price(self) -> float:
-        """The time that one path takes, in units of a step."""
-        return self.samples.cost_per_path + self.overhead
+    def cost_per_path(self) -> float:
+        return float(self.moments.steps_taken.sum()) / self.moments.paths
+
+
+class Total(NamedTuple):
+    """For each entry, the sum from the values on the grid `first` to the corrections on `last`."""
+
+    first: int
+    last: int
+    mean: Array
+    stderr: Array
+    bias: Array
+
+    @property
+    def error(self) -> Array:
+        return np.hypot(self.stderr, self.bias)
 
 
 class Evidence:
-    """`unseen_spread` bounds the values of entries that have never varied. The first `skipped` grids show no rate."""
-
-    def __init__(self, levels: Levels, unseen_spread: Array, skipped: int) -> None:
-        values = [levels.values(level) for level in range(len(levels.grids))]
-        spread = np.max([samples.spread for samples in values[min(skipped, len(values) - 1) :]], axis=0)
-        self.has_varied = spread > 0
-        spread = np.where(self.has_varied, spread, np.nan_to_num(unseen_spread, posinf=0))
-        overhead = _OVERHEAD_IN_STEPS + (_STOP_IN_STEPS if levels.tosses_coins else 0)
-        self.values = [Summand(samples, np.maximum(spread, samples.spread), False, overhead) for samples in values]
+    def __init__(self, levels: Levels, possible: Possible, prior: Prior) -> None:
+        values, size = levels.values, levels.mixture.size
+        self.hits = np.max([one.hits for one in values], axis=0)
+        self.most_sampled = max(values, key=lambda one: one.paths)
+        self.is_rare = (self.hits[:size] < FEWEST_HITS) & (possible.spread > 0)
+        spread = _spread_of_values(values, max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0))
+        # A sample with few exceptions does not show how large they can be, so the graphs' bound stands in.
+        bound = np.where(self.is_rare, np.nan_to_num(possible.spread, posinf=0), possible.jump)
+        spread[:size] = np.max([spread[:size], bound, possible.may_lose_all * np.abs(values[-1].mean[:size])], axis=0)
+        is_sparse = (self.hits < FEWEST_HITS) | (np.max([one.carriers for one in values], axis=0) < FEWEST_CARRIERS)
+        spread = np.maximum(spread, is_sparse * levels.mixture.spread_of_sums(spread[:size]))
+        self.values = [Summand(one, np.maximum(spread, one.spread)) for one in values]
         # The first grid has no corrections, so its values stand in this list, and `corrections[k]` is on grid k.
-        self.corrections = [self.values[0]]
-        for level in range(1, len(values)):
-            samples = levels.corrections(level)
-            spread = np.maximum(samples.spread, spread / math.sqrt(2))
-            self.corrections.append(Summand(samples, spread, True, 2 * overhead))
-        self._rounding = _RELATIVE_ROUNDING * math.sqrt(levels.grids[-1]) * np.abs(values[-1].mean) + 1e-150
-        self._correction_over_value = levels.correction_over_value
-        self._skipped, self._order = skipped, levels.order
-        self.bias = self._estimate_bias()
+        self.corrections, inherited = [self.values[0]], spread
+        for one in levels.corrections:
+            # The noise of a step falls by this factor on each grid, and with it what one exceptional step can do.
+            inherited = np.maximum(np.minimum(inherited, spread) / math.sqrt(2), one.spread)
+            self.corrections.append(Summand(one, inherited))
+        rounding = _RELATIVE_ROUNDING * math.sqrt(levels.grids[-1]) * np.abs(values[-1].mean) + 1e-150
+        self.means = np.array([term.moments.mean for term in self.corrections])
+        self.stderrs = np.sqrt([term.squared_stderr for term in self.corrections]) + rounding
+        self.windows, self.prior, self.size = windows_of(self.means, self.stderrs, prior), prior, size
 
     def terms(self, first: int, last: int) -> list[Summand]:
-        """The terms whose means add up to the mean on the grid `last`."""
         return [self.values[first], *self.corrections[first + 1 : last + 1]]
 
-    @property
-    def price_of_next_correction(self) -> float:
-        finest = self.values[-1]
-        return 2 * self._correction_over_value * finest.samples.cost_per_path + 2 * finest.overhead
+    @cached_property
+    def totals(self) -> list[Total]:
+        """Every sum that the samples allow."""
+        totals = []
+        for last in range(len(self.values)):
+            bias, mean, variance = self.windows.bias(last), np.zeros(1), np.zeros(1)
+            for first in range(last, -1, -1):
+                value, correction = self.values[first], self.corrections[first]
+                totals.append(
+                    Total(first, last, mean + value.moments.mean, np.sqrt(variance + value.squared_stderr), bias)
+                )
+                mean, variance = mean + correction.moments.mean, variance + correction.squared_stderr
+        return totals
+
+    @cached_property
+    def surest_total(self) -> Total:
+        """Of the sums up to the finest grid, the one in which the value has the least noise."""
+        totals = [one for one in self.totals if one.last == len(self.values) - 1]
+        return min(totals, key=lambda one: one.stderr[: self.size].max())
 
     @property
     def weak_rate(self) -> float:
-        means = [(np.abs(term.samples.mean), np.sqrt(term.squared_stderr)) for term in self.corrections[1:]]
-        return fitted_rate(np.array([np.where(size > 2 * stderr, size, 0).max() for size, stderr in means]))
+        sizes, stderrs = np.abs(self.means[1:, : self.size]), self.stderrs[1:, : self.size]
+        return fitted_rate(np.where(sizes > 2 * stderrs, sizes, 0).max(axis=1))
 
     @property
     def variance_rate(self) -> float:
-        return fitted_rate(np.array([term.samples.variance.max() for term in self.corrections[1:]]))
+        return fitted_rate(np.array([term.moments.variance[: self.size].max() for term in self.corrections[1:]]))
 
-    def _estimate_bias(self) -> Bias:
-        terms = self.corrections[1 + self._skipped :]
-        if len(terms) < FEWEST_CORRECTIONS:
-            unknown = np.full(len(self.values) + GRIDS_AHEAD, np.inf)
-            return Bias(unknown, unknown, is_falling=False, is_last_known=True)
-        means = np.array([term.samples.mean for term in terms])
-        stderrs = np.sqrt([term.squared_stderr for term in terms]) + self._rounding
-        bias = estimate_bias(means, stderrs, self.variance_rate, self._order)
-        sizes, likely = (np.concatenate([np.full(self._skipped, np.inf), part]) for part in bias[:2])
-        if self._variance_rises(terms[-3], terms[-1]):
-            return Bias(sizes, likely, is_falling=False, is_last_known=True)
-        informative = range(1 + self._skipped + bias.informative.start, 1 + self._skipped + bias.informative.stop)
-        return Bias(sizes, likely, bias.is_falling, bias.is_last_known, informative)
 
-    def _variance_rises(self, earlier: Summand, later: Summand) -> bool:
-        """Then finer grids are only beginning to see something, whatever the means suggest."""
-        samples = later.samples
-        with np.errstate(all="ignore"):
-            values_that_count = samples.variance * samples.paths / samples.spread**2
-            at_least = samples.variance * (1 - 2 / np.sqrt(values_that_count))
-        at_most = earlier.samples.variance + 2 * earlier.spread**2 / earlier.samples.paths
-        return bool((at_least > 1.3 * at_most + self._rounding**2).any())
+def _spread_of_values(values: list[Moments], first_resolved: int) -> Array:
+    """The largest distance from the mean on any grid whose values are like those of the resolved grids.
+
+    The coarse grids have the most paths, and so know most about rare values. But their paths may go far astray.
+    """
+    resolved = values[first_resolved:]
+    spread = np.max([one.spread for one in resolved], axis=0)
+    is_rare = np.max([one.hits for one in resolved], axis=0) < FEWEST_HITS
+    return np.max([one.spread * (is_rare | (one.variance <= spread**2)) for one in values], axis=0)

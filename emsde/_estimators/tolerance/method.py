@@ -8,19 +8,15 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from emsde import _core
 from emsde._estimators.mixture import Mixture
-from emsde._estimators.tolerance.bias import GRIDS_AHEAD
+from emsde._estimators.tolerance.estimator import ToTolerance
 from emsde._estimators.tolerance.levels import Levels
-from emsde._estimators.tolerance.planning import Planner
 from emsde._estimators.tolerance.refinement import Refinement
 from emsde._estimators.valuation import Sum, Valuation
 from emsde._geometry.switches import steps_in
 from emsde._graph.nodes import TIME
 from emsde._graph.traversal import dependents, walk
 from emsde._problem.fitting import with_scheme
-from emsde._run.budget import Budget
-from emsde._run.scheduler import Scheduler
 from emsde._run.tasks import PathError
 from emsde._schemes.bridged import Bridged
 
@@ -45,13 +41,20 @@ def bridged_if_sound(value: Sum) -> Sum | None:
     return None
 
 
-def is_sooner(bridged: Sum, eulers: Sum, tol: float, scheduler: Scheduler, budget: Budget) -> bool:
+def is_sooner(bridged: Sum, eulers: Sum, estimator: ToTolerance) -> bool:
     if _instructions(bridged) <= _SHORT_STEP:
         return True
 
     def time_for(value: Sum) -> float:
-        pilot = Levels(Mixture(value), scheduler, budget.for_pilots(most=_PILOT_WORK / _instructions(value)))
-        return _forecast(pilot, tol) * _instructions(value)
+        budget = estimator.budget.for_pilots(most=_PILOT_WORK / _instructions(value))
+        refinement = Refinement(Levels(Mixture(value), estimator.scheduler, budget), estimator.limits)
+        try:
+            evidence = refinement.reach(estimator.tolerance.aim)
+        except PathError:
+            return math.inf
+        if evidence is None:
+            return math.inf
+        return (budget.spent + refinement.forecast(evidence, estimator.tolerance.aim(evidence))) * _instructions(value)
 
     return time_for(eulers) > time_for(bridged)
 
@@ -70,16 +73,3 @@ def _may_suit_bridged(valuation: Valuation) -> bool:
 
 def _instructions(value: Sum) -> int:
     return len(value[0].job(1).stepper.compiled.tape) + _NORMAL * len(value[0].problem.equation.columns)
-
-
-def _forecast(levels: Levels, tol: float) -> float:
-    """The time that the tolerance would take, in units of a step. It is infinite if the pilot cannot tell."""
-    try:
-        evidence = Refinement(levels, tol, _core.MAX_STEPS, None).run().evidence
-    except PathError:
-        return math.inf
-    if evidence is None or not evidence.bias.is_falling:
-        return math.inf
-    grids = range(len(levels.grids) + GRIDS_AHEAD)
-    plan = Planner(evidence, tol, grids, grids).within(1e300)
-    return plan.price if plan.reaches_tol else math.inf

@@ -1,135 +1,164 @@
-"""Chooses the grids of a multilevel sum, and the paths for each term.
+"""Chooses the grids of a multilevel sum and the paths for each term, and those that its bound on the bias needs.
 
-With variances V_k and prices C_k, the cheapest way to a total variance v takes sqrt(V_k / C_k) S / v paths for term k,
-where S is the sum of sqrt(V_k C_k). That costs S^2 / v. A sum may have a single term, which is plain Monte Carlo.
+With variances V_k and prices C_k, the cheapest way to a total variance v gives term k the share sqrt(V_k C_k) / S of
+it, where S is the sum of those roots. A sum may have a single term, which is plain Monte Carlo.
+
+The bound on the bias may come from a window of grids that are coarser than the sum's last. Where coarse and fine paths
+do not stay close, that is far cheaper than measuring the last correction.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from emsde._estimators.tolerance.bias import GRIDS_AHEAD
+from emsde._estimators.tolerance.bias import WINDOW
 from emsde._estimators.tolerance.evidence import Evidence, Summand
 from emsde._types import Array
 
+# The shares of the tolerance that the bias may take. The best is 1 / sqrt(1 + 2 p) for the order p, or less if the
+# bias is small on the first grid that can be used.
+_BIAS_SHARES = np.array([0.25, 0.5, 0.7])
+_GRIDS_AHEAD = 10
 
-class Allocation(NamedTuple):
+
+class Plan(NamedTuple):
     """The sum runs from the values on the grid `first` to the corrections on `last`, which may have no samples yet."""
 
     first: int
     last: int
-    # The paths that each term lacks, the path-steps that they would take, and their time in units of a step.
-    missing: Array
+    # The paths that the values on `first` lack, and those that the corrections on each grid do.
+    values: float
+    corrections: Array
+    # Whether the bound on the bias lacks paths, as well as the sum.
+    lacks_evidence: bool
+    # The path-steps that all these would take, and their time in units of a step.
     cost: float
     price: float
-    # The variance that the plan would leave, and its likely mean square error.
-    variance: float
-    error: float
-    reaches_tol: bool = False
 
 
 class _Forecast(NamedTuple):
-    """One kind of term on every grid, with guesses for the grids that have no samples."""
+    """One kind of term on every grid, in units of the tolerance. Grids that have no samples get guesses."""
 
     variance: Array
-    price: Array
-    cost: Array
+    spread: Array
     paths: Array
-    fewest_paths: Array
+    cost: Array
+    price: Array
+
+    def paths_for(self, variance: Array) -> Array:
+        """The n that solves V / n + 2 spread^2 / n^2 = variance, as in `Summand.squared_stderr`."""
+        return (self.variance + np.sqrt(self.variance**2 + 8 * self.spread**2 * variance)) / (2 * variance)
 
 
 class Planner:
-    """Only sums whose first grid is in `firsts` and whose last is in `lasts` are considered."""
+    """`tolerances` has one for each entry. `firsts` and `lasts` are the grids on which the sum may start and end."""
 
-    def __init__(self, evidence: Evidence, tol: float, firsts: range, lasts: range) -> None:
+    def __init__(self, evidence: Evidence, tolerances: Array, overhead: float, firsts: range, lasts: range) -> None:
+        self._prior, first_window = evidence.prior, evidence.prior.first_window
+        known, is_held = len(evidence.values), np.isfinite(tolerances)
+        self._known = known
+        self._grids = grids = np.arange(min(lasts.stop, max(known, lasts.start + 1, first_window + 1) + _GRIDS_AHEAD))
+        self._firsts, self._lasts = grids[firsts.start : firsts.stop], grids[lasts.start :]
         rate = evidence.variance_rate
-        self._values = _extended(evidence.values, tol, variance_rate=0)
-        self._corrections = _extended(evidence.corrections, tol, 1.0 if math.isnan(rate) else min(max(rate, 0), 2))
-        self._values_table, self._corrections_table = np.array(self._values), np.array(self._corrections)
-        self._biases, self._likely_biases = evidence.bias.sizes, evidence.bias.likely_sizes
-        self._finest = len(evidence.values) - 1
-        self._tol, self._firsts, self._lasts = tol, firsts, lasts
+        self._values = _forecast(evidence.values, tolerances, len(grids), overhead, 0)
+        self._corrections = _forecast(
+            evidence.corrections, tolerances, len(grids), 2 * overhead, 1 if math.isnan(rate) else min(max(rate, 0), 2)
+        )
+        if known == 1:
+            self._corrections = self._corrections._replace(cost=2 * self._values.cost, price=2 * self._values.price)
+        sampled = np.minimum(grids, known - 1)
+        self._rates = evidence.windows.rate[:, is_held].min(axis=1)[sampled]
+        is_refuted = np.isinf(evidence.windows.size[sampled][:, is_held]).any(axis=1) & (grids < known)
+        self._windows = grids[(grids >= first_window) & ~is_refuted]
+        # A correction that is lost in its noise, or not sampled yet, is hoped to fall a little faster than it must.
+        sizes, stderrs = ((part / tolerances).max(axis=1) for part in (np.abs(evidence.means), evidence.stderrs))
+        self._sizes = np.zeros(len(grids))
+        for grid in grids[1:]:
+            hoped = self._sizes[grid - 1] / 2 ** (self._rates[grid] + 0.5)
+            self._sizes[grid] = np.clip(hoped, sizes[grid] - stderrs[grid], sizes[grid]) if grid < known else hoped
+        # The bounds that the sampled windows give now, and the least that more paths could bring them to.
+        size, _, noise = (part[self._windows % known][:, is_held] for part in evidence.windows)
+        self._bounds, self._least = (
+            np.where(self._windows < known, (bound / tolerances[is_held]).max(axis=1), 0)[:, None]
+            for bound in (size, size - 2 * noise)
+        )
 
-    def within(self, budget: float) -> Allocation:
-        """The cheapest plan that reaches the tolerance, or if the budget allows none, the one with the least error."""
-        reaching = [last for last in self._lasts if self._biases[last] < self._tol][:4]
-        plans = [
-            self._plan(first, last, self._tol**2 - self._biases[last] ** 2)
-            for last in reaching
-            for first in self._likely_firsts(last)
+    def least_multiple(self) -> float:
+        """The least multiple of the tolerance that leaves room for the likely bias of the finest grid allowed."""
+        if not len(self._windows):
+            # Nothing bounds the bias, and it is unlikely to be below the last correction.
+            return max(float(self._sizes[-1]), 1.0)
+        window = self._windows[:, None]
+        members, rates = window - np.arange(WINDOW), self._rates[window]
+        sizes = np.maximum(
+            self._sizes[members] * 2 ** (rates * (members - window)) * self._prior.margin(window), self._least
+        )
+        biases = sizes * 2 ** (rates * (window - self._grids[-1])) / (2**rates - 1)
+        return max(2 * float(biases.max(axis=1).min()), 1.0)
+
+    def cheapest(self, multiple: float = 1.0) -> Plan:
+        """The quickest plan for that multiple of the tolerance. The axes are share, last, first or window, and grid."""
+        grids, values, corrections = self._grids, self._values, self._corrections
+        share, last, first = np.ix_(multiple * _BIAS_SHARES, self._lasts, self._firsts)
+        variance = (multiple**2 - share**2)[..., None]
+        is_first, is_summed = grids == first[..., None], (first[..., None] < grids) & (grids <= last[..., None])
+        # Near its optimum, a term's allowance for rare values is like this much more variance.
+        efforts = [
+            np.sqrt((one.variance + one.spread * np.sqrt(variance)) * one.price) + 1e-100
+            for one in (values, corrections)
         ]
-        if affordable := [plan for plan in plans if plan.cost <= budget]:
-            return min(affordable, key=lambda plan: plan.price)._replace(reaches_tol=True)
-        # The bias alone rules out the coarser grids, and grids far beyond the samples are reached in later turns.
-        lasts = [last for last in self._lasts if last <= max(self._finest + 1, self._lasts[0])]
-        best = self.spending(budget, lasts[-1])
-        for last in reversed(lasts[:-1]):
-            if self._likely_biases[last] ** 2 < best.error:
-                best = min(best, self.spending(budget, last), key=lambda plan: plan.error)
-        return best
+        unit = variance / (is_first * efforts[0] + is_summed * efforts[1]).sum(axis=3, keepdims=True)
+        for_values = np.maximum(is_first * values.paths_for(unit * efforts[0]) - values.paths, 0)
+        for_sum = is_summed * corrections.paths_for(unit * efforts[1])
+        for_evidence = self._paths_for_evidence(share[..., None], last[..., None])
+        missing = np.maximum(np.maximum(for_sum, for_evidence) - corrections.paths, 0)
+        with np.errstate(invalid="ignore"):
+            prices = np.where(first <= last, for_values @ values.price + missing @ corrections.price, np.nan)
+        # Of plans that cost nothing more, the one with the coarsest grids comes first.
+        best = np.unravel_index(np.nanargmin(np.minimum(prices, 1e300) * (1 + 1e-9 * last) + 1e-9 * last), prices.shape)
+        return Plan(
+            int(self._firsts[best[2]]),
+            int(self._lasts[best[1]]),
+            float(for_values[best].sum()),
+            missing[best],
+            bool((for_evidence[best[:2]] > corrections.paths).any()),
+            float(for_values[best] @ values.cost + missing[best] @ corrections.cost),
+            float(prices[best]),
+        )
 
-    def spending(self, budget: float, last: int, least_variance: float = 0.0) -> Allocation:
-        """The plan that buys the least variance for the budget."""
-        plans = []
-        for first in self._likely_firsts(last):
-            terms = self._terms(first, last)
-            shares = np.sqrt(terms.variance / terms.price)
-            total = math.fsum(shares * terms.price)
-            # A term that has more than its share already takes no part, and then the others get less.
-            is_short = np.ones(len(shares), bool)
-            while True:
-                factor = (budget + terms.paths[is_short] @ terms.cost[is_short]) / (shares @ (terms.cost * is_short))
-                still_short = is_short & (factor * shares >= terms.paths)
-                if still_short.sum() in (0, is_short.sum()):
-                    break
-                is_short = still_short
-            plans.append(
-                self._plan(first, last, max(total / max(float(factor), 1e-300), least_variance), with_minimum=False)
-            )
-        return min(plans, key=lambda plan: plan.variance)
-
-    def _likely_firsts(self, last: int) -> set[int]:
-        """The best first grid for a fresh start, and the one that has had the most paths so far."""
-        firsts = [first for first in self._firsts if first <= last]
-        efforts = np.sqrt(self._corrections.variance * self._corrections.price)
-        alone = np.sqrt(self._values.variance * self._values.price)
-        return {
-            min(firsts, key=lambda first: alone[first] + efforts[first + 1 : last + 1].sum()),
-            max(firsts, key=lambda first: self._values.paths[first]),
-        }
-
-    def _terms(self, first: int, last: int) -> _Forecast:
-        terms = self._corrections_table[:, first : last + 1].copy()
-        terms[:, 0] = self._values_table[:, first]
-        return _Forecast(*terms)
-
-    def _plan(self, first: int, last: int, variance: float, with_minimum: bool = True) -> Allocation:
-        terms = self._terms(first, last)
-        with np.errstate(over="ignore"):
-            wanted = np.sqrt(terms.variance / terms.price) * np.sqrt(terms.variance * terms.price).sum() / variance
-        paths = np.maximum(np.maximum(wanted, terms.paths), terms.fewest_paths if with_minimum else 1)
-        missing = paths - terms.paths
-        left = float((terms.variance / paths).sum())
-        error = left + self._likely_biases[last] ** 2
-        return Allocation(first, last, missing, float(missing @ terms.cost), float(missing @ terms.price), left, error)
+    def _paths_for_evidence(self, bias: np.ndarray, last: np.ndarray) -> Array:
+        """The paths of the cheapest window that would bound the last grid's bias. They are infinite if none can."""
+        if not len(self._windows):
+            return np.zeros((len(bias), last.shape[1], 1, len(self._grids)))
+        corrections, window = self._corrections, self._windows[:, None]
+        rate = self._rates[window]
+        most_for_window = bias * (2**rate - 1) * 2 ** (rate * (last - window))
+        allowed = most_for_window * 2 ** (rate * (window - self._grids)) / self._prior.margin(window)
+        paths = corrections.paths_for(np.maximum(allowed - self._sizes, 1e-50) ** 2)
+        # Whatever is hoped of a window, it needs more paths for as long as its bound is too large.
+        is_short = self._bounds > most_for_window
+        paths = np.where(is_short | (window >= self._known), paths, 0)
+        paths = np.maximum(paths, is_short * 1.5 * corrections.paths)
+        is_member = (window - WINDOW < self._grids) & (self._grids <= window)
+        can_serve = (allowed > self._sizes) & (most_for_window > self._least) & (window <= last)
+        paths = np.where(is_member, np.where(can_serve, paths, 1e200), 0)
+        cheapest = (np.maximum(paths - corrections.paths, 0) @ corrections.price).argmin(axis=2)
+        return np.take_along_axis(paths, cheapest[:, :, None, None], axis=2)
 
 
-def _extended(terms: list[Summand], tol: float, variance_rate: float) -> _Forecast:
-    # With fewer paths than this, the allowance for unseen values would use up too much of the tolerance.
-    fewest = [min(4 * term.spread.max() / tol, 2**24) for term in terms]
-    variances = [term.variance(max(term.samples.paths, least)).max() for term, least in zip(terms, fewest, strict=True)]
-    doublings = 2.0 ** np.arange(1, GRIDS_AHEAD + 1)
+def _forecast(terms: list[Summand], tolerances: Array, grids: int, overhead: float, variance_rate: float) -> _Forecast:
+    terms = terms[:grids]
+    doublings = 2.0 ** np.arange(1, grids - len(terms) + 1)
 
-    def continued(known: Sequence[float], factors: NDArray[np.floating]) -> Array:
+    def continued(known: list[float], factors: np.ndarray) -> Array:
         return np.concatenate([known, known[-1] * factors])
 
+    cost = continued([max(term.cost_per_path, 0.01) for term in terms], doublings)
     return _Forecast(
-        variance=continued(variances, doublings**-variance_rate) + 1e-300,
-        price=continued([term.price for term in terms], doublings),
-        cost=continued([max(term.samples.cost_per_path, 0.01) for term in terms], doublings),
-        paths=continued([term.samples.paths for term in terms], 0 * doublings),
-        fewest_paths=continued(fewest, doublings**-0.5),
+        variance=continued([(term.variance / tolerances**2).max() for term in terms], doublings**-variance_rate),
+        spread=continued([(term.spread / tolerances).max() for term in terms], doublings ** -min(variance_rate, 0.5)),
+        paths=continued([term.moments.paths for term in terms], 0 * doublings),
+        cost=cost,
+        price=cost + overhead,
     )

@@ -1,266 +1,228 @@
 """Adds grids and paths until the evidence says that the tolerance is met, or until nothing more can be done.
 
-Each turn plans the cheapest way to the tolerance on present evidence. While that plan would cost far more than the
-evidence has, the evidence is improved first, since a tighter bound on the bias allows a cheaper plan.
+Each turn plans the cheapest way to the tolerance on present evidence, and carries out a first part of that plan.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde._estimators.tolerance.bias import GRIDS_AHEAD
-from emsde._estimators.tolerance.evidence import FEWEST_CORRECTIONS, Evidence, Summand
+from emsde._estimators.rarity import cancels, possible_values
+from emsde._estimators.tolerance.bias import WINDOW, Prior
+from emsde._estimators.tolerance.evidence import Evidence, Total
 from emsde._estimators.tolerance.levels import Levels
-from emsde._estimators.tolerance.planning import Allocation, Planner
-from emsde._estimators.tolerance.resolution import possible_spread, stable_steps, steps_to_resolve
+from emsde._estimators.tolerance.planning import Plan, Planner
+from emsde._estimators.tolerance.scales import scales_of, stable_steps
 from emsde._run.tasks import PathError
+from emsde._schemes.traits import combined
+from emsde._types import Array
 
-# The error is only estimated, and choosing by that estimate makes it look small. So the aim is below the tolerance.
+# Gives the error that each entry may have, from the evidence so far. It is infinite where any will do.
+Goal = Callable[[Evidence], Array]
+
+# The error is only estimated, and stopping by that estimate makes it look small. So the aim is below the tolerance.
 _AIM = 0.88
 _FIRST_GRID = 2
-_PILOT_PATHS, _FEWEST_PATHS = 1024, 128
-MOST_PATHS_WITHOUT_VARIATION = 2**20
+# A new grid gets this many path-steps, within these limits on its paths.
+_PILOT_COST, _FEWEST_PATHS, _MOST_PATHS = 2**15, 64, 1024
+_MOST_PATHS_WITHOUT_VARIATION = 2**20
 # Paths may fail on coarse grids only. If they still do with this many steps, the failure is taken to be real.
 _STEPS_FOR_A_REAL_FAILURE = 4096
-# A correction this many times the range of the finer values means that a path has blown up on the coarser grid.
-_BLOW_UP = 100
-# Only grids with up to this many times the first stable one's steps are suspected of that.
-_NEAR_STABILITY = 8
-# A plan is carried out once it costs no more than this many times the evidence on one grid.
-_PLAN_OVER_EVIDENCE = 32
-# However cheap the plan, each grid gets this much, which takes a few milliseconds. With a loose tolerance, corrections
-# that fall very slowly would otherwise hide in their noise.
-_LEAST_EFFORT = 3e5
+# More paths mend neither a flaw nor an unstable step, so only this many path-steps are then spent on a rough answer.
+_COST_WITHOUT_HOPE = 2**23
+# Starting and valuing a path takes about as long as the first number of steps, and finding a stop's moment the second.
+_OVERHEAD, _STOP_OVERHEAD = 8, 64
 
 
-class Answer(NamedTuple):
-    """The terms of the sum with their step counts. `obstacle` says why the tolerance was not met, if it was not."""
-
-    terms: dict[int, Summand]
-    bias: float
-    evidence: Evidence | None
-    obstacle: str | None
+class Limits(NamedTuple):
+    max_steps: int
+    # If this is given, the sum starts on that grid and uses all the others.
+    first_steps: int | None = None
 
 
 class Refinement:
-    """If `first_steps` is given, the sum starts on that grid and uses all the others."""
-
-    def __init__(self, levels: Levels, tol: float, max_steps: int, first_steps: int | None) -> None:
-        self._levels, self._max_steps, self._first_steps = levels, max_steps, first_steps
-        self._tol = _AIM * tol
-        value, budget = [replace(one, directions=()) for one in levels.mixture.value], levels.budget
-        self._unseen_spread = np.sum([abs(one.factor) * possible_spread(one) for one in value], axis=0)
-        self._is_random = bool(self._unseen_spread.any())
-        self._stable_steps: int | None = first_steps or _FIRST_GRID
+    def __init__(self, levels: Levels, limits: Limits) -> None:
+        self.levels, (self._max_steps, self._first_steps) = levels, limits
+        self._traits = combined(one.traits for one in levels.mixture.valuations)
+        value, budget = levels.mixture.value, levels.budget
+        self._possible, self._may_cancel = possible_values(value), True
+        self._is_random = bool(self._possible.spread.any() or value[0].problem.conditions)
+        self._stable: int | None = self._first_steps or _FIRST_GRID
         for one in value:
-            self._stable_steps = self._stable_steps and stable_steps(one, budget, self._stable_steps, max_steps)
-        needs = [steps_to_resolve(one, budget, self._stable_steps or 1) for one in value]
-        for_time, for_space = map(max, zip(*needs, strict=True))
-        self._fewest_final_steps = max(for_time, for_space)
-        # The corrections on coarser grids than this say nothing of the rate on finer ones.
-        self._fewest_informative_steps = max(self._stable_steps or math.inf, for_space / 4)
-        self._next_steps = first_steps or self._stable_steps or self._finest_affordable()
-        # The time, in units of a step, to spend on each grid's corrections as evidence of the bias.
-        self._effort = 0.0
+            self._stable = self._stable and stable_steps(one, budget, self._stable, self._max_steps)
+        if self._traits.flaws or self._stable is None:
+            levels.budget = budget.part(_COST_WITHOUT_HOPE)
+        scales = [scales_of(one, budget, self._stable or 1) for one in value]
+        self._scales = max(scales)
+        self._order = 0.0 if any(one.meets_vanishing_noise for one in scales) else self._traits.order
+        tosses_coins = value[0].problem.conditions and not value[0].is_weighted
+        self._overhead = (_OVERHEAD + _STOP_OVERHEAD * bool(tosses_coins)) * len(levels.mixture.valuations)
+        most = max(min(self._max_steps, budget.left / 1024), 1)
+        self._next_steps = self._first_steps or self._stable or 2 ** math.floor(math.log2(most))
 
-    def run(self) -> Answer:
+    def reach(self, goal: Goal) -> Evidence | None:
+        """Samples until the goal is met, or nothing more helps. There is no evidence if the budget allows no path."""
         failure = None
         while True:
             try:
-                if not self._levels.grids and not self._start():
-                    if failure:
-                        raise failure
-                    return Answer({}, math.inf, None, self._over_budget)
-                return self._refine()
+                if self.levels.grids or self._add_grid():
+                    return self._refine(goal)
+                if failure:
+                    raise failure
+                return None
             except _Failure as error:
                 failure = error.cause
-                give_up = max(_STEPS_FOR_A_REAL_FAILURE, 16 * (self._stable_steps or 0))
+                give_up = max(_STEPS_FOR_A_REAL_FAILURE, 16 * (self._stable or 0))
                 if self._first_steps or error.steps >= give_up or 2 * error.steps > self._max_steps:
                     raise failure from None
-                self._levels.forget_up_to(error.steps)
+                self.levels.forget_up_to(error.steps)
                 self._next_steps = 2 * error.steps
 
-    @property
-    def _over_budget(self) -> str:
-        return f"it needs more than max_cost={self._levels.budget.limit:g} path-steps; raise tol or max_cost"
+    def best_total(self, evidence: Evidence, tolerances: Array) -> Total:
+        """The sum with the least error. If none has a known bias, it is the one that reaches the finest grid."""
+        finest, is_held = len(evidence.values) - 1, np.isfinite(tolerances)
+        totals = [one for one in evidence.totals if not self._first_steps or (one.first, one.last) == (0, finest)]
+        if known := [one for one in totals if np.isfinite(one.bias[is_held]).all()]:
+            return min(known, key=lambda one: (one.error[is_held] / tolerances[is_held]).max(initial=0))
+        return min((one for one in totals if one.last == finest), key=lambda one: (one.stderr / tolerances).max())
 
-    def _finest_affordable(self) -> int:
-        most = min(self._max_steps, self._levels.budget.left / _FEWEST_PATHS)
-        return 2 ** math.floor(math.log2(max(most, 1)))
+    def obstacle(self, evidence: Evidence | None, tolerances: Array) -> str | None:
+        """Why the tolerances are not met, if they are not."""
+        budget, grids = self.levels.budget, self.levels.grids
+        short = f"it needs more than max_cost={budget.limit:g} path-steps; raise the tolerance or max_cost"
+        if budget.tighter_limit == "max_time":
+            short = f"it needs more than max_time={budget.seconds:g} seconds; raise the tolerance or max_time"
+        if evidence is None:
+            return short
+        limit = "max_steps" if 2 * grids[-1] > self._max_steps else budget.tighter_limit
+        total, is_held = self.best_total(evidence, tolerances), np.isfinite(tolerances)
+        if self._traits.flaws:
+            return self._traits.flaws[0]
+        if self._stable is None or grids[-1] < self._stable:
+            return f"no grid within {limit} was found to be stable; raise {limit}"
+        if grids[-1] < self._scales.steps:
+            return f"{self._scales.cause} needs {self._scales.steps:,.0f} steps to show the bias; raise {limit}"
+        if len(grids) <= self._prior.first_window:
+            return f"{limit} allows too few grids to estimate the bias; raise {limit}"
+        if np.isinf(total.bias[is_held]).any():
+            return f"the corrections do not fall up to {grids[-1]:,} steps, so the bias is unknown; raise {limit}"
+        if self._is_unbounded_and_rare(evidence):
+            return (
+                "the payoff hardly ever varied and has no known bound, so a rarer event could change it by any amount"
+            )
+        if (total.error <= tolerances)[is_held].all():
+            return None
+        if limit == "max_steps" and (total.bias > _AIM * tolerances).any():
+            return f"the bias is still too large at {grids[-1]:,} steps; raise the tolerance or max_steps"
+        return short
+
+    def forecast(self, evidence: Evidence, tolerances: Array) -> float:
+        """The further time that the tolerances would take, in units of a step."""
+        return self._planner(evidence, tolerances, can_add_grid=True).cheapest().price
+
+    @property
+    def _prior(self) -> Prior:
+        """All the grids of a window's corrections must be stable. With a flaw, no window is evidence."""
+        needed, coarsest = max(self._scales.steps, (self._stable or self._max_steps) * 2**WINDOW), self.levels.grids[0]
+        first = self._max_steps.bit_length() if self._traits.flaws else math.ceil(math.log2(needed / coarsest))
+        return Prior(self._order, max(first, WINDOW), self._scales.steps / coarsest)
+
+    def _refine(self, goal: Goal) -> Evidence:
+        while True:
+            self._forget_noise_that_cancels()
+            evidence = Evidence(self.levels, self._possible, self._prior)
+            tolerances, can_add_grid = _AIM * goal(evidence), self._can_add_grid()
+            total, is_held = self.best_total(evidence, tolerances), np.isfinite(tolerances)
+            if can_add_grid and np.isinf(total.bias[is_held]).any():
+                self._add_grid()
+            elif not self._look_for_exceptions(evidence):
+                is_met = (total.error <= tolerances)[is_held].all()
+                if is_met or not self._carry_out(self._plan(evidence, tolerances, can_add_grid), evidence):
+                    return evidence
+
+    def _forget_noise_that_cancels(self) -> None:
+        levels = self.levels
+        if len(levels.grids) == self._prior.first_window + 1 and self._may_cancel:
+            is_random = ~cancels(levels.values[-1], levels.mixture.value, levels.scheduler, levels.budget)
+            self._possible, self._may_cancel = (
+                self._possible._replace(spread=np.where(is_random, self._possible.spread, 0)),
+                False,
+            )
 
     def _sample(self, steps: int, paths: float, is_correction: bool) -> bool:
         try:
-            return self._levels.sample(steps, paths if self._is_random else 2, is_correction)
+            return self.levels.sample(steps, paths if self._is_random else 2, is_correction)
         except PathError as error:
             raise _Failure(steps // 2 if is_correction else steps, error) from None
 
-    def _pilot(self, steps: int, paths: float, is_correction: bool) -> bool:
-        """Samples with no more than the pilots' share of the budget."""
-        affordable = self._levels.budget.for_pilots().left // self._levels.most_cost_per_path(steps, is_correction)
-        return self._sample(steps, min(paths, affordable), is_correction)
+    def _can_add_grid(self) -> bool:
+        steps, paths = 2 * self.levels.grids[-1], _FEWEST_PATHS if self._is_random else 2
+        cost = paths * self.levels.most_cost_per_path(steps, is_correction=True)
+        return steps <= self._max_steps and cost <= self.levels.budget.left / 3
 
-    def _start(self) -> bool:
-        self._effort = _PILOT_PATHS * self._next_steps
-        return self._pilot(self._next_steps, _PILOT_PATHS, is_correction=False)
+    def _add_grid(self) -> bool:
+        if grids := self.levels.grids:
+            return self._sample(2 * grids[-1], max(_PILOT_COST / 2 / grids[-1], _FEWEST_PATHS), is_correction=True)
+        affordable = self.levels.budget.for_pilots().left // self.levels.most_cost_per_path(self._next_steps, False)
+        return self._sample(self._next_steps, min(_MOST_PATHS, affordable), is_correction=False)
 
-    def _refine(self) -> Answer:
-        levels, can_add_grid = self._levels, True
-        while True:
-            self._forget_blow_ups()
-            evidence, finest = self._evidence(), len(levels.grids) - 1
-            can_add_grid = can_add_grid and self._is_grid_affordable(2 * levels.grids[-1])
-            plan = self._plan(evidence, can_add_grid)
-            wants_grid = plan is None or plan.last > finest
-            is_short_of_steps = levels.grids[-1] < self._fewest_final_steps or not np.isfinite(evidence.bias.sizes[-1])
-            if can_add_grid and wants_grid and (evidence.bias.is_last_known or is_short_of_steps):
-                can_add_grid = self._add_grid(evidence, plan)
-            elif self._look_for_variation(evidence) or self._improve_evidence(evidence, plan):
-                continue
-            elif can_add_grid and (wants_grid or self._should_look_beyond(evidence, plan)):
-                can_add_grid = self._add_grid(evidence, plan)
-            else:
-                assert plan is not None
-                if self._is_met(evidence, plan) or not self._carry_out(evidence, plan):
-                    return self._answer(evidence, plan)
+    def _is_unbounded_and_rare(self, evidence: Evidence) -> bool:
+        return bool((np.isinf(self._possible.spread) & evidence.is_rare).any())
 
-    def _forget_blow_ups(self) -> None:
-        """Near the limit of stability a rare path may blow up and yet stay finite. Its grid is then left out too."""
-        levels, stable = self._levels, self._stable_steps
-        if self._first_steps or stable is None or stable == _FIRST_GRID:
-            return
-        for level in range(len(levels.grids) - 1, 0, -1):
-            coarser, spread = levels.grids[level - 1], levels.values(level).spread.max()
-            has_outlier = spread > 0 and levels.corrections(level).spread.max() > _BLOW_UP * spread
-            if has_outlier and coarser <= _NEAR_STABILITY * stable:
-                levels.forget_up_to(coarser)
-                return
+    def _look_for_exceptions(self, evidence: Evidence) -> bool:
+        """If few paths have varied and nothing bounds the rest, runs more to learn how large the exceptions are."""
+        # A rare event may need a few steps to happen at all.
+        grid = min(WINDOW, len(self.levels.grids) - 1)
+        steps, paths = self.levels.grids[grid], evidence.values[grid].moments.paths
+        is_affordable = 3 * paths * self.levels.most_cost_per_path(steps, False) <= self.levels.budget.left / 2
+        is_hopeless = paths >= _MOST_PATHS_WITHOUT_VARIATION and not evidence.hits[: self.levels.mixture.size].all()
+        is_worthwhile = self._is_unbounded_and_rare(evidence) and is_affordable and not is_hopeless
+        return is_worthwhile and self._sample(steps, 3 * paths, is_correction=False)
 
-    def _evidence(self) -> Evidence:
-        skipped = sum(steps < self._fewest_informative_steps for steps in self._levels.grids)
-        return Evidence(self._levels, self._unseen_spread, skipped)
+    def _planner(self, evidence: Evidence, tolerances: Array, can_add_grid: bool) -> Planner:
+        grids = self.levels.grids
+        count = (self._max_steps // grids[0]).bit_length() if can_add_grid else len(grids)
+        # With no bound on the bias to be had, the best that can be done is a sum up to the finest grid.
+        is_blind = np.isinf(evidence.windows.size[-1, np.isfinite(tolerances)]).any()
+        lasts = range(len(grids) - 1 if self._first_steps or is_blind else self._prior.first_window, count)
+        return Planner(evidence, tolerances, self._overhead, range(1 if self._first_steps else count), lasts)
 
-    def _is_grid_affordable(self, steps: int) -> bool:
-        paths = _FEWEST_PATHS // 4 if self._is_random else 2
-        cost = paths * self._levels.most_cost_per_path(steps, is_correction=True)
-        return steps <= self._max_steps and cost <= self._levels.budget.for_pilots().left
-
-    def _add_grid(self, evidence: Evidence, plan: Allocation | None) -> bool:
-        if plan is not None:
-            # Better evidence may have made the plan far cheaper than it was when the effort was set.
-            self._effort = min(self._effort, max(4 * plan.price / _PLAN_OVER_EVIDENCE, _LEAST_EFFORT))
-        paths = max(self._effort / evidence.price_of_next_correction, _FEWEST_PATHS)
-        return self._pilot(2 * self._levels.grids[-1], paths, is_correction=True)
-
-    def _should_look_beyond(self, evidence: Evidence, plan: Allocation | None) -> bool:
-        """A grid beyond the plan's last one tests the forecast of the bias, so it is sampled if that is cheap."""
-        is_cheap = _FEWEST_PATHS * evidence.price_of_next_correction <= 2 * self._effort
-        return plan is not None and plan.last == len(self._levels.grids) - 1 and is_cheap and not self._first_steps
-
-    def _plan(self, evidence: Evidence, can_add_grid: bool) -> Allocation | None:
-        """There is no plan while the corrections do not fall, if a finer grid might change that."""
-        grids, budget = self._levels.grids, self._levels.budget.left
-        finest = last = len(grids) - 1
-        if can_add_grid:
-            last = min(finest + GRIDS_AHEAD, (self._max_steps // grids[0]).bit_length() - 1)
-        first = min((max(self._fewest_final_steps - 1, 0) // grids[0]).bit_length(), last)
-        if self._first_steps:
-            planner = Planner(evidence, self._tol, range(1), range(max(first, finest), last + 1))
-        else:
-            planner = Planner(evidence, self._tol, range(last + 1), range(first, last + 1))
-        if not evidence.bias.is_falling:
-            if 2 * grids[-1] > self._max_steps:
-                # The bias will stay unknown whatever is spent, so a rough mean will do.
-                budget = min(
-                    budget, max(_PLAN_OVER_EVIDENCE * max(_LEAST_EFFORT, self._effort) - self._levels.budget.spent, 0)
-                )
-            return None if can_add_grid else planner.spending(budget, finest, least_variance=self._tol**2 / 2)
-        plan = planner.within(budget)
-        bias = evidence.bias.likely_sizes[plan.last]
-        if evidence.bias.sizes[plan.last] >= self._tol and 2 * (grids[0] << plan.last) > self._max_steps:
-            # More paths cannot lower the bias, so it is enough to make the standard error small beside it.
-            return planner.spending(budget, plan.last, least_variance=max(bias / 8, self._tol / 2) ** 2)
+    def _plan(self, evidence: Evidence, tolerances: Array, can_add_grid: bool) -> Plan:
+        """The cheapest plan for the tolerances, or for the least multiple of them that the limits allow."""
+        planner, left = self._planner(evidence, tolerances, can_add_grid), self.levels.budget.left
+        low = high = planner.least_multiple()
+        plan = planner.cheapest(high)
+        while plan.cost > left and high < 1e30:
+            low, high = high, high * max(math.sqrt(min(plan.cost / max(left, 1), 1e4)), 1.2)
+            plan = planner.cheapest(high)
+        while high > 1.02 * low:
+            middle = math.sqrt(low * high)
+            trial = planner.cheapest(middle)
+            low, high, plan = (middle, high, plan) if trial.cost > left else (low, middle, trial)
         return plan
 
-    def _look_for_variation(self, evidence: Evidence) -> bool:
-        """If an entry could vary but never has, runs more paths to find the rare ones where it does."""
-        could_vary = ~evidence.has_varied & (self._unseen_spread > 0)
-        is_needed = np.isinf(self._unseen_spread[could_vary]).any() or (
-            could_vary.any() and not evidence.has_varied.any()
-        )
-        # A rare event may need a few steps to happen at all.
-        level = min(FEWEST_CORRECTIONS, len(self._levels.grids) - 1)
-        steps, paths = self._levels.grids[level], evidence.values[level].samples.paths
-        more = min(3 * paths, MOST_PATHS_WITHOUT_VARIATION - paths)
-        is_affordable = more * self._levels.most_cost_per_path(steps, False) <= self._levels.budget.left / 4
-        return bool(is_needed and more > 0 and is_affordable and self._sample(steps, more, is_correction=False))
-
-    def _improve_evidence(self, evidence: Evidence, plan: Allocation | None) -> bool:
-        """Raises the effort on the corrections that are still uncertain, if the plan is costly enough to repay it."""
-        levels = self._levels
-        least = min(_LEAST_EFFORT * _PLAN_OVER_EVIDENCE, levels.budget.limit / 4)
-        stake = levels.budget.left if plan is None else max(plan.price, least)
-        while self._is_random and stake > _PLAN_OVER_EVIDENCE * self._effort:
-            self._effort *= min(max(stake / (_PLAN_OVER_EVIDENCE * self._effort), 1.5), 3)
-            has_sampled = False
-            informative = slice(evidence.bias.informative.start, evidence.bias.informative.stop)
-            for steps, term in zip(levels.grids[informative], evidence.corrections[informative], strict=True):
-                stderr = np.sqrt(term.squared_stderr)
-                is_settled = (stderr <= np.maximum(np.abs(term.samples.mean) / 16, self._tol / 50)).all()
-                paths = self._effort / term.price - term.samples.paths
-                if paths >= 0.2 * term.samples.paths and not is_settled:
-                    has_sampled |= self._pilot(steps, paths, is_correction=True)
-            if has_sampled:
-                return True
-        return False
-
-    def _carry_out(self, evidence: Evidence, plan: Allocation) -> bool:
-        """Runs the plan's paths, or a first part of them while the variances that ask for them are still rough."""
-        if self._levels.budget.left < 0.01 * self._levels.budget.limit and not plan.reaches_tol:
-            return False
-        terms = evidence.terms(plan.first, plan.last)
+    def _carry_out(self, plan: Plan, evidence: Evidence) -> bool:
+        """Runs a first part of the plan, since the variances that ask for its paths are still rough."""
+        grids = self.levels.grids
+        if plan.last >= len(grids):
+            return self._add_grid()
+        work = [
+            (steps, term, missing, True)
+            for steps, term, missing in zip(grids, evidence.corrections, plan.corrections, strict=False)
+        ]
+        # The plan may still change while its evidence is incomplete, and the paths of the first term would be wasted.
+        if not plan.lacks_evidence:
+            work.append((grids[plan.first], evidence.values[plan.first], plan.values, False))
         has_sampled = False
-        for steps, term, missing in zip(self._levels.grids[plan.first :], terms, plan.missing, strict=False):
-            # The small surplus saves a further turn if a variance comes out a little larger.
-            surplus = 0.02 * (missing + term.samples.paths) if plan.reaches_tol else 0
-            if missing > (0 if plan.reaches_tol else 0.02 * term.samples.paths):
-                paths = min(missing + surplus, 32 * term.samples.paths)
-                if self._levels.is_quasi:
-                    # The variance of Sobol points keeps falling as they grow, so a large plan asks for too many.
-                    paths = min(paths, max(term.samples.paths, missing / 4), 3 * term.samples.paths)
-                has_sampled |= self._sample(steps, paths, term.is_correction)
+        for steps, term, missing, is_correction in work:
+            if missing > 0:
+                paths = term.moments.paths
+                # The variance of Sobol points keeps falling as they grow, so a large plan asks for too many of those.
+                most = min(max(paths, missing / 4), 3 * paths) if self.levels.is_quasi else 7 * paths
+                has_sampled |= self._sample(steps, min(missing + 0.05 * paths, most), is_correction)
         return has_sampled
-
-    def _is_met(self, evidence: Evidence, plan: Allocation) -> bool:
-        variance = sum(term.squared_stderr for term in evidence.terms(plan.first, plan.last))
-        return evidence.bias.is_falling and np.max(variance) + evidence.bias.sizes[plan.last] ** 2 <= self._tol**2
-
-    def _answer(self, evidence: Evidence, plan: Allocation) -> Answer:
-        grids = self._levels.grids
-        terms = dict(zip(grids[plan.first :], evidence.terms(plan.first, plan.last), strict=False))
-        is_trusted = evidence.bias.is_falling and grids[plan.last] >= self._fewest_final_steps
-        bias = float(evidence.bias.sizes[plan.last]) if is_trusted else math.inf
-        return Answer(terms, bias, evidence, self._obstacle(evidence, plan))
-
-    def _obstacle(self, evidence: Evidence, plan: Allocation) -> str | None:
-        grids, bias = self._levels.grids, evidence.bias
-        limit = "max_steps" if 2 * grids[-1] > self._max_steps else "max_cost"
-        if self._stable_steps is None or grids[-1] < self._stable_steps:
-            return f"no grid within {limit} was found to be stable; raise {limit}"
-        if not np.isfinite(bias.sizes[-1]):
-            return f"{limit} allows too few grids to estimate the bias; raise {limit}"
-        if not bias.is_falling:
-            return f"the corrections do not fall up to {grids[-1]:,} steps, so the bias is unknown; raise {limit}"
-        if grids[plan.last] < self._fewest_final_steps:
-            return f"a short pulse or a narrow strip needs {self._fewest_final_steps:,} steps; raise {limit}"
-        if np.isinf(self._unseen_spread[~evidence.has_varied]).any():
-            return "the payoff never varied and has no known bound, so a rarer event could change it by any amount"
-        if self._is_met(evidence, plan):
-            return None
-        if bias.sizes[plan.last] >= self._tol and limit == "max_steps":
-            return f"the bias is still too large at {grids[-1]:,} steps; raise tol or max_steps"
-        return self._over_budget
 
 
 class _Failure(Exception):

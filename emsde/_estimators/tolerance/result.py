@@ -1,18 +1,14 @@
-"""Runs the refinement, and presents what it found."""
+"""`MultilevelEstimate`: an answer to a tolerance, with the levels that it came from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from emsde import _core
 from emsde._estimators.estimate import Estimate, shaped
-from emsde._estimators.tolerance.levels import Levels, Samples
-from emsde._estimators.tolerance.refinement import Refinement
-from emsde._messages import warn
+from emsde._estimators.moments import Moments
 from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
-from emsde._problem.options import Options
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._tables import Table
@@ -27,6 +23,11 @@ class Level(NamedTuple):
     mean: Floats
     variance: Floats
     cost: int
+
+    @staticmethod
+    def of(steps: int, moments: Moments, shape: tuple[int, ...]) -> "Level":
+        mean, variance = (shaped(part[: math.prod(shape)], shape) for part in (moments.mean, moments.variance))
+        return Level(steps, moments.paths, mean, variance, int(moments.steps_taken.sum()))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,9 +54,10 @@ class MultilevelEstimate(Estimate, _LeadingFields):
         levels: One for each term of the sum, with `steps`, `paths`, `mean`, `variance` and `cost`.
         cost: Path-steps in all, pilot runs included.
         bias: The likely size of the bias that is left, its own uncertainty included. It is infinite if unknown.
+            For an array it is the largest over the entries.
         weak_rate: The fitted order at which the levels' means fall; NaN if they are lost in their noise.
         variance_rate: The same for their variances.
-        converged: Whether there is evidence that `tol` was reached. If not, `cautions` says why.
+        converged: Whether there is evidence that the tolerance was reached. If not, `cautions` says why.
 
     Example:
         >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
@@ -67,78 +69,24 @@ class MultilevelEstimate(Estimate, _LeadingFields):
     cautions: tuple[str, ...] = ()
     scheme: Scheme = EULER
     noise: str = DEFAULT_NOISE
+    # Under `rtol` the entries may differ in scale, so each interval allows for its own bias and not the largest.
+    _biases: Floats | None = field(default=None, kw_only=True)
 
     @property
-    def _bias_allowance(self) -> float:
-        return self.bias
+    def _bias_allowance(self) -> Floats:
+        return self.bias if self._biases is None else self._biases
 
-    def _table(self) -> Table:
+    def _method(self) -> Table:
         rows = [
-            [
-                f"{level.steps:,}",
-                f"{level.paths:,}",
-                f"{np.ravel(level.mean)[0]:.3e}",
-                f"{np.ravel(level.variance)[0]:.3e}",
-                f"{level.cost:.2e}",
-            ]
-            for level in self.levels
+            [f"{steps:,}", f"{paths:,}", f"{np.ravel(mean)[0]:.3e}", f"{np.ravel(variance)[0]:.3e}", f"{cost:.2e}"]
+            for steps, paths, mean, variance, cost in self.levels
         ]
-        notes = [f"mean {mean}, stderr {stderr}, 95% interval {interval}" for mean, stderr, interval in self._rows()]
-        notes.append(
-            f"bias about {self.bias:.2g}, cost {self.cost:.3g} path-steps, "
-            f"weak rate {self.weak_rate:.2f}, variance rate {self.variance_rate:.2f}"
-        )
-        notes.append(f"scheme {self.scheme}, noise {self.noise!r}")
-        notes += self._notes()
-        title = ("Multilevel estimate" if len(self.levels) != 1 else "Estimate on one level") + (
-            ", levels of the first entry" if np.ndim(self.mean) else ""
-        )
-        return Table(
-            title + ("" if self.converged else " (tol not reached)"),
-            ["steps", "paths", "mean", "variance", "cost"],
-            rows,
-            notes,
-        )
-
-
-def estimate_to(
-    tol: float, levels: Levels, max_steps: int, first_steps: int | None, options: Options, caller: str
-) -> MultilevelEstimate:
-    """`caller` names the public function."""
-    terms, bias, evidence, obstacle = Refinement(levels, tol, max_steps, first_steps).run()
-
-    shape = levels.mixture.shape
-    mean, stderr = np.full(math.prod(shape), np.nan), np.full(math.prod(shape), np.inf)
-    if terms:
-        mean = np.sum([term.samples.mean for term in terms.values()], axis=0)
-        stderr = np.sqrt(np.sum([term.squared_stderr for term in terms.values()], axis=0))
-    cautions = []
-    if obstacle:
-        error = math.hypot(stderr.max(), bias)
-        reached = f"an error of about {error:.2g}" if math.isfinite(error) else "an unknown error"
-        cautions.append(f"{caller} cannot reach tol={tol:g}, and stopped at {reached}: {obstacle}")
-    elif evidence and stderr.any() and not evidence.has_varied.any():
-        cautions.append("the payoff was the same on every path, so the estimate only bounds any rarer event")
-    for caution in cautions:
-        warn(caution)
-    return MultilevelEstimate(
-        mean=shaped(mean, shape),
-        stderr=shaped(stderr, shape),
-        paths=sum(term.samples.paths for term in terms.values()),
-        seed=levels.problem.seed.reported,
-        levels=tuple(_level(steps, term.samples, shape) for steps, term in terms.items()),
-        cost=levels.budget.spent,
-        bias=bias,
-        weak_rate=evidence.weak_rate if evidence else math.nan,
-        variance_rate=evidence.variance_rate if evidence else math.nan,
-        converged=obstacle is None,
-        cautions=tuple(cautions),
-        scheme=options.scheme,
-        noise=options.noise,
-        stopped=levels.share_stopped(*[levels.grids.index(end(terms)) for end in (min, max)]) if terms else math.nan,
-        degrees_of_freedom=_core.REPLICATES - 1 if levels.is_quasi else None,
-    )
-
-
-def _level(steps: int, samples: Samples, shape: tuple[int, ...]) -> Level:
-    return Level(steps, samples.paths, shaped(samples.mean, shape), shaped(samples.variance, shape), samples.cost)
+        figures = [
+            f"cost {self.cost:.3g} path-steps",
+            f"bias about {self.bias:.2g}" if self.bias < math.inf else "bias unknown",
+        ]
+        rates = {"weak rate": self.weak_rate, "variance rate": self.variance_rate}
+        figures += [f"{name} {rate:.2f}" for name, rate in rates.items() if not math.isnan(rate)]
+        title = f"{'Converged' if self.converged else 'Not converged'}: {super()._method().title}"
+        header = ["steps", "paths", "first mean" if np.ndim(self.mean) else "mean", "variance", "cost"]
+        return Table(title, header, rows, [", ".join(figures)])

@@ -1,0 +1,62 @@
+"""An expectation from given steps and paths."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from emsde._estimators.estimate import Estimate, shaped
+from emsde._estimators.measured import RARE_VALUE, Measured
+from emsde._estimators.mixture import Mixture
+from emsde._estimators.moments import Moments
+from emsde._estimators.rarity import FEWEST_CARRIERS, FEWEST_HITS, unseen_in
+from emsde._estimators.sampling import gather
+from emsde._problem.options import Options
+from emsde._problem.stability import instability
+from emsde._run.budget import Budget
+from emsde._run.scheduler import Scheduler
+from emsde._types import Flags
+
+
+@dataclass
+class OnFixedGrid:
+    options: Options
+    scheduler: Scheduler
+    steps: int
+    paths: int
+    budget: Budget = field(default_factory=Budget)
+
+    def estimate(self, mixture: Mixture) -> tuple[Estimate, Measured]:
+        sampling, cautions = mixture.sampling(self.steps), list[str]()
+        for valuation, job in zip(mixture.valuations, sampling.jobs, strict=True):
+            if not valuation.is_mirrored:
+                cautions += instability(valuation.problem, job)
+        moments = gather(sampling, self.scheduler)
+        is_unseen = unseen_in(moments, mixture.value, self.scheduler)
+        if is_unseen.any():
+            cautions.append(
+                f"few of the {self.paths:,} paths, or none, have met a rare event that the payoff depends on, so the "
+                "error may be far larger than it looks; use more paths, or give tol"
+            )
+        problem = mixture.value[0].problem
+        if problem.scheme.averaged_drift or problem.dynamics.calculus != "ito":
+            cautions += mixture.value[0].traits.flaws
+        mean, stderr = (shaped(values[: mixture.size], mixture.shape) for values in (moments.mean, moments.stderr))
+        estimate = Estimate(
+            mean, stderr, self.paths, self.options.seed, degrees_of_freedom=moments.degrees_of_freedom,
+            cautions=tuple(dict.fromkeys(cautions)), scheme=self.options.scheme, noise=self.options.noise,
+            stopped=mixture.share_stopped(moments.stopped / moments.paths),
+        )  # fmt: skip
+        return estimate, _measured(mixture, moments, is_unseen)
+
+    def measure(self, mixture: Mixture, derivatives: int) -> Measured:
+        moments = gather(mixture.sampling(self.steps), self.scheduler)
+        return _measured(mixture, moments, unseen_in(moments, mixture.value, self.scheduler))
+
+
+def _measured(mixture: Mixture, moments: Moments, is_unseen: Flags) -> Measured:
+    """A derivative that rests on few paths gets the allowance for two more, as under a tolerance."""
+    is_sparse = (moments.hits < FEWEST_HITS) | (moments.carriers < FEWEST_CARRIERS)
+    spread = np.maximum(moments.spread, mixture.spread_of_sums(moments.spread[: mixture.size]))
+    stderr = np.hypot(moments.stderr, is_sparse * 2**0.5 * spread / moments.paths).reshape(-1, mixture.size)
+    doubt = RARE_VALUE if is_unseen.any() else None
+    return Measured(moments.mean.reshape(stderr.shape), np.where(is_unseen, np.inf, stderr), [moments], doubt)

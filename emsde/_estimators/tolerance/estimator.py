@@ -1,0 +1,160 @@
+"""An expectation to a tolerance: what the tolerance asks for, and the estimate that the refinement gives."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from emsde import _core
+from emsde._estimators.estimate import shaped
+from emsde._estimators.measured import RARE_VALUE, Measured
+from emsde._estimators.mixture import Mixture
+from emsde._estimators.tolerance.evidence import Evidence, Total
+from emsde._estimators.tolerance.levels import Levels
+from emsde._estimators.tolerance.refinement import Limits, Refinement
+from emsde._estimators.tolerance.result import Level, MultilevelEstimate
+from emsde._problem.options import Options
+from emsde._run.budget import Budget
+from emsde._run.scheduler import Scheduler
+from emsde._types import Array
+from emsde._validation import as_number
+
+# Derivatives are refined with up to this many times the value's cost: tangents in the same run, and differences, whose
+# paths each take five runs, in another.
+_FOR_TANGENTS, _FOR_DIFFERENCES = 1, 5
+# A mean that is still within its noise when that is this share of one path's deviation is taken for 0.
+_NEARLY_ZERO = 2**-11
+
+
+class Tolerance(NamedTuple):
+    """Either may be 0, for one that was not given."""
+
+    absolute: float
+    relative: float
+
+    @staticmethod
+    def read(tol: object, rtol: object) -> Tolerance:
+        given = {"tol": tol, "rtol": rtol}.items()
+        return Tolerance(*[0.0 if value is None else as_number(name, value, positive=True) for name, value in given])
+
+    def __str__(self) -> str:
+        return " or ".join(f"{name}={value:g}" for name, value in zip(("tol", "rtol"), self, strict=True) if value)
+
+    def allowed(self, evidence: Evidence) -> Array:
+        """The error that each entry of the value may have. The quantities after it may have any."""
+        size, allowed = evidence.size, np.full(evidence.means.shape[1], np.inf)
+        allowed[:size] = self.absolute
+        if self.relative:
+            allowed[:size] = np.maximum(self.absolute, self.relative * np.abs(evidence.surest_total.mean[:size]))
+        return np.maximum(allowed, 1e-140)
+
+    def aim(self, evidence: Evidence) -> Array:
+        """As `allowed`, but a mean that is lost in its noise is first brought out of it, unless it seems to be 0."""
+        total, deviation = evidence.surest_total, np.sqrt(evidence.most_sampled.variance)
+        is_lost = np.abs(total.mean) < 3 * total.stderr
+        is_zero = is_lost & (total.stderr < _NEARLY_ZERO * deviation)
+        floor = np.where(is_zero, 2 * total.error, is_lost * total.stderr / 3)
+        return np.fmax(self.allowed(evidence), floor if not self.absolute else 0)
+
+
+def read_budget(max_cost: object, max_time: object) -> Budget:
+    seconds = math.inf if max_time is None else as_number("max_time", max_time, positive=True)
+    return Budget(as_number("max_cost", max_cost, positive=True), seconds)
+
+
+@dataclass
+class ToTolerance:
+    """`caller` names the public function."""
+
+    options: Options
+    scheduler: Scheduler
+    budget: Budget
+    tolerance: Tolerance
+    limits: Limits
+    caller: str
+    steps: int | None = None
+    paths: int | None = None
+
+    def estimate(self, mixture: Mixture) -> tuple[MultilevelEstimate, Measured]:
+        levels = Levels(mixture, self.scheduler, self.budget)
+        refinement, directions = Refinement(levels, self.limits), len(mixture.value[0].directions)
+        evidence = refinement.reach(self.tolerance.aim)
+        if evidence and directions:
+            levels.budget = self.budget.part(_FOR_TANGENTS * self.budget.spent)
+            evidence = refinement.reach(partial(self._aim_for_derivatives, directions))
+            levels.budget = self.budget
+        return self._estimate(refinement, evidence), _measured(refinement, evidence)
+
+    def measure(self, mixture: Mixture, derivatives: int) -> Measured:
+        levels = Levels(mixture, self.scheduler, self.budget.part(_FOR_DIFFERENCES * derivatives * self.budget.spent))
+        refinement = Refinement(levels, self.limits)
+        return _measured(refinement, refinement.reach(partial(self._aim_for_derivatives, derivatives)))
+
+    def _aim_for_derivatives(self, count: int, evidence: Evidence) -> Array:
+        """A derivative's error over its size on one path may be twice the value's error over its deviation."""
+        moments, size = evidence.most_sampled, evidence.size
+        sizes = np.sqrt(moments.variance + moments.mean**2).reshape(-1, size)
+        allowed, unit = self.tolerance.aim(evidence)[:size], np.sqrt(moments.variance[:size])
+        aims = 2 * sizes * allowed / np.maximum(np.where(unit > 0, unit, sizes[0]), allowed)
+        # A derivative that is 0 on every path may have any error, but its grids must still bound its bias.
+        aims = np.where(aims > 1e-140, aims, 1e100)
+        aims[0] = aims[1 + count :] = np.inf
+        return aims.ravel()
+
+    def _estimate(self, refinement: Refinement, evidence: Evidence | None) -> MultilevelEstimate:
+        levels, options = refinement.levels, self.options
+        size, shape = levels.mixture.size, levels.mixture.shape
+        allowed = self.tolerance.allowed(evidence) if evidence else np.zeros(size)
+        total, terms = Total(0, 0, np.full(size, np.nan), np.full(size, np.inf), np.full(size, np.inf)), []
+        if evidence:
+            total = refinement.best_total(evidence, allowed)
+            terms = list(zip(levels.grids[total.first :], evidence.terms(total.first, total.last), strict=False))
+        obstacle, cautions = refinement.obstacle(evidence, allowed), []
+        if obstacle and not self.tolerance.absolute and (np.abs(total.mean) < 3 * total.stderr)[:size].any():
+            obstacle = "the mean cannot be told from 0, which rtol alone cannot reach; give tol too"
+        if obstacle:
+            error = total.error[:size].max()
+            reached = f"an error of about {error:.2g}" if math.isfinite(error) else "an unknown error"
+            cautions.append(f"{self.caller} cannot reach {self.tolerance}, and stopped at {reached}: {obstacle}")
+        elif evidence and evidence.is_rare.any():
+            cautions.append("the payoff was the same on nearly every path, so the estimate only bounds any rarer event")
+        return MultilevelEstimate(
+            mean=shaped(total.mean[:size], shape),
+            stderr=shaped(total.stderr[:size], shape),
+            paths=sum(term.moments.paths for _, term in terms),
+            seed=levels.problem.seed.reported,
+            levels=tuple(Level.of(steps, term.moments, shape) for steps, term in terms),
+            cost=self.budget.spent,
+            bias=float(total.bias[:size].max()),
+            _biases=shaped(total.bias[:size], shape) if self.tolerance.relative else None,
+            weak_rate=evidence.weak_rate if evidence else math.nan,
+            variance_rate=evidence.variance_rate if evidence else math.nan,
+            converged=obstacle is None,
+            cautions=tuple(cautions),
+            scheme=options.scheme,
+            noise=options.noise,
+            stopped=levels.share_stopped(total.first, total.last) if evidence else math.nan,
+            degrees_of_freedom=_core.REPLICATES - 1 if levels.is_quasi else None,
+        )
+
+
+def _measured(refinement: Refinement, evidence: Evidence | None) -> Measured:
+    """Each quantity takes the sum that gives it the least error, bias included."""
+    size = refinement.levels.mixture.size
+    if evidence is None:
+        unknown = np.full(len(refinement.levels.mixture.spread_of_sums(np.zeros(size))), np.inf).reshape(-1, size)
+        return Measured(unknown * np.nan, unknown, [], "the budget allowed no run")
+    totals = evidence.totals
+    errors = np.array([one.error for one in totals])
+    best, entries = errors.argmin(axis=0), np.arange(errors.shape[1])
+    error = errors[best, entries]
+    mean = np.where(
+        np.isfinite(error), np.array([one.mean for one in totals])[best, entries], evidence.surest_total.mean
+    )
+    doubt = RARE_VALUE if evidence.is_rare.any() else "its bias could not be bounded"
+    used = refinement.levels.values[min(totals[k].first for k in best) :]
+    return Measured(mean.reshape(-1, size), np.where(evidence.is_rare, np.inf, error.reshape(-1, size)), used, doubt)

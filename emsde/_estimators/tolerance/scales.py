@@ -1,0 +1,208 @@
+"""Which grids can count as evidence of the bias: those whose step is short beside every time scale of the problem.
+
+Coarser grids may all miss the same thing. They then agree with each other, and are all wrong. The graphs say which
+scales there are, and a pilot run shows how large each is where the paths go.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from emsde._estimators.regularity import is_polynomial, steps_for_stairs
+from emsde._estimators.tolerance.time_scales import steps_for_time
+from emsde._estimators.valuation import Valuation
+from emsde._geometry.conditions import atoms, simplified
+from emsde._geometry.probing import Probe
+from emsde._graph.calculus import derivatives
+from emsde._graph.functions import dot, total
+from emsde._graph.nodes import ONE, Vector, is_parameter
+from emsde._graph.traversal import dependents, is_opaque
+from emsde._problem.pilots import follow
+from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
+from emsde._run.budget import Budget
+from emsde._schemes.euler import FITTED_EULER
+from emsde._schemes.traits import SPAN
+from emsde._stages.barrier import Barrier
+from emsde._types import Array
+
+_PATHS, _CHORDS = 64, 32
+# Each chord between two states of a pilot path is cut into 2, 4, ... pieces, this many times.
+_HALVINGS = 6
+
+
+class Scales(NamedTuple):
+    # The steps of the finest grid in the first window of evidence, and the words for what needs them.
+    steps: float
+    cause: str
+    # Whether paths come to where the noise vanishes, so that no order of the bias is known.
+    meets_vanishing_noise: bool = False
+
+
+def stable_steps(valuation: Valuation, budget: Budget, steps: int, most: int) -> int | None:
+    """The first doubling of `steps` at which a step twice as long would still be stable, if that is at most `most`."""
+    problem = valuation.problem
+    if valuation.traits.allows_stiff_steps or not has_slope(problem.dynamics):
+        return steps
+    while steps <= most and PILOT_PATHS * steps <= budget.for_pilots().left:
+        budget.spend(PILOT_PATHS * steps)
+        longest = longest_stable_step(problem, _on_even_steps(valuation).job(steps), followed_steps=steps, safety=2)
+        if longest is None:
+            return steps
+        # Where paths have blown up, the slopes there overstate what is needed, so the search goes on in stages.
+        shortfall = 2 * (problem.end - problem.start) / steps / longest
+        steps *= 2 ** min(max(math.ceil(math.log2(shortfall)), 1), 3)
+    return None
+
+
+def _on_even_steps(valuation: Valuation) -> Valuation:
+    """The coarse steps of `Adaptive` are the ones at risk, and an even run of them has a known cost."""
+    problem = valuation.problem
+    return replace(valuation, problem=replace(problem, scheme=FITTED_EULER)) if problem.scheme.halvings else valuation
+
+
+def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
+    problem, traits, span = valuation.problem, valuation.traits, valuation.problem.end - valuation.problem.start
+    # A term that is 0 at the present parameters still sets a scale for the derivative in them.
+    seeds = [{seed: ONE} for seed in valuation.directions if seed is not None and is_parameter(seed)]
+    slopes = [slope for row in derivatives(traits.sampled, seeds) for slope in row]
+    sampled = list(dict.fromkeys([*traits.sampled, *slopes]))
+    # The time at which a path is paid varies only if it can stop.
+    timed = [*sampled, *traits.conditions, *(valuation.payoff if problem.conditions else ())]
+    in_time = Scales(steps_for_time(problem, timed), "a function's change in time")
+
+    staircases = [*traits.sampled, *valuation.payoff] if valuation.directions else []
+    in_space, steps = Scales(1, ""), max(stable, _CHORDS)
+    # A pilot that is far too coarse may go where no path does, so it is run again on the steps that it asks for.
+    while _PATHS * steps <= budget.for_pilots().left:
+        budget.spend(_PATHS * steps)
+        pilot = _Pilot(valuation, steps)
+        in_space = max(
+            Scales(span / pilot.time_to_feel_the_drift(), "the drift's change within a step"),
+            Scales(span / pilot.time_to_cross(sampled), "a narrow strip"),
+            Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
+            Scales(span * pilot.rate(traits.rates), "the rate of the events"),
+            Scales(steps_for_stairs(staircases, problem, pilot.samples), "the slope of a staircase"),
+        )._replace(meets_vanishing_noise=pilot.meets_vanishing_noise())
+        if in_space.steps <= 16 * steps:
+            break
+        steps *= 8
+    return max(in_time, in_space)._replace(meets_vanishing_noise=in_space.meets_vanishing_noise)
+
+
+class _Pilot:
+    """The states of a few paths, and the chords between each and the next. Each method gives the longest good step."""
+
+    def __init__(self, valuation: Valuation, steps: int) -> None:
+        self._problem = problem = valuation.problem
+        self._span, self._h = problem.end - problem.start, (problem.end - problem.start) / steps
+        # The early times show where paths go if most stop soon.
+        early, even = (
+            2.0 ** np.arange(math.floor(math.log2(steps / _CHORDS))),
+            np.rint(np.linspace(0, steps, _CHORDS + 1)),
+        )
+        samples, is_running, _ = follow(_on_even_steps(valuation).job(steps), _PATHS, steps, np.union1d(early, even))
+        is_usable = is_running & np.isfinite(samples).all(axis=2)
+        self.samples, has_chord = samples[is_usable], is_usable[:, :-1] & is_usable[:, 1:]
+        # A large model keeps fewer chords, so that examining them takes about as long for any.
+        kept = slice(None, None, 1 + int(has_chord.sum()) * max(problem.dynamics.dim, 4) // 4096)
+        self._starts, self._strides = samples[:, :-1][has_chord][kept], np.diff(samples, axis=1)[has_chord][kept]
+        self._strides[:, 0] = 0
+        equation = problem.equation
+        self._noisy = (
+            [] if is_opaque(equation.noise_entries) else [i for i in range(len(equation.x)) if equation.row(i)]
+        )
+        rates = [total(entry**2 for entry in equation.row(i).values()) for i in self._noisy]
+        self._variance_rates = np.nan_to_num(self._at(rates, self._starts))
+        # The time that noise would take for each chord. It takes a quarter of that for each half.
+        lengths = np.square(self._strides[:, 1:][:, self._noisy]).sum(axis=1)
+        with np.errstate(all="ignore"):
+            self._durations = np.fmin(lengths / self._variance_rates.sum(axis=1), self._span)
+
+    def _at(self, nodes: Vector, samples: Array) -> Array:
+        if not nodes:
+            return np.empty((len(samples), 0))
+        return Probe(nodes, self._problem.dynamics.dim, {**self._problem.shared, SPAN.value[1]: self._span})(samples)
+
+    def _changes(self, nodes: Vector) -> tuple[Array, Array]:
+        """The largest and the total change of the graphs over the pieces of chords, as (halvings, chords, graphs)."""
+        points = self._starts + np.linspace(0, 1, 2**_HALVINGS + 1)[:, None, None] * self._strides
+        values = self._at(nodes, points.reshape(-1, points.shape[2])).reshape(*points.shape[:2], len(nodes))
+        values = np.where(np.isfinite(values).all(axis=0), values, 0)
+        changes = [np.abs(np.diff(values[:: 2 ** (_HALVINGS - k)], axis=0)) for k in range(_HALVINGS + 1)]
+        return np.array([change.max(axis=0) for change in changes]), np.array(
+            [change.sum(axis=0) for change in changes]
+        )
+
+    def time_to_feel_the_drift(self) -> float:
+        """The step h in which the drift's change J moves a path as far as the noise does: J h = sigma sqrt(h).
+
+        For a jump that is (sigma / J)^2, and for a slope it is one over the slope.
+        """
+        equation = self._problem.equation
+        drift = [equation.drift[i] for i in self._noisy]
+        if is_opaque(drift) or not len(self._starts) or not (set(drift) & dependents(drift, equation.x)):
+            return math.inf
+        largest, _ = self._changes(drift)
+        # A narrow bump shows only in the shorter pieces, but a longer step meets it too.
+        change = np.maximum.accumulate(largest[::-1])[::-1]
+        variance_rate = np.maximum(self._variance_rates, np.median(self._variance_rates, axis=0))
+        # Where the noise is too weak to matter, paths slide along a jump. It is then enough that the change moves a
+        # path by a small share of the range that paths cover.
+        extent = np.ptp(self.samples[:, 1:][:, self._noisy], axis=0)
+        with np.errstate(all="ignore"):
+            longest = np.fmax(variance_rate / change**2, extent / 256 / change).min(axis=2)
+        durations = self._durations / 4.0 ** np.arange(_HALVINGS + 1)[:, None]
+        durations[0] = math.inf
+        # One chord may pass close to a pole that paths seldom come near, so the second shortest time counts.
+        return float(np.sort(np.fmin(durations, longest).max(axis=0))[:2][-1])
+
+    def time_to_cross(self, nodes: Vector) -> float:
+        """The step at which pieces of chords show most of each graph's ups and downs: (width / sigma)^2 of a strip.
+
+        The drift of a coordinate with noise is left out. Until its change is felt, only its average matters.
+        """
+        equation = self._problem.equation
+        felt, in_state = {equation.drift[i] for i in self._noisy}, dependents(nodes, equation.x)
+        nodes = [node for node in nodes if node in in_state and node not in felt and not is_opaque([node])]
+        if not len(self._starts) or is_polynomial(nodes, self._problem):
+            return math.inf
+        variations = self._changes(nodes)[1].sum(axis=1)
+        halvings = (variations < 0.7 * variations[-1]).any(axis=1).sum()
+        return float(self._durations.mean() / 4.0**halvings) if halvings else math.inf
+
+    def time_to_a_barrier(self, conditions: Vector) -> float:
+        """A share of the time that the path which is farthest from all barriers needs to reach one.
+
+        Between two barriers that is (gap / sigma)^2. It also bounds how long paths last, and the time between resets.
+        """
+        equation, nodes = self._problem.equation, []
+        for atom in atoms(simplified(conditions)):
+            barrier = Barrier.of(equation, atom)
+            nodes += [barrier.distance, barrier.variance_rate, dot(barrier.slopes, [ONE, *equation.drift])]
+        if not nodes or is_opaque(nodes) or not len(self.samples):
+            return math.inf
+        distance, variance_rate, speed = self._at(nodes, self.samples).reshape(len(self.samples), -1, 3).T
+        with np.errstate(all="ignore"):
+            times = np.fmin(distance**2 / variance_rate, np.abs(distance / speed))
+        return float(np.nan_to_num(times, nan=math.inf, posinf=math.inf).min(axis=0).max()) / 2 or math.inf
+
+    def rate(self, rates: Vector) -> float:
+        """The mean number of events in a unit of time. Steps are cut at events, so longer ones are all alike."""
+        if not len(self.samples):
+            return 0.0
+        return 2 * float(
+            np.nan_to_num(self._at([rate for rate in rates if not is_opaque([rate])], self.samples)).mean(axis=0).sum()
+        )
+
+    def meets_vanishing_noise(self) -> bool:
+        """Whether, for a root in the diffusion, its argument is often within a step's noise of 0."""
+        equation = self._problem.equation
+        noise = dependents(equation.noise_entries, equation.x)
+        roots = [node.args[0] for node in noise if node.op in ("sqrt", "power") and node.args[0] in noise]
+        if not roots or is_opaque(noise) or not len(self.samples):
+            return False
+        values = self._at([*roots, *map(equation.variance_rate, roots)], self.samples)
+        argument, variance_rate = np.hsplit(values, 2)
+        return bool(((argument**2 <= variance_rate * min(self._h, self._span / 64)).mean(axis=0) > 0.02).any())
