@@ -1,0 +1,47 @@
+"""Draws a trial from a seed, and has an estimator answer it."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import emsde
+from trials import formulas
+from trials.line import on_a_line
+from trials.trial import Draws, Trial, Truth, tolerance_for, verdicts_on
+
+MAX_COST = 2e8
+FAMILIES = [
+    *[on_a_line] * 10,
+    *[formulas.vanishing_noise, formulas.occupation_time, formulas.time_of_a_stop, formulas.heavy_tails],
+    *[formulas.seasons] * 2,
+]
+
+
+class Outcome(NamedTuple):
+    seed: int
+    verdicts: set[str]
+    details: str
+
+
+def draw(seed: int) -> tuple[Trial, Truth, float]:
+    """A problem whose answer is known far better than its tolerance, with that answer and that tolerance."""
+    draws = Draws(seed)
+    family = draws.one_of(*FAMILIES)
+    while True:
+        trial = family(draws)
+        truth = trial.solve()
+        tol = tolerance_for(truth, draws)
+        if tol > 1e-6 and np.all(truth.doubt < tol / 10):
+            return trial, truth, tol
+
+
+def attempt(seed: int, drawn: tuple[Trial, Truth, float] | None = None) -> Outcome:
+    """Every other seed also asks for the slope."""
+    trial, truth, tol = drawn or draw(seed)
+    wrt = trial.wrt if seed % 2 else None
+    with warnings.catch_warnings(action="ignore"):
+        start, options = trial.call()
+        estimate = emsde.expectation(*start, **options, tol=tol, wrt=wrt, max_cost=MAX_COST, seed=seed, threads=1)
+    details = f"{trial.description}\ntol {tol:.2g}, value {truth.value}, slope {truth.slope}\n{estimate}"
+    return Outcome(seed, verdicts_on(estimate, truth, tol, wrt), details)

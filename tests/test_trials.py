@@ -1,0 +1,16 @@
+"""A slice of the random problems in bench/trials, with seeds that are quick to solve."""
+
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.once
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 7, 10, 12, 13])
+def test_a_random_problem(seed, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    from trials.running import attempt
+
+    _, verdicts, details = attempt(seed)
+    assert verdicts - {"slope"} == {"trial", "converged", "covered"}, details
