@@ -124,7 +124,7 @@ class Highest(Stage):
     slot = Slot("highest", 1)
 
     def traits(self, equation):
-        return replace(NEUTRAL, order=0.5)
+        return replace(NEUTRAL, order=0.5, allows_weights=False)
 
     def slots(self, equation):
         return [self.slot]
