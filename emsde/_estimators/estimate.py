@@ -121,9 +121,9 @@ def _with_error(mean: float, error: float) -> str:
 
 def _rounded(value: float, error: float) -> str:
     """The value up to the second digit of its error. An exponent stands in for many zeros."""
-    if not error:
+    if error <= 1e-12 * abs(value):
         return f"{value + 0:.12g}"
-    decimals = 1 - math.floor(math.log10(max(error, 1e-13 * abs(value))))
+    decimals = 1 - math.floor(math.log10(error))
     value = round(value, decimals) + 0
     if abs(decimals) <= 6 or (decimals > 0 and abs(value) >= 1e-3):
         return f"{value:.{max(decimals, 0)}f}"

@@ -8,7 +8,7 @@ from emsde._estimators.estimate import Estimate, shaped
 from emsde._estimators.measured import RARE_VALUE, Measured
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.moments import Moments
-from emsde._estimators.rarity import FEWEST_CARRIERS, FEWEST_HITS, unseen_in
+from emsde._estimators.rarity import FEWEST_CARRIERS, FEWEST_HITS, possible_values, unseen_in
 from emsde._estimators.sampling import gather
 from emsde._problem.options import Options
 from emsde._problem.stability import instability
@@ -56,7 +56,10 @@ class OnFixedGrid:
 def _measured(mixture: Mixture, moments: Moments, is_unseen: Flags) -> Measured:
     """A derivative that rests on few paths gets the allowance for two more, as under a tolerance."""
     is_sparse = (moments.hits < FEWEST_HITS) | (moments.carriers < FEWEST_CARRIERS)
+    if len(mixture.factors) > 1:
+        # The smooth part of a difference may hide that no pair of paths has straddled a jump of the payoff.
+        is_sparse |= moments.spread < mixture.spread_of_sums(possible_values(mixture.value).jump) / 2
     spread = np.maximum(moments.spread, mixture.spread_of_sums(moments.spread[: mixture.size]))
     stderr = np.hypot(moments.stderr, is_sparse * 2**0.5 * spread / moments.paths).reshape(-1, mixture.size)
     doubt = RARE_VALUE if is_unseen.any() else None
-    return Measured(moments.mean.reshape(stderr.shape), np.where(is_unseen, np.inf, stderr), [moments], doubt)
+    return Measured(moments.mean.reshape(stderr.shape), np.where(is_unseen, np.inf, stderr), moments, doubt)

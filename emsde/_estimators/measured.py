@@ -1,6 +1,5 @@
 """What the two ways of estimating, on a given grid and to a tolerance, hand on for a gradient."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from emsde._estimators.estimate import Estimate
@@ -18,8 +17,8 @@ class Measured(NamedTuple):
 
     mean: Array
     stderr: Array
-    # The moments of the values on each grid that was used.
-    samples: Sequence[Moments]
+    # The moments of the largest sample of values that was used, if there is one.
+    sample: Moments | None
     # Why some errors are infinite, if they are.
     doubt: str | None = None
 

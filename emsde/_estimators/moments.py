@@ -94,7 +94,7 @@ class Moments:
     @property
     def carriers(self) -> Array:
         """How many paths at the farthest value it takes to give the whole variance. Heavy tails keep this small."""
-        return np.divide(self.squares, self.spread**2, out=np.zeros_like(self.squares), where=self.spread > 0)
+        return np.divide(self.squares, self.spread**2, out=np.zeros_like(self.squares), where=self.spread**2 > 0)
 
     @property
     def degrees_of_freedom(self) -> int | None:

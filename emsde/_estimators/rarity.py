@@ -44,20 +44,22 @@ class Possible(NamedTuple):
     spread: Array
     # The largest jump of the payoff that has a bound. However ordinary the sample looks, a path may lie beyond it.
     jump: Array
-    # 1 if a stop can cut off a running payoff. A rare path may then gain next to nothing, whatever the others do.
-    may_lose_all: Array
+    # Whether a stop can cut off a running payoff. A rare path may then gain next to nothing, whatever the others do.
+    may_lose_all: bool
+    # How often one path meets the rarest event that has a constant rate.
+    rarest_event: float
 
 
 def possible_values(value: Sum) -> Possible:
-    parts = [abs(one.factor) * np.array(np.broadcast_arrays(*_possible(one))) for one in value]
-    spread, jump, may_lose_all = np.sum(parts, axis=0)
-    return Possible(spread, jump, np.minimum(may_lose_all, 1))
+    spreads, jumps, may_lose_all, rarest_events = zip(*map(_possible, value), strict=True)
+    sizes = np.abs([one.factor for one in value])[:, None]
+    return Possible((sizes * spreads).sum(axis=0), (sizes * jumps).sum(axis=0), any(may_lose_all), min(rarest_events))
 
 
 def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     """The entries of the value in which paths that a sample has not met may matter more than those that it has."""
     size = math.prod(value[0].shape)
-    is_rare = moments.hits[:size] < _FEWEST_HITS_TO_TELL
+    is_rare = np.minimum(moments.hits[:size], moments.paths * _rarest_event(value[0])) < _FEWEST_HITS_TO_TELL
     has_jump = any(steps_in(one.payoff, [TIME, *state(one.problem.dynamics.dim)]) for one in value if one.payoff)
     if moments.paths < _FEWEST_PATHS or not (is_rare.any() or has_jump):
         return np.zeros(size, bool)
@@ -107,7 +109,13 @@ def _possible(valuation: Valuation) -> Possible:
         for entry, bound in zip(one.sizes, enclose(bind(list(one.sizes.values()), problem.shared), box), strict=True):
             jump[entry] = max(jump[entry], np.nan_to_num(bound.size, nan=0, posinf=0))
     may_lose_all = RUNNING in problem.outputs and bool(problem.conditions) and TIME in random
-    return Possible(spread, np.minimum(jump, spread), np.array(may_lose_all, float))
+    return Possible(spread, np.minimum(jump, spread), may_lose_all, _rarest_event(valuation))
+
+
+def _rarest_event(valuation: Valuation) -> float:
+    problem = valuation.problem
+    rates = [rate.value for rate in bind(valuation.traits.rates, problem.shared) if rate.is_constant]
+    return float(min(filter(None, rates), default=math.inf)) * (problem.end - problem.start)
 
 
 def _stops_at_once(problem: Problem) -> bool:

@@ -23,15 +23,21 @@ class Budget:
         return min(self.limit - self.spent, self._left_in_time, self._whole.left if self._whole else math.inf)
 
     @property
+    def of_call(self) -> Budget:
+        return self._whole.of_call if self._whole else self
+
+    @property
     def tighter_limit(self) -> str:
         """The name of the argument that binds."""
         return "max_time" if self._left_in_time < self.limit - self.spent else "max_cost"
 
     @property
     def _left_in_time(self) -> float:
-        """The time is no limit until one run has been timed, so that there is always some answer."""
-        cost, seconds = self._largest_run
-        return max(self._deadline - time.monotonic(), 0) * cost / seconds if seconds else math.inf
+        """Until one run has been timed, the time limits nothing before it is up."""
+        (cost, seconds), remaining = self._largest_run, self._deadline - time.monotonic()
+        if remaining <= 0:
+            return 0.0
+        return remaining * cost / seconds if seconds else math.inf
 
     def spend(self, cost: float, seconds: float = 0.0) -> None:
         self.spent += int(cost)

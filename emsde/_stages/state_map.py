@@ -19,6 +19,7 @@ class StateMap(Stage):
             order=0.5,
             discontinuities=("after_step may make paths jump",),
             sampled=self.values,
+            unaveraged=self.values,
             influences=tuple(zip(equation.x, self.values, strict=True)),
             allows_stiff_steps=True,
             allows_exact_solution=True,

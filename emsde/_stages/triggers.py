@@ -59,11 +59,13 @@ class Trigger(ABC):
         is_random = self.rate is not None or depends(self.values, marks)
         causes = [self.is_due, CHANCE] if is_random else [self.is_due]
         changed = [(x, value) for x, value in zip(equation.x, self.values, strict=True) if value is not x]
+        rates = () if self.rate is None else (self.rate,)
         return Traits(
             order=1.0,
             discontinuities=("events make paths jump",),
-            sampled=() if self.rate is None else (self.rate,),
-            rates=() if self.rate is None else (self.rate,),
+            sampled=rates,
+            unaveraged=rates,
+            rates=rates,
             influences=(*changed, *[(x, cause) for x, _ in changed for cause in causes]),
             allows_stiff_steps=True,
         )

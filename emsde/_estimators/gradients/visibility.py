@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from emsde._estimators.gradients.directions import Direction, size_of
+from emsde._estimators.gradients.directions import Direction
 from emsde._estimators.measured import Estimator
 from emsde._estimators.moments import Moments
 from emsde._estimators.rarity import FEWEST_CARRIERS
@@ -29,8 +29,6 @@ _MOST_STEPS_FOR_STAIRS = 1024
 _STEEP = 256
 # After this many halvings of a chord, a ramp cannot be told from a jump.
 _HALVINGS = 44
-# Tangents have blown up if a change of this relative size would move a path's value by more than the noise does.
-_TINY_CHANGE = 1e-4
 _FEWEST_PATHS_TO_TELL = 400
 
 
@@ -76,17 +74,13 @@ def _has_steep_ramp(nodes: Vector, problem: Problem, starts: Array, ends: Array,
         return bool((is_concentrated & (np.abs(slopes) > steepness * scale)).any())
 
 
-def require_light_tails(samples: Sequence[Moments], directions: Sequence[Direction], problem: Problem) -> None:
+def require_light_tails(moments: Moments, directions: Sequence[Direction]) -> None:
     """Tangents are products along a path. Over a long run, or in chaos, a few of them carry the mean of all."""
-    shape, fails = (1 + len(directions), -1), np.zeros(len(directions), bool)
-    sizes = np.array([size_of(direction, problem) or 1 for direction in directions])[:, None]
-    for moments in samples:
-        parts = moments.mean, np.sqrt(moments.variance), moments.stderr, moments.carriers, moments.nonzero
-        mean, deviation, stderr, carriers, nonzero = (part.reshape(shape) for part in parts)
-        # If few paths carry the value too, or most tangents are exactly 0, the cause is a rare event and not growth.
-        is_dominated = (carriers[1:] < np.minimum(FEWEST_CARRIERS, carriers[0] / 4)) & (nonzero[1:] > moments.paths / 2)
-        is_dominated &= (deviation[1:] > 0) & (moments.paths >= _FEWEST_PATHS_TO_TELL)
-        is_huge = (deviation[1:] * sizes * _TINY_CHANGE > deviation[0]) & (deviation[0] > 0)
-        fails |= ((is_dominated | is_huge) & (stderr[1:] > np.abs(mean[1:]) / 30)).any(axis=1)
+    parts = moments.mean, moments.stderr, moments.carriers, moments.nonzero
+    mean, stderr, carriers, nonzero = (part.reshape(1 + len(directions), -1) for part in parts)
+    # If few paths carry the value too, or most tangents are exactly 0, the cause is a rare event and not growth.
+    is_dominated = (carriers[1:] < np.minimum(FEWEST_CARRIERS, carriers[0] / 4)) & (nonzero[1:] > moments.paths / 2)
+    is_rough = (stderr[1:] > np.abs(mean[1:]) / 30) & (carriers[1:] > 0)
+    fails = (is_dominated & is_rough).any(axis=1) & (moments.paths >= _FEWEST_PATHS_TO_TELL)
     if names := ", ".join(dict.fromkeys(one.name for one, bad in zip(directions, fails, strict=True) if bad)):
         raise NotDifferentiable(f"the tangents in {names} blow up on a few paths, which carry their mean")

@@ -51,7 +51,9 @@ class Windows(NamedTuple):
         """The least bound on the bias of a grid that the windows up to it give."""
         size, rate = self.size[: grid + 1], self.rate[: grid + 1]
         ahead = grid - np.arange(len(size))[:, None]
-        return (size * 2 ** (-rate * ahead) / (2**rate - 1)).min(axis=0)
+        bias = (size * 2 ** (-rate * ahead) / (2**rate - 1)).min(axis=0)
+        # Less than this comes only from the floor that keeps standard errors positive.
+        return np.where(bias < 1e-140, 0, bias)
 
 
 def windows_of(means: Array, stderrs: Array, prior: Prior) -> Windows:

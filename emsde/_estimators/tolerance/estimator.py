@@ -57,12 +57,15 @@ class Tolerance(NamedTuple):
         total, deviation = evidence.surest_total, np.sqrt(evidence.most_sampled.variance)
         is_lost = np.abs(total.mean) < 3 * total.stderr
         is_zero = is_lost & (total.stderr < _NEARLY_ZERO * deviation)
-        floor = np.where(is_zero, 2 * total.error, is_lost * total.stderr / 3)
-        return np.fmax(self.allowed(evidence), floor if not self.absolute else 0)
+        floor = np.where(is_zero, 2 * np.nan_to_num(total.error, posinf=0), is_lost * total.stderr / 3)
+        # No run could come near a smaller aim, and plans for one would overflow.
+        return np.max(
+            [self.allowed(evidence), floor * (not self.absolute), 1e-20 * (deviation + np.abs(total.mean))], axis=0
+        )
 
 
 def read_budget(max_cost: object, max_time: object) -> Budget:
-    seconds = math.inf if max_time is None else as_number("max_time", max_time, positive=True)
+    seconds = math.inf if max_time is None or max_time == math.inf else as_number("max_time", max_time, positive=True)
     return Budget(as_number("max_cost", max_cost, positive=True), seconds)
 
 
@@ -121,7 +124,9 @@ class ToTolerance:
             reached = f"an error of about {error:.2g}" if math.isfinite(error) else "an unknown error"
             cautions.append(f"{self.caller} cannot reach {self.tolerance}, and stopped at {reached}: {obstacle}")
         elif evidence and evidence.is_rare.any():
-            cautions.append("the payoff was the same on nearly every path, so the estimate only bounds any rarer event")
+            cautions.append(
+                "few paths, or none, have met a rare event, so the estimate only bounds what it or a rarer event adds"
+            )
         return MultilevelEstimate(
             mean=shaped(total.mean[:size], shape),
             stderr=shaped(total.stderr[:size], shape),
@@ -147,7 +152,7 @@ def _measured(refinement: Refinement, evidence: Evidence | None) -> Measured:
     size = refinement.levels.mixture.size
     if evidence is None:
         unknown = np.full(len(refinement.levels.mixture.spread_of_sums(np.zeros(size))), np.inf).reshape(-1, size)
-        return Measured(unknown * np.nan, unknown, [], "the budget allowed no run")
+        return Measured(unknown * np.nan, unknown, None, "the budget allowed no run")
     totals = evidence.totals
     errors = np.array([one.error for one in totals])
     best, entries = errors.argmin(axis=0), np.arange(errors.shape[1])
@@ -156,5 +161,5 @@ def _measured(refinement: Refinement, evidence: Evidence | None) -> Measured:
         np.isfinite(error), np.array([one.mean for one in totals])[best, entries], evidence.surest_total.mean
     )
     doubt = RARE_VALUE if evidence.is_rare.any() else "its bias could not be bounded"
-    used = refinement.levels.values[min(totals[k].first for k in best) :]
+    used = max(refinement.levels.values[min(totals[k].first for k in best) :], key=lambda one: one.paths)
     return Measured(mean.reshape(-1, size), np.where(evidence.is_rare, np.inf, error.reshape(-1, size)), used, doubt)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.moments import Moments
-from emsde._estimators.rarity import FEWEST_CARRIERS, FEWEST_HITS, Possible
+from emsde._estimators.rarity import FEWEST_HITS, Possible
 from emsde._estimators.tolerance.bias import WINDOW, Prior, fitted_rate, windows_of
 from emsde._estimators.tolerance.levels import Levels
 from emsde._types import Array
@@ -61,13 +61,15 @@ class Evidence:
         values, size = levels.values, levels.mixture.size
         self.hits = np.max([one.hits for one in values], axis=0)
         self.most_sampled = max(values, key=lambda one: one.paths)
-        self.is_rare = (self.hits[:size] < FEWEST_HITS) & (possible.spread > 0)
-        spread = _spread_of_values(values, max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0))
+        self.first_resolved = max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0)
+        self.firings = possible.rarest_event * max(one.paths for one in values[self.first_resolved :])
+        self.is_rare = (np.minimum(self.hits[:size], self.firings) < FEWEST_HITS) & (possible.spread > 0)
+        spread = _spread_of_values(values, self.first_resolved)
         # A sample with few exceptions does not show how large they can be, so the graphs' bound stands in.
         bound = np.where(self.is_rare, np.nan_to_num(possible.spread, posinf=0), possible.jump)
         spread[:size] = np.max([spread[:size], bound, possible.may_lose_all * np.abs(values[-1].mean[:size])], axis=0)
-        is_sparse = (self.hits < FEWEST_HITS) | (np.max([one.carriers for one in values], axis=0) < FEWEST_CARRIERS)
-        spread = np.maximum(spread, is_sparse * levels.mixture.spread_of_sums(spread[:size]))
+        # However smooth a difference looks, a path may lie across a jump from its neighbour.
+        spread = np.maximum(spread, levels.mixture.spread_of_sums(spread[:size]))
         self.values = [Summand(one, np.maximum(spread, one.spread)) for one in values]
         # The first grid has no corrections, so its values stand in this list, and `corrections[k]` is on grid k.
         self.corrections, inherited = [self.values[0]], spread

@@ -25,6 +25,8 @@ from emsde._run.scheduler import Scheduler
 
 # The paths of two kinds of sample start this far apart, so that they are independent.
 _PATHS_APART = 2**52
+# This many paths are run even if the time is up, so that there is some answer.
+FIRST_PATHS = 16
 
 
 class Levels:
@@ -72,7 +74,10 @@ class Levels:
         most_cost, so_far = self.most_cost_per_path(steps, is_correction), self._paths_run[steps, is_correction]
         if self.is_quasi and paths > 2:
             paths = _in_whole_nets(so_far + paths) - so_far
-        paths = math.ceil(min(max(paths, 2), self.budget.left // most_cost))
+        left, whole = self.budget.left, self.budget.of_call
+        if not self.grids:
+            left = max(left, min(FIRST_PATHS * most_cost, whole.limit - whole.spent))
+        paths = math.ceil(min(max(paths, 2), left // most_cost))
         if paths < 2:
             return False
         first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + so_far

@@ -12,7 +12,7 @@ import numpy as np
 from emsde._estimators.rarity import cancels, possible_values
 from emsde._estimators.tolerance.bias import WINDOW, Prior
 from emsde._estimators.tolerance.evidence import Evidence, Total
-from emsde._estimators.tolerance.levels import Levels
+from emsde._estimators.tolerance.levels import FIRST_PATHS, Levels
 from emsde._estimators.tolerance.planning import Plan, Planner
 from emsde._estimators.tolerance.scales import scales_of, stable_steps
 from emsde._run.tasks import PathError
@@ -90,7 +90,7 @@ class Refinement:
 
     def obstacle(self, evidence: Evidence | None, tolerances: Array) -> str | None:
         """Why the tolerances are not met, if they are not."""
-        budget, grids = self.levels.budget, self.levels.grids
+        budget, grids = self.levels.budget.of_call, self.levels.grids
         short = f"it needs more than max_cost={budget.limit:g} path-steps; raise the tolerance or max_cost"
         if budget.tighter_limit == "max_time":
             short = f"it needs more than max_time={budget.seconds:g} seconds; raise the tolerance or max_time"
@@ -109,9 +109,7 @@ class Refinement:
         if np.isinf(total.bias[is_held]).any():
             return f"the corrections do not fall up to {grids[-1]:,} steps, so the bias is unknown; raise {limit}"
         if self._is_unbounded_and_rare(evidence):
-            return (
-                "the payoff hardly ever varied and has no known bound, so a rarer event could change it by any amount"
-            )
+            return "few paths, or none, have met a rare event, and nothing bounds what a rarer event could add"
         if (total.error <= tolerances)[is_held].all():
             return None
         if limit == "max_steps" and (total.bias > _AIM * tolerances).any():
@@ -166,7 +164,9 @@ class Refinement:
         if grids := self.levels.grids:
             return self._sample(2 * grids[-1], max(_PILOT_COST / 2 / grids[-1], _FEWEST_PATHS), is_correction=True)
         affordable = self.levels.budget.for_pilots().left // self.levels.most_cost_per_path(self._next_steps, False)
-        return self._sample(self._next_steps, min(_MOST_PATHS, affordable), is_correction=False)
+        # How long a path takes is not known yet, so under a time limit the first run is a small one.
+        most = _MOST_PATHS if math.isinf(self.levels.budget.of_call.seconds) else _FEWEST_PATHS
+        return self._sample(self._next_steps, min(most, max(affordable, FIRST_PATHS)), is_correction=False)
 
     def _is_unbounded_and_rare(self, evidence: Evidence) -> bool:
         return bool((np.isinf(self._possible.spread) & evidence.is_rare).any())
@@ -174,10 +174,11 @@ class Refinement:
     def _look_for_exceptions(self, evidence: Evidence) -> bool:
         """If few paths have varied and nothing bounds the rest, runs more to learn how large the exceptions are."""
         # A rare event may need a few steps to happen at all.
-        grid = min(WINDOW, len(self.levels.grids) - 1)
+        grid = max(min(WINDOW, len(self.levels.grids) - 1), evidence.first_resolved)
         steps, paths = self.levels.grids[grid], evidence.values[grid].moments.paths
         is_affordable = 3 * paths * self.levels.most_cost_per_path(steps, False) <= self.levels.budget.left / 2
-        is_hopeless = paths >= _MOST_PATHS_WITHOUT_VARIATION and not evidence.hits[: self.levels.mixture.size].all()
+        has_met_one = evidence.hits[: evidence.size].all() and evidence.firings >= 1
+        is_hopeless = paths >= _MOST_PATHS_WITHOUT_VARIATION and not has_met_one
         is_worthwhile = self._is_unbounded_and_rare(evidence) and is_affordable and not is_hopeless
         return is_worthwhile and self._sample(steps, 3 * paths, is_correction=False)
 

@@ -17,8 +17,8 @@ from emsde._geometry.conditions import atoms, simplified
 from emsde._geometry.probing import Probe
 from emsde._graph.calculus import derivatives
 from emsde._graph.functions import dot, total
-from emsde._graph.nodes import ONE, Vector, is_parameter
-from emsde._graph.traversal import dependents, is_opaque
+from emsde._graph.nodes import ONE, Node, Vector, is_parameter
+from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._problem.pilots import follow
 from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
 from emsde._run.budget import Budget
@@ -30,6 +30,7 @@ from emsde._types import Array
 _PATHS, _CHORDS = 64, 32
 # Each chord between two states of a pilot path is cut into 2, 4, ... pieces, this many times.
 _HALVINGS = 6
+_PERIODIC = ("sin", "cos", "tan", "fmod", "floor")
 
 
 class Scales(NamedTuple):
@@ -66,11 +67,20 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
     problem, traits, span = valuation.problem, valuation.traits, valuation.problem.end - valuation.problem.start
     # A term that is 0 at the present parameters still sets a scale for the derivative in them.
     seeds = [{seed: ONE} for seed in valuation.directions if seed is not None and is_parameter(seed)]
-    slopes = [slope for row in derivatives(traits.sampled, seeds) for slope in row]
-    sampled = list(dict.fromkeys([*traits.sampled, *slopes]))
+
+    def with_slopes(nodes: Vector) -> list[Node]:
+        return list(dict.fromkeys([*nodes, *[slope for row in derivatives(nodes, seeds) for slope in row]]))
+
+    sampled, averaged = with_slopes(traits.sampled), [node for node in traits.sampled if node not in traits.unaveraged]
     # The time at which a path is paid varies only if it can stop.
-    timed = [*sampled, *traits.conditions, *(valuation.payoff if problem.conditions else ())]
-    in_time = Scales(steps_for_time(problem, timed), "a function's change in time")
+    exact = [*with_slopes(averaged), *(valuation.payoff if problem.conditions else ())]
+    in_time = Scales(
+        max(
+            steps_for_time(problem, exact, True),
+            steps_for_time(problem, [*with_slopes(traits.unaveraged), *traits.conditions], False),
+        ),
+        "what a black box may do in time" if is_opaque(sampled) else "a function's change in time",
+    )
 
     staircases = [*traits.sampled, *valuation.payoff] if valuation.directions else []
     in_space, steps = Scales(1, ""), max(stable, _CHORDS)
@@ -108,17 +118,18 @@ class _Pilot:
         # A large model keeps fewer chords, so that examining them takes about as long for any.
         kept = slice(None, None, 1 + int(has_chord.sum()) * max(problem.dynamics.dim, 4) // 4096)
         self._starts, self._strides = samples[:, :-1][has_chord][kept], np.diff(samples, axis=1)[has_chord][kept]
-        self._strides[:, 0] = 0
+        elapsed, self._strides[:, 0] = self._strides[:, 0].copy(), 0
         equation = problem.equation
         self._noisy = (
             [] if is_opaque(equation.noise_entries) else [i for i in range(len(equation.x)) if equation.row(i)]
         )
         rates = [total(entry**2 for entry in equation.row(i).values()) for i in self._noisy]
         self._variance_rates = np.nan_to_num(self._at(rates, self._starts))
-        # The time that noise would take for each chord. It takes a quarter of that for each half.
+        # The time for a piece of each chord. Noise takes a quarter of the time for half the way, and drift takes half.
+        pieces = 2.0 ** np.arange(_HALVINGS + 1)[:, None]
         lengths = np.square(self._strides[:, 1:][:, self._noisy]).sum(axis=1)
         with np.errstate(all="ignore"):
-            self._durations = np.fmin(lengths / self._variance_rates.sum(axis=1), self._span)
+            self._durations = np.fmin(lengths / self._variance_rates.sum(axis=1) / pieces**2, 4 * elapsed / pieces)
 
     def _at(self, nodes: Vector, samples: Array) -> Array:
         if not nodes:
@@ -153,7 +164,7 @@ class _Pilot:
         extent = np.ptp(self.samples[:, 1:][:, self._noisy], axis=0)
         with np.errstate(all="ignore"):
             longest = np.fmax(variance_rate / change**2, extent / 256 / change).min(axis=2)
-        durations = self._durations / 4.0 ** np.arange(_HALVINGS + 1)[:, None]
+        durations = self._durations.copy()
         durations[0] = math.inf
         # One chord may pass close to a pole that paths seldom come near, so the second shortest time counts.
         return float(np.sort(np.fmin(durations, longest).max(axis=0))[:2][-1])
@@ -170,7 +181,9 @@ class _Pilot:
             return math.inf
         variations = self._changes(nodes)[1].sum(axis=1)
         halvings = (variations < 0.7 * variations[-1]).any(axis=1).sum()
-        return float(self._durations.mean() / 4.0**halvings) if halvings else math.inf
+        # Steps that are longer than a chord may all meet a periodic function at one phase.
+        longest = self._span / _CHORDS if any(node.op in _PERIODIC for node in walk(nodes)) else math.inf
+        return min(float(self._durations[halvings].mean()), longest / 2**halvings) if halvings else longest
 
     def time_to_a_barrier(self, conditions: Vector) -> float:
         """A share of the time that the path which is farthest from all barriers needs to reach one.

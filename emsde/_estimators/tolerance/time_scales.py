@@ -17,7 +17,8 @@ _MISSED = 0.02
 _STEPS_FOR_A_JUMP = 1024
 
 
-def steps_for_time(problem: Problem, nodes: Vector) -> int:
+def steps_for_time(problem: Problem, nodes: Vector, is_exact: bool) -> int:
+    """`is_exact` says whether a step finds the moment of a jump within it."""
     in_time, in_state = dependents(nodes, [TIME]), dependents(nodes, problem.equation.x)
     nodes = [node for node in nodes if node in in_time]
     if not nodes or is_opaque(nodes):
@@ -31,9 +32,8 @@ def steps_for_time(problem: Problem, nodes: Vector) -> int:
     needed = _steps_for_smooth(problem, list(dict.fromkeys(smooth)), problem.start, problem.end, may_zoom=True)
     # A jump may matter only at states far from the start, so each one is examined by itself too.
     if jumps := [switch.node for switch in steps if switch.node not in in_state]:
-        needed = max(
-            needed, _steps_for_jumps(_curves(problem, [*jumps, *nodes], problem.start, problem.end), len(jumps))
-        )
+        curves = _curves(problem, [*jumps, *nodes], problem.start, problem.end)
+        needed = max(needed, _steps_for_jumps(curves, len(jumps), 1 if is_exact else _STEPS_FOR_A_JUMP))
     return needed
 
 
@@ -64,11 +64,11 @@ def _steps_for_smooth(problem: Problem, nodes: Vector, start: float, end: float,
     return steps * (_steps_for_smooth(problem, nodes, start, start + h, may_zoom=False) if may_zoom else 2)
 
 
-def _steps_for_jumps(curves: Array, jumps: int) -> int:
+def _steps_for_jumps(curves: Array, jumps: int, fewest: int) -> int:
     """The first columns are the jumps themselves. No pulse may lie wholly between two grid times."""
     if not np.ptp(curves[:, :jumps], axis=0).any():
         return 1
-    for steps in (_STEPS_FOR_A_JUMP << k for k in range(3)):
+    for steps in (fewest << k for k in range((_TIMES // fewest).bit_length() - 1)):
         inside, ends = _pieces(curves, steps)
         beyond = np.maximum(inside - np.maximum(ends[:-1], ends[1:]), np.minimum(ends[:-1], ends[1:]) - inside)
         if beyond.max() <= _MISSED:
