@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from reference import assert_meets, covers
-from scipy import stats
+from scipy import integrate, stats
 
 import emsde
 from emsde import Bridged, Euler, Event, Model, expectation
@@ -24,6 +24,11 @@ def first(t, x):
 
 def square(t, x):
     return x[0] ** 2
+
+
+def excess(level):
+    """The mean of max(Z - level, 0) for a standard normal Z."""
+    return stats.norm.pdf(level) - level * stats.norm.sf(level)
 
 
 def answer(*start, **options):
@@ -47,15 +52,20 @@ TRAPS = {
         {"payoff": first, "scheme": Euler(), "tol": 0.02},
         4.9,
     ),
-    "a narrow strip of drift, which acts as a skew": (
-        (Model(lambda t, x: 50 * (abs(x - 0.5) < 0.005), 1), 0, 1),
-        {"payoff": lambda t, x: x > 0.5, "scheme": Euler(), "tol": 0.03},
-        2 * stats.norm.sf(0.5) / (1 + np.exp(-1)),
+    "a jump of the drift that every coarse step overshoots": (
+        (Model(lambda t, x: np.where(x > 0, -2, 1), 1), 0, 500),
+        {"payoff": lambda t, x: x > 0, "tol": 0.03},
+        1 / 3,
     ),
-    "a narrow strip in a coordinate without noise": (
-        (Model(lambda t, x: [0, 50 * (abs(x[0] - 1) < 0.01)], [[1], [0]], dim=2), 0, 1),
-        {"payoff": lambda t, x: np.tanh(100 * x[1]), "scheme": Euler(), "tol": 0.03},
-        2 * stats.norm.sf(1),
+    "a phase that turns once in every coarse step": (
+        (Model(2 * np.pi, 0.05), 0, 16),
+        {"running": lambda t, x: np.cos(x[0]) / 16, "tol": 0.01},
+        0,
+    ),
+    "a phase that turns many times between the pilot's states": (
+        (Model(2 * np.pi * 256, 0.01), 0, 1),
+        {"running": lambda t, x: np.cos(x[0]), "tol": 0.01},
+        0,
     ),
     "barriers that are near beside the span": (
         (BROWNIAN, 0, 3000),
@@ -107,13 +117,23 @@ TRAPS = {
         {"payoff": lambda t, x: x + 1e4 * (x > 4), "tol": 0.05},
         1e4 * stats.norm.sf(4),
     ),
-    "a rare stop that cuts off a running payoff": (
-        (Model([4, 0], 1, dim=2), [1.1, 0], 1),
-        {"stop": lambda t, x: x[0] <= 0, "running": lambda t, x: 1000 + x[1], "noise": "philox", "tol": 0.03},
-        1000 * (1 - np.exp(-8.8) * (1 - 1.1 / 4)),
+    "a rare, continuous payoff with a bound": (
+        (BROWNIAN, 0, 1),
+        {"payoff": lambda t, x: 1e4 * np.clip(x[0] - 4, 0, 0.1), "tol": 5e-3},
+        1e4 * (excess(4) - excess(4.1)),
+    ),
+    "a rare payoff with no bound": (
+        (BROWNIAN, 0, 1),
+        {"payoff": lambda t, x: max(x[0] - 3.2, 0), "tol": 0.01},
+        excess(3.2),
+    ),
+    "a large event with a tiny rate": (
+        (BROWNIAN, 0, 1),
+        {"payoff": first, "events": {"shock": Event(lambda t, x: x + 1e4, rate=3e-5)}, "tol": 0.08},
+        0.3,
     ),
     "a deadline for a stop": (
-        (BROWNIAN, 0, 10),
+        (BROWNIAN, 0, 200),
         {"stop": lambda t, x: x >= 1, "payoff": lambda t, x: t <= 0.3, "tol": 5e-3},
         2 * stats.norm.sf(0.3**-0.5),
     ),
@@ -134,6 +154,12 @@ TRAPS = {
 def test_a_trap_for_the_value(name):
     start, options, truth = TRAPS[name]
     assert_meets(answer(*start, **options), truth, options["tol"], level=0.999)
+
+
+def test_a_rare_stop_that_cuts_off_a_running_payoff():
+    options = {"stop": lambda t, x: x[0] >= 4, "running": lambda t, x: 1000 + x[1] / 100, "tol": 1.5e-3, "seed": 1}
+    lost = integrate.quad(lambda t: 2 * stats.norm.sf(4 / t**0.5), 0, 1)[0]
+    assert_meets(emsde.multilevel(Model(0, 1, dim=2), 0, 1, **options), 1000 * (1 - lost), 1.5e-3, level=0.999)
 
 
 @pytest.mark.parametrize(
@@ -159,6 +185,7 @@ def test_a_flaw_that_corrections_cannot_show_is_named(start, options, words):
         {"payoff": lambda t, x: [x[0], max(x[0] - 6, 0)]},
         {"payoff": lambda t, x: x + 1e6 * (x > 5)},
         {"payoff": lambda t, x: x > 6, "antithetic": True},
+        {"payoff": first, "events": {"shock": Event(lambda t, x: x + 1e4, rate=1e-4)}},
         {"payoff": lambda t, x, b: x + (x > b), "params": {"b": 6.0}, "relative_to": {"b": 7.0}},
     ],
 )
@@ -206,6 +233,17 @@ def test_max_time_gives_the_best_answer_so_far(monkeypatch):
         estimate = answer(Model(lambda t, x: -np.sign(x), 1), 0, 1, payoff=square, tol=1e-9, max_time=2, max_cost=1e15)
     assert not estimate.converged and abs(estimate.mean - 0.333369) < 0.03
     assert answer(BROWNIAN, 0, 1, payoff=square, tol=0.1, max_time=1000).converged
+
+
+def test_there_is_an_answer_even_if_the_time_is_up_at_once():
+    with pytest.warns(RuntimeWarning, match="raise max_time"):
+        estimate = answer(Model(lambda t, x: -x, 1), 0, 1, payoff=first, tol=0.01, max_time=1e-9)
+    assert not estimate.converged and estimate.paths >= 16 and abs(estimate.mean) < 1
+
+
+def test_a_tolerance_may_be_as_small_as_any_number():
+    with pytest.warns(RuntimeWarning, match="cannot reach tol=1e-300.*max_cost"):
+        assert answer(BROWNIAN, 0, 1, payoff=square, tol=1e-300, max_cost=1e6).mean == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize(

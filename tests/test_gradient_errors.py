@@ -77,16 +77,17 @@ TRAPS = {
         0.1,
     ),
     "a start beside a barrier": (
-        (Model(lambda t, x: [0.03 * x[0], 0], lambda t, x: [[0.25 * x[0]], [0]], dim=2), [45.05, 0], 2),
+        (BROWNIAN, 10.001, 1),
         {
-            "payoff": lambda t, x: np.exp(-0.06) * max(x[0] - 47, 0) * x[1],
-            "events": {"in": Event(lambda t, x: [x[0], 1], when=lambda t, x: (x[0] <= 45) & (x[1] < 0.5))},
+            "payoff": lambda t, x: x <= 10,
+            "stop": lambda t, x: x <= 10,
+            "after_step": first,
             "wrt": "x0",
-            "steps": 64,
-            "paths": 2**16,
+            "steps": 2,
+            "paths": 2**18,
         },
-        -0.5801,
-        0.15,
+        -2 * stats.norm.pdf(0),
+        0.05,
     ),
     "a shift whose bias is far above the noise": (
         (Model(0, 0), 30, 1),
@@ -94,6 +95,21 @@ TRAPS = {
         2 * np.cos(60),
         0.5,
     ),
+    **{
+        f"a jump that no difference shows beside a smooth part, with {effort}": (
+            (BROWNIAN, 0, 1),
+            {
+                "payoff": lambda t, x, b: (x > b) + 2 * b * x,
+                "reflect": lambda t, x: x < -9,
+                "params": {"b": 0.01},
+                "wrt": "b",
+            }
+            | effort,
+            -stats.norm.pdf(0),
+            10,
+        )
+        for effort in ({"tol": 0.05}, {"steps": 1, "paths": 1000})
+    },
     "a difference that no path shows": (
         (BROWNIAN, 0, 1),
         {
@@ -120,6 +136,12 @@ def test_a_trap_for_the_slope(name):
 def test_a_slope_that_rests_on_an_event_that_no_path_met_has_an_infinite_error():
     _, error, cautions = slope_of(BROWNIAN, 0, 1, wrt="x0", payoff=lambda t, x: max(x[0] - 6, 0), steps=2, paths=1000)
     assert error == np.inf and "the derivative in x0 is not to be trusted" in cautions
+
+
+def test_a_start_on_a_barrier_has_no_slope():
+    options = {"payoff": lambda t, x: x <= 0, "stop": lambda t, x: x <= 0, "tol": 0.01}
+    _, error, cautions = slope_of(BROWNIAN, 0, 1, wrt="x0", **options)
+    assert error == np.inf and "the start is on a barrier" in cautions
 
 
 def test_a_squared_radius_takes_tangents():

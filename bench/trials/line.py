@@ -127,7 +127,7 @@ def _solve(line, numbers, moving):
         return _extrapolated(line, SimpleNamespace(**numbers | {moving: numbers[moving] + move}), cells)
 
     (rough, _), (mean, square) = at(640), at(1280)
-    rough_slope, slope = ((at(cells, 0.002)[0] - at(cells, -0.002)[0]) / 0.004 for cells in (640, 1280))
+    rough_slope, slope = ((at(cells, 0.002)[0] - at(cells, -0.002)[0]) / 0.004 for cells in (320, 640))
     deviation = np.sqrt(np.maximum(square - mean**2, 0))
     slope_doubt = 2 * np.abs(slope - rough_slope) + 0.003 * np.abs(slope) + 1e-3 * deviation
     return Truth(mean, deviation, slope, np.abs(mean - rough), slope_doubt)

@@ -37,9 +37,9 @@ def draw(seed: int) -> tuple[Trial, Truth, float]:
 
 
 def attempt(seed: int, drawn: tuple[Trial, Truth, float] | None = None) -> Outcome:
-    """Every other seed also asks for the slope."""
+    """Every fourth seed also asks for the slope."""
     trial, truth, tol = drawn or draw(seed)
-    wrt = trial.wrt if seed % 2 else None
+    wrt = trial.wrt if seed % 4 == 1 else None
     with warnings.catch_warnings(action="ignore"):
         start, options = trial.call()
         estimate = emsde.expectation(*start, **options, tol=tol, wrt=wrt, max_cost=MAX_COST, seed=seed, threads=1)

@@ -71,11 +71,9 @@ def windows_of(means: Array, stderrs: Array, prior: Prior) -> Windows:
         rate = np.clip(confirmed, _SLOWEST_RATE, order or np.clip(slowest, *_UNKNOWN_ORDER))
         carried, members = 2 ** (rate * (rows - last)), slice(last - WINDOW + 1, last + 1)
         in_window = ((sizes + stderrs) * carried)[members].max(axis=0)
-        # A finer correction counts where it is surely larger.
-        beyond = ((sizes - 3 * stderrs) * carried)[last:].max(axis=0)
         # If the carried corrections still move, as where the bias turns round, they may move as far again.
         turning = sizes[last] + np.ptp((means * carried)[members], axis=0)
-        size = np.max([in_window, beyond, turning], axis=0) * prior.margin(last)
+        size = np.maximum(in_window, turning) * prior.margin(last)
         windows.size[last], windows.rate[last] = np.where(confirmed < _SLOWEST_RATE, np.inf, size), rate
         windows.noise[last] = (stderrs * carried)[members].max(axis=0) * prior.margin(last)
     return windows
