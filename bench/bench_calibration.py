@@ -8,7 +8,7 @@ from known_answers import PROBLEMS
 
 import emsde
 
-# The rules for the bias were tuned on the seeds below 50.
+# Some of these problems served to tune the rules, so they guard against a relapse. `bench_trials.py` is the verdict.
 SEEDS = range(50, 100)
 # Each takes a start, the problem's own options, tol, max_cost and seed.
 ESTIMATORS = {"multilevel": emsde.multilevel, "expectation": emsde.expectation}

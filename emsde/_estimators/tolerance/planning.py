@@ -55,22 +55,24 @@ class Planner:
     """`tolerances` has one for each entry. `firsts` and `lasts` are the grids on which the sum may start and end."""
 
     def __init__(self, evidence: Evidence, tolerances: Array, overhead: float, firsts: range, lasts: range) -> None:
-        self._prior, first_window = evidence.prior, evidence.prior.first_window
-        known, is_held = len(evidence.values), np.isfinite(tolerances)
-        self._known = known
-        self._grids = grids = np.arange(min(lasts.stop, max(known, lasts.start + 1, first_window + 1) + _GRIDS_AHEAD))
+        self._prior, self._known = evidence.prior, len(evidence.values)
+        needed = max(self._known, lasts.start + 1, self._prior.first_window + 1)
+        self._grids = grids = np.arange(min(lasts.stop, needed + _GRIDS_AHEAD))
         self._firsts, self._lasts = grids[firsts.start : firsts.stop], grids[lasts.start :]
-        rate = evidence.variance_rate
+        rate = 1 if math.isnan(evidence.variance_rate) else min(max(evidence.variance_rate, 0), 2)
         self._values = _forecast(evidence.values, tolerances, len(grids), overhead, 0)
-        self._corrections = _forecast(
-            evidence.corrections, tolerances, len(grids), 2 * overhead, 1 if math.isnan(rate) else min(max(rate, 0), 2)
-        )
-        if known == 1:
+        self._corrections = _forecast(evidence.corrections, tolerances, len(grids), 2 * overhead, rate)
+        if self._known == 1:
             self._corrections = self._corrections._replace(cost=2 * self._values.cost, price=2 * self._values.price)
+        self._forecast_windows(evidence, tolerances)
+
+    def _forecast_windows(self, evidence: Evidence, tolerances: Array) -> None:
+        """Finds the windows that may serve, and the likely sizes of their corrections in units of the tolerance."""
+        grids, known, is_held = self._grids, self._known, np.isfinite(tolerances)
         sampled = np.minimum(grids, known - 1)
         self._rates = evidence.windows.rate[:, is_held].min(axis=1)[sampled]
         is_refuted = np.isinf(evidence.windows.size[sampled][:, is_held]).any(axis=1) & (grids < known)
-        self._windows = grids[(grids >= first_window) & ~is_refuted]
+        self._windows = grids[(grids >= self._prior.first_window) & ~is_refuted]
         # A correction that is lost in its noise, or not sampled yet, is hoped to fall a little faster than it must.
         sizes, stderrs = ((part / tolerances).max(axis=1) for part in (np.abs(evidence.means), evidence.stderrs))
         self._sizes = np.zeros(len(grids))
@@ -128,7 +130,7 @@ class Planner:
         )
 
     def _paths_for_evidence(self, bias: np.ndarray, last: np.ndarray) -> Array:
-        """The paths of the cheapest window that would bound the last grid's bias. They are infinite if none can."""
+        """The paths of the cheapest window that would bound the last grid's bias. They are huge if none can."""
         if not len(self._windows):
             return np.zeros((len(bias), last.shape[1], 1, len(self._grids)))
         corrections, window = self._corrections, self._windows[:, None]

@@ -65,23 +65,7 @@ def _on_even_steps(valuation: Valuation) -> Valuation:
 
 def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
     problem, traits, span = valuation.problem, valuation.traits, valuation.problem.end - valuation.problem.start
-    # A term that is 0 at the present parameters still sets a scale for the derivative in them.
-    seeds = [{seed: ONE} for seed in valuation.directions if seed is not None and is_parameter(seed)]
-
-    def with_slopes(nodes: Vector) -> list[Node]:
-        return list(dict.fromkeys([*nodes, *[slope for row in derivatives(nodes, seeds) for slope in row]]))
-
-    sampled, averaged = with_slopes(traits.sampled), [node for node in traits.sampled if node not in traits.unaveraged]
-    # The time at which a path is paid varies only if it can stop.
-    exact = [*with_slopes(averaged), *(valuation.payoff if problem.conditions else ())]
-    in_time = Scales(
-        max(
-            steps_for_time(problem, exact, True),
-            steps_for_time(problem, [*with_slopes(traits.unaveraged), *traits.conditions], False),
-        ),
-        "what a black box may do in time" if is_opaque(sampled) else "a function's change in time",
-    )
-
+    sampled = _with_slopes(traits.sampled, valuation)
     staircases = [*traits.sampled, *valuation.payoff] if valuation.directions else []
     in_space, steps = Scales(1, ""), max(stable, _CHORDS)
     # A pilot that is far too coarse may go where no path does, so it is run again on the steps that it asks for.
@@ -98,7 +82,25 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
         if in_space.steps <= 16 * steps:
             break
         steps *= 8
-    return max(in_time, in_space)._replace(meets_vanishing_noise=in_space.meets_vanishing_noise)
+    return max(_scale_in_time(valuation), in_space)._replace(meets_vanishing_noise=in_space.meets_vanishing_noise)
+
+
+def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
+    """A term that is 0 at the present parameters still sets a scale for the derivative in them."""
+    seeds = [{seed: ONE} for seed in valuation.directions if seed is not None and is_parameter(seed)]
+    return list(dict.fromkeys([*nodes, *[slope for row in derivatives(nodes, seeds) for slope in row]]))
+
+
+def _scale_in_time(valuation: Valuation) -> Scales:
+    problem, traits = valuation.problem, valuation.traits
+    averaged = _with_slopes([node for node in traits.sampled if node not in traits.unaveraged], valuation)
+    # The time at which a path is paid varies only if it can stop.
+    exact = [*averaged, *(valuation.payoff if problem.conditions else ())]
+    others = [*_with_slopes(traits.unaveraged, valuation), *traits.conditions]
+    steps = max(steps_for_time(problem, exact, is_exact=True), steps_for_time(problem, others, is_exact=False))
+    return Scales(
+        steps, "what a black box may do in time" if is_opaque(traits.sampled) else "a function's change in time"
+    )
 
 
 class _Pilot:
