@@ -51,6 +51,12 @@ TRAPS = {
         0.05 * (1 - np.exp(-3.2)) / (0.05**2 + 4 * np.pi**2),
         1e-3,
     ),
+    "a term whose coefficient is 0, by differences": (
+        (Model(lambda t, x, k: k * np.cos(8 * np.pi * t), 1, params={"k": 0.0}), 0, 4),
+        {"payoff": lambda t, x: np.floor(20 * x[0]) / 20, "wrt": "k", "tol": 0.01},
+        0,
+        0.3,
+    ),
     "a steep ramp": (
         (ASSET, 100, 1),
         {"payoff": lambda t, x: np.clip((x[0] - 110) / 1e-4 + 0.5, 0, 1), "wrt": "x0", "tol": 3e-3},

@@ -54,7 +54,8 @@ class Refinement:
             self._stable = self._stable and stable_steps(one, budget, self._stable, self._max_steps)
         if self._traits.flaws or self._stable is None:
             levels.budget = budget.part(_COST_WITHOUT_HOPE)
-        scales = [scales_of(one, budget, self._stable or 1) for one in value]
+        # The shifted valuations of a difference count too, since they may have a term that is 0 in the value.
+        scales = [scales_of(one, budget, self._stable or 1) for one in levels.mixture.valuations]
         self._scales = max(scales)
         self._order = 0.0 if any(one.meets_vanishing_noise for one in scales) else self._traits.order
         tosses_coins = value[0].problem.conditions and not value[0].is_weighted
