@@ -26,6 +26,10 @@ from emsde._validation import as_number
 # Derivatives are refined with up to this many times the value's cost: tangents in the same run, and differences, whose
 # paths each take five runs, in another.
 _FOR_TANGENTS, _FOR_DIFFERENCES = 1, 5
+# A difference may need far finer grids than the value did, so it may take this many path-steps to reach them.
+_FOR_FIRST_GRIDS = 2**25
+# An entry with this aim may have any error, but its grids must still bound its bias.
+_ANY_ERROR = 1e100
 # A mean that is still within its noise when that is this share of one path's deviation is taken for 0.
 _NEARLY_ZERO = 2**-11
 
@@ -93,8 +97,11 @@ class ToTolerance:
         return self._estimate(refinement, evidence), _measured(refinement, evidence)
 
     def measure(self, mixture: Mixture, derivatives: int) -> Measured:
-        levels = Levels(mixture, self.scheduler, self.budget.part(_FOR_DIFFERENCES * derivatives * self.budget.spent))
+        for_accuracy = _FOR_DIFFERENCES * derivatives * self.budget.spent
+        levels = Levels(mixture, self.scheduler, self.budget.part(max(for_accuracy, _FOR_FIRST_GRIDS)))
         refinement = Refinement(levels, self.limits)
+        refinement.reach(lambda evidence: self._aim_for_derivatives(derivatives, evidence) + _ANY_ERROR)
+        levels.budget = self.budget.part(for_accuracy)
         return _measured(refinement, refinement.reach(partial(self._aim_for_derivatives, derivatives)))
 
     def _aim_for_derivatives(self, count: int, evidence: Evidence) -> Array:
@@ -103,8 +110,8 @@ class ToTolerance:
         sizes = np.sqrt(moments.variance + moments.mean**2).reshape(-1, size)
         allowed, unit = self.tolerance.aim(evidence)[:size], np.sqrt(moments.variance[:size])
         aims = 2 * sizes * allowed / np.maximum(np.where(unit > 0, unit, sizes[0]), allowed)
-        # A derivative that is 0 on every path may have any error, but its grids must still bound its bias.
-        aims = np.where(aims > 1e-140, aims, 1e100)
+        # A derivative that is 0 on every path has no size to aim by.
+        aims = np.where(aims > 1e-140, aims, _ANY_ERROR)
         aims[0] = aims[1 + count :] = np.inf
         return aims.ravel()
 
