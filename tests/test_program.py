@@ -179,6 +179,6 @@ def test_traits_combine_and_a_stage_that_declares_none_is_taken_at_its_worst():
         for added in [(), (Highest(),), (SumOfDraws(Stream("normal", 99)),)]
     )
     assert alone.order > 1 and alone.allows_weights and not alone.discontinuities
-    assert declared.order == 0.5 and declared.allows_weights and not declared.discontinuities
+    assert declared.order == 0.5 and declared.allows_twins and not (declared.allows_weights or declared.discontinuities)
     assert undeclared.order == 0 and undeclared.discontinuities
     assert not any(value for name, value in vars(undeclared).items() if name.startswith("allows"))
