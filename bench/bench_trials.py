@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 from trials.running import attempt
 
-SEEDS = range(10_000, 10_500)
+SEEDS = range(11_000, 11_500)
 
 
 @pytest.mark.usefixtures("all_cores")

@@ -1,5 +1,5 @@
 """Random problems with known answers, without end. They test whether a converged answer and its slopes are true.
 
 `python -m trials FIRST COUNT`, run in bench/, tries the problems with those seeds. The rules of the estimators were
-tuned on seeds below 10,000, so a verdict takes others.
+tuned on seeds below 11,000, so a verdict takes others.
 """
