@@ -17,10 +17,10 @@ def first(t, x):
     return x[0]
 
 
-def slope_of(*start, wrt, **options):
+def slope_of(*start, wrt, seed=1, **options):
     """The first entry of the derivative, its error, and the cautions."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        estimate = expectation(*start, wrt=wrt, seed=1, threads=1, **options)
+        estimate = expectation(*start, wrt=wrt, seed=seed, threads=1, **options)
     return np.ravel(estimate.gradient[wrt])[0], np.ravel(estimate.gradient_stderr[wrt])[0], " ".join(estimate.cautions)
 
 
@@ -101,21 +101,6 @@ TRAPS = {
         2 * np.cos(60),
         0.5,
     ),
-    **{
-        f"a jump that no difference shows beside a smooth part, with {effort}": (
-            (BROWNIAN, 0, 1),
-            {
-                "payoff": lambda t, x, b: (x > b) + 2 * b * x,
-                "reflect": lambda t, x: x < -9,
-                "params": {"b": 0.01},
-                "wrt": "b",
-            }
-            | effort,
-            -stats.norm.pdf(0),
-            10,
-        )
-        for effort in ({"tol": 0.05}, {"steps": 1, "paths": 1000})
-    },
     "a difference that no path shows": (
         (BROWNIAN, 0, 1),
         {
@@ -137,6 +122,15 @@ def test_a_trap_for_the_slope(name):
     start, options, truth, largest = TRAPS[name]
     slope, error, _ = slope_of(*start, **options)
     assert error < largest and abs(slope - truth) < 4 * error + 1e-9, (slope, error)
+
+
+@pytest.mark.parametrize("effort", [{"tol": 0.05}, {"steps": 1, "paths": 1000}])
+def test_the_smooth_part_of_a_difference_does_not_hide_a_jump(effort):
+    """On some of these seeds, no pair of paths lies across the jump."""
+    options = {"payoff": lambda t, x, b: (x > b) + 2 * b * x, "reflect": lambda t, x: x < -9, "params": {"b": 0.01}}
+    for seed in range(1, 4):
+        slope, error, _ = slope_of(BROWNIAN, 0, 1, wrt="b", seed=seed, **options, **effort)
+        assert error < 10 and abs(slope + stats.norm.pdf(0)) < 4 * error, seed
 
 
 def test_a_slope_that_rests_on_an_event_that_no_path_met_has_an_infinite_error():
