@@ -19,6 +19,7 @@ from emsde._geometry.switches import steps_in
 from emsde._graph.intervals import enclose, interval
 from emsde._graph.nodes import TIME, Node, state
 from emsde._graph.traversal import bind, dependents, is_opaque
+from emsde._problem.jobs import path_traits
 from emsde._problem.problem import Problem
 from emsde._run.budget import Budget
 from emsde._run.scheduler import Scheduler
@@ -59,9 +60,11 @@ def possible_values(value: Sum) -> Possible:
 def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     """The entries of the value in which paths that a sample has not met may matter more than those that it has."""
     size = math.prod(value[0].shape)
+    if moments.paths < _FEWEST_PATHS:
+        return np.zeros(size, bool)
     is_rare = np.minimum(moments.hits[:size], moments.paths * _rarest_event(value[0])) < _FEWEST_HITS_TO_TELL
     has_jump = any(steps_in(one.payoff, [TIME, *state(one.problem.dynamics.dim)]) for one in value if one.payoff)
-    if moments.paths < _FEWEST_PATHS or not (is_rare.any() or has_jump):
+    if not (is_rare.any() or has_jump):
         return np.zeros(size, bool)
     possible = possible_values(value)
     is_rare &= ~cancels(moments, value, scheduler, Budget())
@@ -114,7 +117,7 @@ def _possible(valuation: Valuation) -> Possible:
 
 def _rarest_event(valuation: Valuation) -> float:
     problem = valuation.problem
-    rates = [rate.value for rate in bind(valuation.traits.rates, problem.shared) if rate.is_constant]
+    rates = [rate.value for rate in bind(path_traits(problem).rates, problem.shared) if rate.is_constant]
     return float(min(filter(None, rates), default=math.inf)) * (problem.end - problem.start)
 
 
