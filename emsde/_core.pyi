@@ -117,6 +117,7 @@ class Stepper:
         on_progress: Callable[[float], None] | None = None,
         machine_code: MachineCode | None = None,
         noise: str = "philox",
+        is_shuffled: bool = False,
         swaps_halves: bool = False,
         most_records: int = 0,
     ) -> bytearray: ...
@@ -131,4 +132,5 @@ def fill_increments(
     first_step: int,
     out: Array,
     kind: str,
+    is_shuffled: bool,
 ) -> None: ...

@@ -5,7 +5,7 @@ import pytest
 from reference import assert_mean, brownian
 from scipy import stats
 
-from emsde import _core
+from emsde import Model, _core, simulate
 
 
 @pytest.mark.once
@@ -24,6 +24,17 @@ def test_the_end_of_each_component_is_stratified(steps):
     ends = brownian(steps, 1024, m=5, noise="sobol", save_at=None)[:, 0]
     for strata in (stats.norm.cdf(ends) * 1024).astype(int).T:
         assert sorted(strata) == list(range(1024))
+
+
+@pytest.mark.parametrize("dim", [1, 70])
+def test_a_second_run_is_independent_of_the_first_and_as_even(dim):
+    model = Model(0, 1, dim=dim)
+    for seed in range(6 if dim == 1 else 1):
+        first = simulate(model, 0, 1, steps=4, paths=2**12 if dim == 1 else 2**9, seed=seed, noise="sobol")
+        second = simulate(model, first, (1, 2), steps=4, seed=seed, noise="sobol")
+        before, after = first.final[:, 0], second.final[:, 0] - first.final[:, 0]
+        assert abs(np.mean(before * after)) < 5 / np.sqrt(len(after))
+        assert sorted((stats.norm.cdf(after) * len(after)).astype(int)) == list(range(len(after)))
 
 
 def test_the_first_two_dimensions_form_a_net():

@@ -42,7 +42,7 @@ cdef extern from "primitives.h" nogil:
     ctypedef struct Noise:
         const Cipher *cipher
         uint64_t key
-        int is_quasi, replicate_bits
+        int is_quasi, replicate_bits, is_shuffled
         int64_t top_intervals, top_places
 
     ctypedef struct Ars:

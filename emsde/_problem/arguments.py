@@ -24,12 +24,13 @@ class Seed(NamedTuple):
 
     reported: SeedLike
     bits: int
+    leg: int = 0
 
     def for_leg(self, leg: int) -> "Seed":
         """A run that goes on from an earlier one must not repeat its noise, even if it has the same seed."""
         if not leg:
             return self
-        return self._replace(bits=_bits_of(np.random.SeedSequence([self.bits, leg], spawn_key=(2**32 - 1,))))
+        return Seed(self.reported, _bits_of(np.random.SeedSequence([self.bits, leg], spawn_key=(2**32 - 1,))), leg)
 
 
 def _epsilon(value: object) -> float:

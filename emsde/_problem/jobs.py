@@ -93,6 +93,7 @@ def path_job(
         positions=positions,
         noise=problem.noise,
         seed=problem.seed.bits,
+        is_shuffled=problem.seed.leg > 0,
         first_path=problem.first_path,
         paths=problem.paths or MAX_PATHS,
         all_paths=problem.paths or 0,

@@ -79,6 +79,8 @@ class Job:
     mirrored: bool = False
     # Whether each pair of steps takes its two increments in the other order.
     swaps_halves: bool = False
+    # Whether paths take their Sobol points in a random order, to be independent of an earlier leg's.
+    is_shuffled: bool = False
 
     @property
     def dim(self) -> int:
@@ -140,7 +142,7 @@ class Job:
                 increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
                 last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
-                swaps_halves=self.swaps_halves, most_records=most_records,
+                is_shuffled=self.is_shuffled, swaps_halves=self.swaps_halves, most_records=most_records,
             )  # fmt: skip
         return np.frombuffer(records).reshape(-1, 3)
 

@@ -108,5 +108,7 @@ class ArrayStepper:
         window = np.empty((min(_WINDOW, job.steps), size, self._noises))
         for step in range(0, job.steps, _WINDOW):
             part, path = window[: job.steps - step], (job.first_path + int(first)) % 2**64
-            _core.fill_increments(job.start, job.end, job.steps, job.seed, path, job.mirrored, step, part, job.noise)
+            _core.fill_increments(
+                job.start, job.end, job.steps, job.seed, path, job.mirrored, step, part, job.noise, job.is_shuffled
+            )
             yield from part.transpose(0, 2, 1)

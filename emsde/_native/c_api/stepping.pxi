@@ -184,7 +184,7 @@ cdef int increments_of_noise(
         return EMSDE_BAD_NOISE
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID
-    cdef Noise noise = noise_for(<NoiseKind>kind, seed, steps)
+    cdef Noise noise = noise_for(<NoiseKind>kind, seed, steps, False)
     if not (0 < noises <= MAX_HOST_DIM and paths >= 0 and first_step >= 0 and 0 <= count <= steps - first_step):
         return EMSDE_BAD_SIZE
     if dw == NULL and paths and count:

@@ -45,6 +45,7 @@ ctypedef struct Job:
     Grid grid
     int halvings  # This is 0 on an even grid.
     NoiseKind noise
+    bint is_shuffled
     uint64_t seed
     uint64_t first_path
     int64_t paths
@@ -113,8 +114,8 @@ cdef Status start_run(Run *run, const Job *job, Arena *arena) noexcept nogil:
     run.first_part_state = run.first_part_noise + layout.noises
     if start_machine(machine, layout.code, job.compiled, min(layout.lanes, job.paths), arena) != OK:
         return OUT_OF_MEMORY
-    machine.noise, machine.shares_node = noise_for(job.noise, job.seed, job.grid.steps), job.halvings == 0
-    machine.grid, machine.records = &job.grid, job.records
+    machine.noise = noise_for(job.noise, job.seed, job.grid.steps, job.is_shuffled)
+    machine.grid, machine.records, machine.shares_node = &job.grid, job.records, job.halvings == 0
     for k in range(layout.shared):
         machine.memory[SHARED + k] = job.shared[k]
     machine.memory[SCALAR_LENGTH], machine.memory[SCALAR_START] = job.grid.step, job.grid.start

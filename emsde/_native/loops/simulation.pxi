@@ -135,7 +135,7 @@ cdef class Stepper:
         const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
         double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
-        bint swaps_halves=False, int64_t most_records=0,
+        bint is_shuffled=False, bint swaps_halves=False, int64_t most_records=0,
     ):
         """Returns the bytes of the events' records."""
         cdef const Layout *layout = &self.layout
@@ -162,7 +162,7 @@ cdef class Stepper:
         if swaps_halves:
             job.grid.scale[job.grid.depth] *= -1
         job.layout, job.halvings, job.seed, job.first_path, job.paths = layout, halvings, seed, first_path, paths
-        job.noise = NOISES.index(noise)
+        job.noise, job.is_shuffled = NOISES.index(noise), is_shuffled
         job.x0, job.x0_stride = &x0[0, 0], layout.dim if x0.shape[0] > 1 else 0
         job.shared, job.varying = &shared[0], &varying[0, 0]
         job.increments = NULL
@@ -185,14 +185,14 @@ cdef class Stepper:
 
 def fill_increments(
     double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, bint mirrored, int64_t first_step,
-    double[:, :, ::1] out not None, str kind,
+    double[:, :, ::1] out not None, str kind, bint is_shuffled,
 ):
     """Writes the increments of an even grid from the given step on, as (steps, paths, components)."""
     cdef int64_t count = out.shape[0], components = out.shape[2], path, low, width, k, i
     require(grid_fits(start, end, steps, 0), "an impossible grid")
     require(0 < count <= WINDOW and 0 <= first_step <= steps - count, "an impossible window")
     cdef Grid grid
-    cdef Noise noise = noise_for(NOISES.index(kind), seed, steps)
+    cdef Noise noise = noise_for(NOISES.index(kind), seed, steps, is_shuffled)
     # A few components are drawn side by side, so that `out` is written in whole cache lines.
     cdef double tile[<int>WINDOW][<int>VECTOR_LANES]
     make_grid(&grid, start, end, steps, -1 if mirrored else 1)

@@ -28,8 +28,8 @@ cdef uint64_t scrambled(uint64_t number) noexcept nogil:
     return number ^ number >> 31
 
 
-cdef Noise noise_for(NoiseKind kind, uint64_t seed, int64_t steps) noexcept nogil:
-    cdef Noise noise = Noise(&simd.philox, scrambled(seed), kind >= SOBOL, 0, 1, 1)
+cdef Noise noise_for(NoiseKind kind, uint64_t seed, int64_t steps, bint is_shuffled) noexcept nogil:
+    cdef Noise noise = Noise(&simd.philox, scrambled(seed), kind >= SOBOL, 0, is_shuffled, 1, 1)
     if kind == AES:
         noise.cipher = &ars_versions[ars_count - 1].cipher
     if kind == REPLICATED_SOBOL:

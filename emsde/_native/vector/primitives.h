@@ -100,6 +100,8 @@ typedef struct {
     uint64_t key;
     /* Whether the top of the tree has Sobol points. Paths take turns among 2^replicate_bits scrambles of those. */
     int is_quasi, replicate_bits;
+    /* Whether paths take those points in a random order. Two runs in one order are dependent, however scrambled. */
+    int is_shuffled;
     /* The number of intervals made by bisection (1 if there are none), and that number rounded up to a power of 2. */
     int64_t top_intervals, top_places;
 } Noise;

@@ -45,6 +45,12 @@ INLINE bits scrambled_digits(bits x, bits first_key, bits second_key) {
     return reversed(x) << 20 | (multiply_halves(x ^ second_key >> 32, splat_bits(0x9e3779b1)) >> 12 & 0xfffff);
 }
 
+/* Scrambling an index's own digits keeps every aligned block of a power of two together, and so keeps it even. */
+INLINE bits shuffled(bits index, const Noise *noise) {
+    uint64_t key = stream_key(noise, SCRAMBLING_STREAM);
+    return scrambled_digits(reversed(index), splat_bits(key), splat_bits(key * key >> 16)) >> 20;
+}
+
 /* Replaces indices by the points of one dimension. Neighbouring paths differ in few digits, so only those are summed. */
 INLINE void to_points(int dimension, int count, uint64_t *indices) {
     uint64_t first = indices[0], first_point = emsde_sobol_point(dimension, (uint32_t)first), differing = 0;
@@ -69,7 +75,8 @@ static void quasi_normals(const Noise *noise, const uint64_t *paths, const int *
         for (int i = 0; i < size; i += WIDTH) {
             bits path = load_bits(paths + first + i), scramble = path & ~(LOW_HALF << shift);
             if (first) is_new |= scramble ^ load_bits(scrambles + i);
-            store_bits(points + i, path >> shift & LOW_HALF);
+            bits index = path >> shift & LOW_HALF;
+            store_bits(points + i, noise->is_shuffled ? shuffled(index, noise) : index);
             store_bits(scrambles + i, scramble);
             store_bits(nodes + i, splat_bits(2 * (uint64_t)*dimensions));
         }
