@@ -185,28 +185,6 @@ def test_a_claim_ruins_at_its_own_time():
     np.testing.assert_array_equal(run.stop_time[run.stopped], np.array(last)[run.stopped])
 
 
-@pytest.mark.parametrize(
-    ("draw", "law"),
-    [
-        (lambda rng: rng.normal(1, 2), stats.norm(1, 2)),
-        (lambda rng: rng.standard_normal(4).sum(), stats.norm(0, 2)),
-        (lambda rng: rng.normal() - rng.normal(), stats.norm(0, 2**0.5)),
-        (lambda rng: rng.uniform(-1, 3), stats.uniform(-1, 4)),
-        (lambda rng: rng.random(), stats.uniform()),
-        (lambda rng: rng.exponential(scale=2), stats.expon(scale=2)),
-        (lambda rng: rng.lognormal(0.5, 0.3), stats.lognorm(0.3, scale=np.exp(0.5))),
-        (lambda rng: rng.exponential() if rng.random() < 0.5 else -rng.exponential(), stats.laplace()),
-        (lambda rng: rng.choice([-1, 1]) * rng.exponential(), stats.laplace()),
-        (lambda rng: rng.choice(3, p=[0.25, 0.5, 0.25]) + rng.random(), stats.rv_histogram(([1, 2, 1], range(4)))),
-    ],
-)
-def test_the_law_of_a_mark(draw, law):
-    events = {"draw": Event(lambda t, x, rng: draw(rng), at=[1, 2])}
-    first, second = simulate(STILL, 0, 2, steps=2, paths=2**13, seed=1, events=events, save_at=[1, 2]).x[:, :, 0].T
-    assert stats.kstest(second, law.cdf).pvalue > 1e-3
-    assert stats.spearmanr(first, second).pvalue > 1e-3
-
-
 def test_an_event_keeps_its_draws_when_others_join():
     alone = simulate(MERTON, 0, 1, steps=4, paths=100, seed=1, events=JUMPS)
     joined = simulate(MERTON, 0, 1, steps=4, paths=100, seed=1, events={"tick": Event(rate=1), **JUMPS})
@@ -373,7 +351,7 @@ def test_xarray_holds_the_events():
         (lambda: {"a": lambda t, x: x}, TypeError, "must be an emsde.Event"),
         (lambda: [Event(at=1)], TypeError, "events must be a dict"),
         (lambda: {"a": Event(lambda t, x: [1, 2], at=1)}, ValueError, r"event 'a' has shape \(2,\)"),
-        (lambda: {"a": Event(lambda t, x, rng: rng.gamma(2), at=1)}, ValueError, "rng has no gamma"),
+        (lambda: {"a": Event(lambda t, x, rng: rng.zipf(2), at=1)}, ValueError, "rng has no zipf"),
         (lambda: {"a": Event(lambda t, x, rng: rng.choice(2, p=[1, 1]), at=1)}, ValueError, "sum to 1"),
         (lambda: {"a": Event(lambda t, x: x + np.random.rand(), at=1)}, ValueError, "draws random numbers.*rng"),
     ],

@@ -55,6 +55,11 @@ class Equation:
     def coefficients(self) -> list[Node]:
         return [*self.drift, *self.noise_entries]
 
+    @property
+    def moving(self) -> list[Node]:
+        """The coordinates that have a drift or a noise. Only events and walls change the others."""
+        return [x for i, x in enumerate(self.x) if self.row(i) or not self.drift[i].is_zero]
+
     def full(self, column: Column) -> list[Node]:
         """The column with its zeros."""
         return [column.get(i, ZERO) for i in range(len(self.x))]

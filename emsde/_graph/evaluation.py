@@ -21,6 +21,8 @@ def evaluate(roots: Iterable[Node], leaves: Mapping[Node, ArrayLike], count: int
                 value = OPERATIONS[node.op].evaluate(*args)
             elif node.op == "call":
                 value = node.value.values_at(np.array([np.broadcast_to(arg, count) for arg in args]))
+            elif node.op == "draw":
+                value = args[0]
             elif node.op == "item":
                 value = args[0][node.value]
             elif node.op == "table":

@@ -14,7 +14,7 @@ from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.marks import takes_marks, trace_with_marks
 from emsde._tracing.shapes import Role
-from emsde._tracing.tracer import to_graph
+from emsde._tracing.tracer import Traced, to_graph
 from emsde._tracing.verification import RunRegion
 
 
@@ -33,17 +33,23 @@ class CallTracer:
         self.taken, self.settings = set(dynamics.visible.taken), set(dynamics.visible.settings)
         self.stop_guards: tuple[Guard, ...] = ()
 
-    def trace(self, source: object, role: Role, region: RunRegion | None = None, may_draw: bool = False) -> Nodes:
-        if may_draw and takes_marks(source):
-            traced = trace_with_marks(cast(Callable[..., object], source), role, self._arguments, self._region)
-        else:
-            traced = to_graph(source, role, self._arguments, region or self._region)
-        self.taken |= traced.taken
-        self.settings |= traced.settings
+    def trace(self, source: object, role: Role, region: RunRegion | None = None) -> Nodes:
+        traced = self._noted(to_graph(source, role, self._arguments, region or self._region))
         if not role.is_condition:
             return traced.nodes_or_nan
         self.stop_guards += traced.guards
         return traced.nodes
+
+    def map_of_event(self, source: object, role: Role) -> Traced:
+        if takes_marks(source):
+            function = cast(Callable[..., object], source)
+            return self._noted(trace_with_marks(function, role, self._arguments, self._region))
+        return self._noted(to_graph(source, role, self._arguments, self._region))
+
+    def _noted(self, traced: Traced) -> Traced:
+        self.taken |= traced.taken
+        self.settings |= traced.settings
+        return traced
 
     def output(self, source: object, name: str) -> Nodes:
         """A number or an array at each point. Where dim is 1, `x` counts as a number."""
@@ -52,8 +58,7 @@ class CallTracer:
 
     def warn_if_stepped_over(self, condition: Node, name: str) -> None:
         """An equality is sound only for a quantity that nothing but events can change, such as a flag."""
-        equation = self.dynamics.equation
-        moving = [x for i, x in enumerate(equation.x) if equation.row(i) or not equation.drift[i].is_zero]
+        moving = self.dynamics.equation.moving
         if any(tests_equality(atom) and depends([atom], [TIME, *moving]) for atom in atoms(simplified([condition]))):
             warn(f"{name} tests for equality, which a path steps over; write <= or >=, or use at=", UserWarning)
 

@@ -16,6 +16,7 @@ from emsde._stages.barrier import barriers_of_union
 from emsde._stages.reflection import Wall
 from emsde._stages.triggers import NEVER, IntensityTrigger, PoissonTrigger, TimedTrigger, Trigger, WhenTrigger
 from emsde._tracing import shapes
+from emsde._tracing.tracer import Traced
 from emsde._validation import as_named
 
 # Each event has a block of streams, which its name picks. So its draws do not depend on what other events there are.
@@ -38,8 +39,8 @@ def read_events(events: object, tracer: CallTracer, start: float, end: float, is
         if not isinstance(event, Event):
             raise TypeError(f"events[{name!r}] must be an emsde.Event, as in Event(do, rate=1), but is {brief(event)}")
         role = shapes.vector(f"the map of the event {name!r}", tracer.dim)
-        values = state(tracer.dim) if event.do is None else tuple(tracer.trace(event.do, role, may_draw=True))
-        common = name, Streams.EVENTS + _BLOCK_SIZE * blocks[name], values
+        do = Traced(np.array(state(tracer.dim))) if event.do is None else tracer.map_of_event(event.do, role)
+        common = name, Streams.EVENTS + _BLOCK_SIZE * blocks[name], tuple(do.nodes), do.guards
         if event.when is not None:
             what = f"the condition of the event {name!r}"
             condition = tracer.condition(event.when, what, may_be_equality=True)

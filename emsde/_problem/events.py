@@ -17,7 +17,7 @@ class Event:
 
     Args:
         do: The map `f(t, x, ...)` that gives the state after the event. With an argument `rng`, it can draw random
-            marks: `normal`, `lognormal`, `exponential`, `uniform`, `random` and `choice`. None only notes the event.
+            marks as from NumPy's `Generator`. None only notes the event.
         when: A condition. The event fires each time that it comes to hold, and at the start if it holds there.
         at: Times at which it fires, on or off the grid.
         rate: A number or `f(t, x, ...)`: it fires as a point process of that intensity.

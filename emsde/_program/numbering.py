@@ -31,5 +31,5 @@ class Faults(IntEnum):
     WALLS = 100
     # One for each guard.
     GUARDS = 101
-    # Two for each event.
+    # Two for each event, and one for each guard of its map.
     EVENTS = 2**20

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, are_finite, equal, maximum, minimum, select, select_each
-from emsde._graph.nodes import INFINITY, NAN, ONE, TIME, ZERO, Node, Term, Vector
+from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.traversal import is_opaque, substitute
 from emsde._program.numbering import Faults
 from emsde._program.procedure import ALIVE, Procedure, Stream
@@ -66,15 +66,15 @@ class Events(Stage):
         return {TOLERANCE.value[1]: self.tolerance}
 
     def faults(self) -> Mapping[int, str]:
-        faults = {}
+        faults: dict[int, str] = {}
         for k, trigger in enumerate(self.triggers):
-            faults[Faults.EVENTS + 2 * k] = (
+            reasons = [
                 f"the event {trigger.name!r} fires without end, or over {_MOST_TURNS:,} times in one step; "
-                "see that its map leads away from its trigger, or take more steps"
-            )
-            faults[Faults.EVENTS + 2 * k + 1] = (
-                f"the rate of the event {trigger.name!r} is negative or not finite; clip it, as in max(rate, 0)"
-            )
+                "see that its map leads away from its trigger, or take more steps",
+                f"the rate of the event {trigger.name!r} is negative or not finite; clip it, as in max(rate, 0)",
+                *[guard.reason for guard in trigger.guards],
+            ]
+            faults |= {Faults.EVENTS + k + len(self.triggers) * j: reason for j, reason in enumerate(reasons)}
         return faults
 
     def begin(self, step: Step) -> None:
@@ -185,14 +185,15 @@ class Events(Stage):
             count = select(now > before, 0, at_one_time + 1)
             code.assign([last_fired, at_one_time], [select(choice, choice - 1, last_fired), count])
             code.assign([running], [has_more & self._goes_on(step) & (at_one_time < _MOST_AT_ONE_TIME)])
-        _fail(step, running | (at_one_time >= _MOST_AT_ONE_TIME), Faults.EVENTS + 2 * last_fired)
+        self._fail(step, running | (at_one_time >= _MOST_AT_ONE_TIME), last_fired, reason=0)
 
     def _fire(self, step: Step, choice: Node) -> None:
         code = step.code
         with code.when(choice > 0):
             for k, trigger in enumerate(self.triggers):
                 with code.when(equal(choice, k + 1) if len(self.triggers) > 1 else ONE):
-                    trigger.fire(code, step.x, k)
+                    guard = trigger.fire(code, step.x, k)
+                    self._fail(step, guard > 0, k, reason=1 + guard)
             if self.conditions:
                 code.assign([HALT, STOP_TIME], [first_true(self.conditions), TIME])
             self._resume(step)
@@ -241,7 +242,11 @@ class Events(Stage):
         for k, trigger in enumerate(self.triggers):
             if trigger.rate is not None and trigger in triggers:
                 is_sound = (trigger.rate >= 0) & (trigger.rate < INFINITY)
-                _fail(step, ~is_sound & self._goes_on(step), Faults.EVENTS + 2 * k + 1)
+                self._fail(step, ~is_sound & self._goes_on(step), k, reason=1)
+
+    def _fail(self, step: Step, fails: Node, trigger: Term, reason: Term) -> None:
+        """The last two arguments are places in `triggers`, and in that trigger's list of reasons in `faults`."""
+        step.fail(fails, trigger + len(self.triggers) * reason + Faults.EVENTS)
 
 
 def _increments(step: Step, now: Node, rest: Vector, until: Node) -> list[Node]:
@@ -256,8 +261,3 @@ def _increments(step: Step, now: Node, rest: Vector, until: Node) -> list[Node]:
         bridges = [[code.draw(Stream("path", j), at=moment) for moment in (start, end)] for j in step.dw]
         code.assign(dw, [share * whole + b - (1 - share) * a for whole, (a, b) in zip(rest, bridges, strict=True)])
     return dw
-
-
-def _fail(step: Step, fails: Node, fault: Term) -> None:
-    with step.code.when(fails):
-        step.code.assign([*step.x, step.fault], [*[NAN] * len(step.x), fault])

@@ -122,8 +122,7 @@ class Reflect(Stage):
                     beyond = turn * (1e-16 * size + slack)
                     _shift(step, wall, select(distance < 0, beyond - distance, 0), [t, *x], x, pushed)
                 code.assign([running, turn, slack], [is_outside, turn + 1, 1.03 * slack])
-            with code.when(running):
-                code.assign([*x, step.fault], [*[NAN] * len(x), Faults.WALLS])
+            step.fail(running, Faults.WALLS, x)
 
 
 def _shift(step: Step, wall: Wall, gap: Node, place: Vector, x: Vector, pushed: Vector) -> None:

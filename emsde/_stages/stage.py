@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select_each
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector, variables
+from emsde._graph.nodes import NAN, ONE, TIME, ZERO, Node, Term, Vector, variables
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
@@ -156,6 +156,11 @@ class Step:
         for stage in self.stages[: self.stages.index(before)]:
             stage.during(whole)
         return whole.end
+
+    def fail(self, fails: Node, fault: Term, x: Vector = ()) -> None:
+        """Where the condition holds, makes the state NaN, or else the variables x, and notes the fault."""
+        with self.code.when(fails):
+            self.code.assign([*(x or self.x), self.fault], [*[NAN] * len(self.x), fault])
 
     def announce_stop(self) -> None:
         for stage in self.stages:

@@ -8,14 +8,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from emsde._graph.equation import Equation
+from emsde._graph.equation import Equation, Guard
 from emsde._graph.functions import minimum, select
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector, apply, parameter
-from emsde._graph.traversal import depends, substitute, walk
+from emsde._graph.traversal import depends
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.traits import CHANCE, SPAN, Traits
+from emsde._stages.crossing import first_true
+from emsde._stages.samplers import with_draws
 from emsde._stages.stage import Slot
-from emsde._tracing.marks import EXPONENTIALS, MARKS, MOST_MARKS, NORMALS
+from emsde._tracing.marks import MARKS
 
 # Times this close count as one, so that rounding cannot put an event after a save at the same time.
 TOLERANCE = parameter("tolerance of event times")
@@ -30,6 +32,7 @@ class Trigger(ABC):
     name: str
     first_stream: int
     values: tuple[Node, ...]
+    guards: tuple[Guard, ...]
     rate: Node | None = field(default=None, kw_only=True)
 
     @property
@@ -77,19 +80,15 @@ class Trigger(ABC):
         """Notes what the trigger must remember of the present state."""
         return
 
-    def fire(self, code: Procedure, x: Vector, number: int) -> None:
-        (count,) = self.count.variables
-        present, draws = set(walk(self.values)), {}
-        for offset, kind, law in (
-            (1, NORMALS, "indexed_normal"),
-            (1 + MOST_MARKS, EXPONENTIALS, "indexed_exponential"),
-        ):
-            for k, mark in enumerate(MARKS[kind]):
-                if mark in present:
-                    draws[mark] = code.draw(Stream(law, self.first_stream + offset + k), at=count)
+    def fire(self, code: Procedure, x: Vector, number: int) -> Node:
+        """Applies the map. Returns 1 + the index of the first guard that holds, or 0."""
+        (count,), fails = self.count.variables, first_true([guard.condition for guard in self.guards])
+        *values, fails = with_draws(code, [*self.values, fails], self.first_stream + 1, count)
+        (fails,) = code.let([fails])
         code.draw(Stream("record", number), at=self._time_of_firing)
-        code.assign([*x, count], [*substitute(self.values, draws), count + 1])
+        code.assign([*x, count], [*values, count + 1])
         self._wind(code)
+        return fails
 
     @property
     def _time_of_firing(self) -> Node:

@@ -67,13 +67,27 @@ def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
     return f"{file}, line {number}" + (f" (`{source}`)" if source else "")
 
 
+class _Exploration(NamedTuple):
+    """What all runs of the function share. The dicts serve as ordered sets."""
+
+    is_last_resort: bool
+    is_condition: bool
+    guards: dict[Guard, None]
+    sums_of_flags: dict[Node, None]
+
+
 class _Attempt:
     """One run of the function. It follows `route`, and then takes the true side of up to `room` new conditions."""
 
-    def __init__(self, route: Route, room: int, is_last_resort: bool, sums_of_flags: dict[Node, None]) -> None:
-        self.route, self.room, self.is_last_resort, self.sums_of_flags = route, room, is_last_resort, sums_of_flags
+    def __init__(self, route: Route, room: int, shared: _Exploration) -> None:
+        self.route, self.room, self.shared = route, room, shared
         self.decisions: dict[Node, bool] = {}
         self.obstacle: Untraceable | None = None
+
+    def add_guard(self, condition: Node, reason: str) -> None:
+        """The function fails where it takes the present branch and the condition holds."""
+        sides = [one if holds else ~one for one, holds in self.decisions.items()]
+        self.shared.guards[Guard(reduce(Node.__and__, sides, condition), reason)] = None
 
     def only_nan_gets_here(self) -> bool:
         """Whether both a < b and b <= a have failed, as at the end of an `if` and `elif` with no `else`."""
@@ -87,12 +101,23 @@ _attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
 def is_last_resort() -> bool:
     """Whether no other way of tracing is left to try, so that a slow one is better than none."""
     attempt = _attempt.get()
-    return attempt is None or attempt.is_last_resort
+    return attempt is None or attempt.shared.is_last_resort
+
+
+def is_in_condition() -> bool:
+    attempt = _attempt.get()
+    return attempt is not None and attempt.shared.is_condition
+
+
+def require(holds: Node, reason: str) -> None:
+    """Notes that the function raises unless the condition holds."""
+    if (attempt := _attempt.get()) and holds is not ONE:
+        attempt.add_guard(~holds, reason)
 
 
 def note_sum_of_flags(node: Node) -> None:
     if attempt := _attempt.get():
-        attempt.sums_of_flags[node] = None
+        attempt.shared.sums_of_flags[node] = None
 
 
 def _innermost(error: Exception) -> TracebackType | None:
@@ -160,17 +185,16 @@ def decide(condition: Node) -> bool:
     return attempt.decisions[condition]
 
 
-def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool) -> Explored | None:
+def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool, is_condition: bool = False) -> Explored | None:
     """Runs every branch, and merges the results. Returns None if equal decisions lead to different conditions."""
     results: dict[Route, Nodes | None] = {}
     forks: dict[Route, Node] = {}
-    guards: list[Guard] = []
-    sums_of_flags: dict[Node, None] = {}
+    shared = _Exploration(is_last_resort, is_condition, {}, {})
     error: Exception = ShapeError("the function returns None; it needs a `return`")
     # Going breadth first meets the limit on branches after a few runs, not after thousands.
     waiting: deque[Route] = deque([()])
     while waiting:
-        attempt = _Attempt(waiting.popleft(), MAX_BRANCHES - len(forks) - 1, is_last_resort, sums_of_flags)
+        attempt = _Attempt(waiting.popleft(), MAX_BRANCHES - len(forks) - 1, shared)
         token = _attempt.set(attempt)
         try:
             result = run()
@@ -193,15 +217,14 @@ def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool) -> Explore
         if len(taken) < len(attempt.route):
             return None
         if isinstance(result, Failure):
-            sides = [condition if holds else ~condition for condition, holds in attempt.decisions.items()]
-            guards.append(Guard(reduce(Node.__and__, sides, ONE), result.reason))
+            attempt.add_guard(ONE, result.reason)
         results[taken] = None if isinstance(result, Failure) else result
     for route in sorted(forks, key=len, reverse=True):
         results[route] = _merge(forks[route], results.pop((*route, True)), results.pop((*route, False)))
     merged = results[()]
     if merged is None:
         raise error
-    return Explored(merged, guards, list(sums_of_flags))
+    return Explored(merged, list(shared.guards), list(shared.sums_of_flags))
 
 
 def _merge(condition: Node, yes: Nodes | None, no: Nodes | None) -> Nodes | None:

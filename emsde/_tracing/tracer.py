@@ -199,9 +199,9 @@ class _Tracer:
             return _as_result(value, role)
 
         with self._purity.no_draws(), np.errstate(all="ignore"):
-            first = explore(run, has_stand_ins)
+            first = explore(run, has_stand_ins, role.is_condition)
             record, verified = self._record(first), (self._region and self._region.verified) or set()
-            second = first if record in verified else explore(run, has_stand_ins)
+            second = first if record in verified else explore(run, has_stand_ins, role.is_condition)
         if first is None or second is None or first.nodes.tolist() != second.nodes.tolist():
             if has_stand_ins:
                 raise Untraceable("it makes new functions in each call")
