@@ -22,11 +22,12 @@ def show(point: Array) -> str:
     return "(" + ", ".join(f"{value + 0:.6g}" for value in point) + ")"
 
 
-def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+def warn(*messages: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warns from the innermost caller that is outside emsde."""
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith((PACKAGE_FOLDER, contextlib.__file__)):
         frame = frame.f_back
         depth += 1
-    warnings.warn(message, category, stacklevel=depth)
+    for message in messages:
+        warnings.warn(message, category, stacklevel=depth)

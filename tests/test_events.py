@@ -121,6 +121,106 @@ def test_an_equality_gets_a_warning_unless_it_tests_a_flag():
     assert simulate(model, 0, 1, steps=4, events={"a": flagged}).event_counts["a"].item() == 1
 
 
+def test_events_that_are_due_at_one_moment_all_fire():
+    spellings = [lambda t, x: x >= 1, lambda t, x: x > 1, lambda t, x: 3 * x >= 3]
+    events = {**SPIKES, **{f"note {k}": Event(when=when) for k, when in enumerate(spellings)}}
+    counts = simulate(Model(2, 1), 0, 3, steps=5, paths=500, seed=1, events=events).event_counts
+    assert counts["spike"].mean() > 5 and all((count == counts["spike"]).all() for count in counts.values())
+
+
+WRAPS = {
+    "one event": {"wrap": Event(lambda t, x: x % 1, when=lambda t, x: (x >= 1) | (x < 0))},
+    "closed edges": {"wrap": Event(lambda t, x: x - 1 if x >= 1 else x + 1, when=lambda t, x: abs(x - 0.5) >= 0.5)},
+    "two events": {
+        "up": Event(lambda t, x: x - 1, when=lambda t, x: x >= 1),
+        "down": Event(lambda t, x: x + 1, when=lambda t, x: x <= 0),
+    },
+}
+
+
+@pytest.mark.parametrize("name", WRAPS)
+@pytest.mark.parametrize(("drift", "noise"), [(0, 1), (3, 0.5), (-2.3, 0), (2.3, 0)])
+def test_a_periodic_box_wraps_the_free_path(name, drift, noise):
+    options = {"steps": 50, "paths": 500, "seed": 1, "save_at": [0.33, 1]}
+    free = simulate(Model(drift, noise), 0.8, 1, **options)
+    run = simulate(Model(drift, noise), 0.8, 1, events=WRAPS[name], **options)
+    np.testing.assert_allclose(run.final, free.final % 1, atol=1e-9)
+    assert (np.abs(run.x - 0.5) <= 0.5).all()
+
+
+@pytest.mark.parametrize("scheme", [Euler(), Bridged()], ids=repr)
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_ball_comes_to_rest_on_the_floor(scheme, noise):
+    ball = Model(lambda t, x: [x[1], -10], [[0], [noise]], dim=2)
+    bounce = {"bounce": Event(lambda t, x: [x[0], -0.5 * x[1]], when=lambda t, x: x[0] <= 0)}
+    run = simulate(ball, [1, 0], 4, steps=4000, paths=50, seed=1, events=bounce, scheme=scheme)
+    assert -0.01 < run.final[:, 0].min() <= run.final[:, 0].max() < 0.1
+    if not noise:
+        np.testing.assert_allclose(run.event_times["bounce"][0][:2], np.sqrt(0.2) * np.array([1, 2]), atol=0.005)
+
+
+def test_a_spike_that_lifts_another_neuron_over_its_threshold_sets_it_off():
+    spike = Event(lambda t, v: np.where(v >= 1, 0, v + 0.25 * (v > 0)), when=lambda t, v: np.any(v >= 1))
+    run = simulate(Model(1, 0, dim=2), [0.5, 0.4], 2, steps=3, events={"spike": spike})
+    np.testing.assert_allclose(run.event_times["spike"][0], [0.5, 0.5, 1.5])
+
+
+def test_a_map_that_falls_short_of_its_edge_warns():
+    events = {"order": Event(lambda t, x: x + 1, when=lambda t, x: x <= 0), "sale": Event(lambda t, x: x - 3, at=0.5)}
+    answers = [{"tol": 0.1}, {"steps": 2, "paths": 10}]
+    with pytest.warns(RuntimeWarning, match="'order' left its own condition true"):
+        simulate(STILL, 1, 1, steps=2, events=events)
+    for effort in answers:
+        with pytest.warns(RuntimeWarning, match="'order' left its own condition true"):
+            emsde.expectation(STILL, 1, 1, payoff=lambda t, x: x[0], events=events, seed=1, **effort)
+
+
+def test_a_map_that_counts_or_leads_further_in_fires_once_and_is_quiet():
+    model = Model([1, 0], 0, dim=2)
+    for do in (lambda t, x: [x[0], x[1] + 1]), (lambda t, x: [x[0] + 1, x[1]]):
+        event = Event(do, when=lambda t, x: (x[0] >= 0.5) & (x[1] < 3))
+        assert simulate(model, 0, 2, steps=7, events={"a": event}).event_counts["a"].item() == 1
+
+
+def test_a_black_box_condition_is_tested_at_grid_times():
+    reset = Event(lambda t, x: 0, when=emsde.BlackBox(lambda t, x: x >= 0.9))
+    with pytest.warns(UserWarning, match="only at grid times"):
+        run = simulate(Model(1, 0), 0, 2.5, steps=10, events={"reset": reset}, save_at=[0.3, 1.1])
+    assert run.event_times["reset"][0].tolist() == [1, 2]
+    np.testing.assert_allclose(run.x.ravel(), [0.3, 0.1])
+
+
+def test_times_from_parameters():
+    dose = {"dose": Event(lambda t, x: x + 1, at=lambda t, x, first, gap: [first + gap, first, 0.25, np.inf])}
+    params = {"first": [0.0, 0.5, 0.9], "gap": 0.3}
+    run = simulate(STILL, 0, 1, steps=2, paths=3, events=dose, params=params)
+    assert [times.tolist() for times in run.event_times["dose"]] == [[0, 0.25, 0.3], [0.25, 0.5, 0.8], [0.25, 0.9]]
+    daily = {"dose": Event(lambda t, x: x + 1, at=lambda t, x, gap: gap * np.arange(1000))}
+    assert simulate(STILL, 0, 1, steps=2, events=daily, params={"gap": 0.01}).final.item() == 101
+
+
+def test_the_slope_in_the_time_of_a_dose():
+    dose = {"dose": Event(lambda t, x: x + 1, at=lambda t, x, moment: moment)}
+    options = {"payoff": lambda t, x: x[0], "params": {"moment": 0.4}, "wrt": "moment", "steps": 64, "paths": 2}
+    with pytest.warns(RuntimeWarning, match="differences"):
+        answer = emsde.expectation(Model(lambda t, x: -x, 0), 0, 1, events=dose, **options)
+    assert answer.gradient["moment"] == pytest.approx(np.exp(-0.6), rel=1e-3)
+
+
+def test_a_second_run_knows_what_the_first_had_fired():
+    def high(level):
+        return {"high": Event(when=lambda t, x: x >= level)}
+
+    first = simulate(STILL, [1, 2, 3], 1, steps=1, paths=3, events=high(2.5))
+    new = {"new": Event(when=lambda t, x: x >= 1.5), "dose": Event(at=1)}
+    counts = simulate(STILL, first, (1, 2), steps=1, events=high(1.5) | new).event_counts
+    assert {name: count.tolist() for name, count in counts.items()} == {
+        "high": [0, 1, 0],
+        "new": [0, 1, 1],
+        "dose": [1, 1, 1],
+    }
+
+
 def test_a_rate_that_varies_in_time():
     count = {"tick": Event(lambda t, x: x + 1, rate=lambda t, x: 10 * t**2)}
     answer = emsde.expectation(STILL, 0, 1, payoff=lambda t, x: x[0], events=count, tol=0.02, seed=1)
@@ -346,6 +446,8 @@ def test_xarray_holds_the_events():
         (lambda: {"a": Event(at=1, rate=1)}, TypeError, "exactly one"),
         (lambda: {"a": Event(rate=-1)}, ValueError, "rate must not be negative"),
         (lambda: {"a": Event(at=[np.nan])}, ValueError, "at must be finite"),
+        (lambda: {"a": Event(at=lambda t, x: x + 1)}, ValueError, "parameters alone"),
+        (lambda: {"a": Event(at=lambda t, x: np.nan)}, ValueError, "gives NaN"),
         (lambda: {"a": Event(when=True)}, TypeError, "when must be a condition"),
         (lambda: {"a": Event(when=lambda t, x: x[0])}, TypeError, "gives a number"),
         (lambda: {"a": lambda t, x: x}, TypeError, "must be an emsde.Event"),

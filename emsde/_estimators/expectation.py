@@ -138,8 +138,7 @@ def expectation(
         estimate = with_gradient(estimator, replace(estimand, options=estimator.options), value, wanted)
     else:
         estimate, _ = estimator.estimate(Mixture(value))
-    for caution in estimate.cautions:
-        warn(caution)
+    warn(*estimate.cautions)
     value[-1].problem.warn_of_idle_parameters()
     return estimate
 

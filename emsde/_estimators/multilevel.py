@@ -88,7 +88,6 @@ def multilevel(
     problem = read_problem(model, x0, t_span, options, paths=None, outputs=payoff_functions(payoff, running))
     estimator = ToTolerance(options, scheduler, budget, tolerance, Limits(max_steps, first), "multilevel")
     estimate, _ = estimator.estimate(Mixture([Valuation(problem).with_usual_stops()]))
-    for caution in estimate.cautions:
-        warn(caution)
+    warn(*estimate.cautions)
     problem.warn_of_idle_parameters()
     return estimate

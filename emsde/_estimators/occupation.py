@@ -19,7 +19,7 @@ from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.surfaces import Surface
 from emsde._graph.functions import minimum
 from emsde._graph.nodes import INFINITY, Node, Vector, constant
-from emsde._messages import brief
+from emsde._messages import brief, warn
 from emsde._model.geometry import drift_analysis, surfaces_of
 from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_steps
@@ -28,7 +28,8 @@ from emsde._problem.jobs import path_job, path_stages
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.reading import read_problem
-from emsde._problem.stability import warn_if_unstable
+from emsde._problem.shortfalls import shortfalls
+from emsde._problem.stability import instability
 from emsde._run.executors import Executor
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
@@ -167,7 +168,7 @@ def occupation_time(
     problem = read_problem(model, x0, t_span, options, paths=paths)
     steps = read_steps(steps, dt, problem.start, problem.end)
     job = path_job(problem, steps, path_stages(problem, (_time_near(problem, tuple(widths.ravel().tolist())),)))
-    warn_if_unstable(problem, job)
+    warn(*instability(problem, job), *shortfalls(problem))
     moments = gather(Sampling((job,), Combination([ValueReader()], [[1]])), scheduler)
     columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)

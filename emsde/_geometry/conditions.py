@@ -31,7 +31,7 @@ def _moving_leaves(root: Node) -> list[Node]:
 
 def tests_equality(atom: Node) -> bool:
     """Whether the comparison tests a continuous quantity for equality."""
-    if atom.op != "equal":
+    if atom.op != "equal" or is_opaque([atom]):
         return False
     slopes = gradient(atom.args[0] - atom.args[1], _moving_leaves(atom))
     return not all(slope.is_zero for slope in slopes)

@@ -1,6 +1,6 @@
 """Shorthand for the expressions that have no Python operator."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 
 from emsde._graph.nodes import INFINITY, ZERO, Node, Term, apply, constant
@@ -12,6 +12,14 @@ def select(condition: Term, yes: Term, no: Term) -> Node:
 
 def select_each(condition: Term, yes: Iterable[Term], no: Iterable[Term]) -> list[Node]:
     return [select(condition, a, b) for a, b in zip(yes, no, strict=True)]
+
+
+def picked(choice: Node, options: Sequence[Node]) -> Node:
+    """options[choice], or the nearer end of them if the choice is out of range."""
+    result = options[0]
+    for k in range(1, len(options)):
+        result = select(choice >= k, options[k], result)
+    return result
 
 
 def equal(a: Term, b: Term) -> Node:

@@ -96,7 +96,7 @@ class Model:
         dynamics = self._variants.default
         surfaces = surfaces_of(dynamics, dynamics.defaults)
         if dynamics.given_surfaces is None and (left_out := drift_analysis(dynamics, dynamics.defaults).unexplained()):
-            warn(f"model.surfaces leaves out a discontinuity: {left_out}", UserWarning)
+            warn(f"model.surfaces leaves out a discontinuity: {left_out}", category=UserWarning)
         return [surface._bind(dynamics.defaults) for surface in surfaces]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:

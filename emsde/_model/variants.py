@@ -65,7 +65,7 @@ def _warn_if_outdated(outdated: list[tuple[str, str]]) -> bool:
         warn(
             f"`{name}` has changed since {role} was read, and the model still uses the old value. Make a new Model, "
             "or let the function take it as an argument, and pass it in params",
-            UserWarning,
+            category=UserWarning,
         )
     return bool(outdated)
 

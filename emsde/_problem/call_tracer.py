@@ -60,14 +60,16 @@ class CallTracer:
         """An equality is sound only for a quantity that nothing but events can change, such as a flag."""
         moving = self.dynamics.equation.moving
         if any(tests_equality(atom) and depends([atom], [TIME, *moving]) for atom in atoms(simplified([condition]))):
-            warn(f"{name} tests for equality, which a path steps over; write <= or >=, or use at=", UserWarning)
+            warn(
+                f"{name} tests for equality, which a path steps over; write <= or >=, or use at=", category=UserWarning
+            )
 
     def condition(self, source: object, name: str, may_be_equality: bool) -> Node:
         node: Node = self.trace(source, shapes.condition(name, self.dim)).item()
         if is_opaque([node]):
             warn(
                 f"{name} is a black box, so it is tested only at grid times, and the bias is of order sqrt(h)",
-                UserWarning,
+                category=UserWarning,
             )
             return as_condition(node)
         if not node.is_boolean:
@@ -75,5 +77,8 @@ class CallTracer:
                 f"{name} must give a condition, as in `lambda t, x: x[0] <= 0`, but {brief(source)} gives a number"
             )
         if not may_be_equality and any(map(tests_equality, atoms(simplified([node])))):
-            warn("stop tests for equality, which a path steps over; write <= or >= to catch the crossing", UserWarning)
+            warn(
+                "stop tests for equality, which a path steps over; write <= or >= to catch the crossing",
+                category=UserWarning,
+            )
         return node

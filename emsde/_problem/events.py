@@ -19,7 +19,7 @@ class Event:
         do: The map `f(t, x, ...)` that gives the state after the event. With an argument `rng`, it can draw random
             marks as from NumPy's `Generator`. None only notes the event.
         when: A condition. The event fires each time that it comes to hold, and at the start if it holds there.
-        at: Times at which it fires, on or off the grid.
+        at: Times at which it fires, on or off the grid, or `f(t, x, ...)` that gives them from parameters alone.
         rate: A number or `f(t, x, ...)`: it fires as a point process of that intensity.
 
     Raises:
@@ -35,13 +35,13 @@ class Event:
     do: object = None
     _: KW_ONLY
     when: object = None
-    at: ArrayLike | None = None
+    at: ArrayLike | Callable[..., object] | None = None
     rate: object = None
 
     def __post_init__(self) -> None:
         if sum(trigger is not None for trigger in (self.when, self.at, self.rate)) != 1:
             raise TypeError("an Event takes exactly one of when=, at= and rate=, as in Event(do, rate=1.0)")
-        if self.at is not None:
+        if self.at is not None and not is_function(self.at):
             times = as_array("at", self.at)
             if times.ndim > 1:
                 raise ValueError(f"at must be a time or a list of times, but has shape {times.shape}")

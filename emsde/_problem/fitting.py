@@ -23,6 +23,5 @@ def with_scheme(problem: Problem, scheme: object, knows_starts: bool = True) -> 
         context = context._replace(pilot_paths=partial(free_paths, problem), pilot_key=key_of_free_paths(problem))
     with bounded_growth(most_nodes(problem.dynamics.dim)):
         fitted = scheme._fit(context)
-    for caution in context.cautions:
-        warn(caution)
+    warn(*context.cautions)
     return replace(problem, scheme=fitted)

@@ -22,7 +22,7 @@ from emsde._stages.state_map import StateMap
 from emsde._stages.step_integrals import StepIntegrals
 from emsde._stages.stepper import stepper_for
 from emsde._stages.stop import Stop, StopAtEnd
-from emsde._stages.triggers import WhenTrigger
+from emsde._stages.when import WhenTrigger
 from emsde._types import Array
 
 NO_SAVES: Array = np.empty(0)
@@ -40,7 +40,7 @@ def path_stages(
         moving.append(Guards(guards))
     if problem.walls:
         moving.append(Reflect(problem.walls))
-    crossings = (*problem.conditions, *[one.is_due for one in problem.triggers if isinstance(one, WhenTrigger)])
+    crossings = (*problem.conditions, *[one.crossing for one in problem.triggers if isinstance(one, WhenTrigger)])
     if crossings:
         moving.append(stopping(crossings))
     mapping: list[Stage] = [StateMap(problem.after_step)] if problem.after_step else []

@@ -1,7 +1,7 @@
 """Pilot runs that show where paths go. They follow a few paths of a job, on the same noise for every call."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -32,18 +32,32 @@ def chosen_rows(x0: Array, varying: Array | None, paths: int) -> tuple[Array, Ar
     return x0[chosen % len(x0)], varying[chosen]
 
 
+def pilot_of(job: Job, paths: int) -> Job:
+    x0, varying = chosen_rows(job.x0, job.varying, paths)
+    return replace(
+        job,
+        seed=0,
+        noise=DEFAULT_NOISE,
+        increments=None,
+        first_path=0,
+        paths=paths,
+        all_paths=0,
+        x0=x0,
+        varying=varying,
+    )
+
+
 def follow(job: Job, paths: int, steps: int, positions: Array) -> PilotPaths:
     """Takes the job's first `steps` steps, and keeps the states after the numbers of steps in `positions`."""
-    h, (x0, varying) = (job.end - job.start) / job.steps, chosen_rows(job.x0, job.varying, paths)
+    h, pilot = (job.end - job.start) / job.steps, pilot_of(job, paths)
     times, end = job.start + positions * h, job.end if steps == job.steps else job.start + steps * h
-    states, is_running = x0[:, None], np.ones((paths, 1), bool)
+    states, is_running = pilot.x0[:, None], np.ones((paths, 1), bool)
     if positions.any():
-        outcome = replace(
-            job, end=end, steps=steps, positions=positions, seed=0, noise=DEFAULT_NOISE, increments=None,
-            first_path=0, paths=paths, all_paths=0, x0=x0, varying=varying,
-        ).run()  # fmt: skip
+        outcome = replace(pilot, end=end, steps=steps, positions=positions).run()
         states, is_running = outcome.saved, (times < outcome.stop_time[:, None]) | (outcome.stop_index[:, None] < 0)
-    return PilotPaths(np.dstack([np.broadcast_to(times, states.shape[:2]), states]), is_running, varying)
+    return PilotPaths(
+        np.dstack([np.broadcast_to(times, states.shape[:2]), states]), is_running, cast(Array, pilot.varying)
+    )
 
 
 def free_paths(problem: Problem, params: Params) -> Array:

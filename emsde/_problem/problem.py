@@ -71,7 +71,7 @@ class Problem:
             warn(
                 f"no function takes the parameter {name!r}, so it has no effect; "
                 f"add it to the arguments, as in `lambda t, x, {name}: ...`",
-                UserWarning,
+                category=UserWarning,
             )
 
     def param_sets(self) -> list[Params]:

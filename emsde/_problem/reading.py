@@ -55,7 +55,7 @@ def read_problem(
     mapped = (
         () if options.after_step is None else tuple(tracer.trace(options.after_step, shapes.vector("after_step", dim)))
     )
-    triggers = read_events(options.events, tracer, start, end, is_fresh=not next_leg(x0))
+    triggers, of_events = read_events(options.events, tracer, (start, end), shared, getattr(x0, "_event_states", {}))
     walls = read_walls(options.reflect, tracer)
     # A test for equality makes sense after a map, which may set the state to that very value.
     conditions = tuple(tracer.condition(source, "stop", bool(mapped or triggers)) for source in listed(options.stop))
@@ -67,7 +67,7 @@ def read_problem(
 
     noise = read_noise(options.noise, has_error_bar)
     problem = Problem(
-        dynamics, starts, start, end, paths, first_path, seed, noise, shared, varying,
+        dynamics, starts, start, end, paths, first_path, seed, noise, shared, varying | of_events,
         conditions=conditions, after_step=mapped, guards=tracer.stop_guards, triggers=triggers, walls=walls,
         outputs=traced, arguments=arguments, settings=frozenset(tracer.settings),
         idle=_idle_parameters(variants, arguments, tracer.taken),

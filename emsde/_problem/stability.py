@@ -14,7 +14,6 @@ from emsde._geometry.probing import lengths
 from emsde._graph.calculus import is_piecewise_constant
 from emsde._graph.nodes import TIME, parameter
 from emsde._graph.traversal import is_opaque
-from emsde._messages import warn
 from emsde._model.dynamics import Dynamics, cached
 from emsde._problem.pilots import chosen_rows, follow
 from emsde._problem.problem import Problem
@@ -28,11 +27,6 @@ _FREE_STEPS = 1024
 _ARNOLDI_STEPS = 12
 # With fewer steps than this, a disturbance has no time to grow.
 _FEWEST_STEPS = 4
-
-
-def warn_if_unstable(problem: Problem, job: Job) -> None:
-    for caution in instability(problem, job):
-        warn(caution)
 
 
 def instability(problem: Problem, job: Job) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ def warn_of_time_equalities(problem: Problem) -> None:
             warn(
                 f"{name} tests the time for equality, which rounded grid times may never meet; "
                 "test an interval instead, as in `0.3 <= t < 0.3 + dt`",
-                UserWarning,
+                category=UserWarning,
             )
             return
 

@@ -66,8 +66,7 @@ class Transform:
             context = context._replace(pilot_paths=lambda params: paths, pilot_key=paths.tobytes())
         width = None if c is None else as_number("c", c, positive=True)
         self._fitted = fit_tubes(context, width)
-        for caution in context.cautions:
-            warn(caution)
+        warn(*context.cautions)
         self._probes: dict[Reading, Probe] = {}
 
     @property

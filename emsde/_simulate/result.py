@@ -63,6 +63,8 @@ class Result:
     event_counts: Mapping[str, Integers] = field(default_factory=dict)
     event_times: Mapping[str, Sequence[Array]] = field(default_factory=dict)
     pushed: Array = field(default_factory=lambda: np.empty((0, 0)))
+    # For each event, the state in which it was left on each path. A run that goes on from this one starts from those.
+    _event_states: Mapping[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         paths, saves, dim = self.x.shape

@@ -24,8 +24,10 @@ from emsde._problem.jobs import NO_SAVES, integral_stages, path_job, path_stages
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.reading import next_leg, read_problem
-from emsde._problem.stability import warn_if_unstable
+from emsde._problem.shortfalls import shortfalls_in
+from emsde._problem.stability import instability
 from emsde._run.executors import Executor
+from emsde._run.job import Outcome
 from emsde._run.memory import room_for
 from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.euler import EULER
@@ -36,6 +38,9 @@ from emsde._simulate.filling import fill
 from emsde._simulate.result import Result
 from emsde._stages.reflection import PUSHED
 from emsde._stages.stage import STATE
+from emsde._stages.triggers import Trigger
+from emsde._stages.when import WhenTrigger
+from emsde._types import Array
 from emsde._validation import as_count, as_named
 
 
@@ -116,7 +121,8 @@ def simulate(
     )
     if earlier and not np.ndim(t_span) and depends_on_time(problem.dynamics):
         warn(
-            "the model depends on the time, which starts again at 0; pass t_span=(t0, T) to go on in time", UserWarning
+            "the model depends on the time, which starts again at 0; pass t_span=(t0, T) to go on in time",
+            category=UserWarning,
         )
     given = None if increments is None else read_increments(increments, paths, steps, problem.dynamics.noise_dim)
 
@@ -132,7 +138,7 @@ def simulate(
     records = fill(out, job, scheduler, room_for_records(size) if problem.triggers else 0)
 
     problem.warn_of_idle_parameters()
-    warn_if_unstable(problem, job)
+    warn(*instability(problem, job), *shortfalls_in(problem, out))
     had_ended = restore_ended(out, earlier) if earlier else np.False_
     failed = out.failed
     if (new := failed & ~had_ended).any():
@@ -159,7 +165,12 @@ def simulate(
         event_counts=counts,
         event_times={name: EventTimes(records, number, counts[name]) for number, name in enumerate(counts)},
         pushed=out.slot(PUSHED).copy() if problem.walls else np.empty((paths, 0)),
+        _event_states={one.name: _state_of(one, out) for one in problem.triggers},
     )
+
+
+def _state_of(trigger: Trigger, out: Outcome) -> Array:
+    return np.nan_to_num(out.slot(trigger.clock.name)[:, 0]) if isinstance(trigger, WhenTrigger) else np.zeros(1)
 
 
 def _slot_for(integral: str) -> str:
@@ -171,5 +182,5 @@ def _output_bytes(problem: Problem, paths: int, steps: int, save_at: ArrayLike |
     if save_at is not None:
         saves = steps + 1 if isinstance(save_at, str) else np.size(save_at)
     integrals = sum(nodes.size for nodes in problem.outputs.values())
-    own = 2 * integrals + 4 * (len(problem.triggers) + len(problem.walls) + 1)
+    own = 2 * integrals + 6 * (len(problem.triggers) + len(problem.walls) + 1)
     return 8 * (paths * ((saves + 1) * problem.dynamics.dim + own) + 3 * saves)

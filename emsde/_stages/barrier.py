@@ -16,7 +16,7 @@ from emsde._geometry.jump_sizes import finite_or
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, select, sqrt, total
-from emsde._graph.nodes import TIME, ZERO, Node, Term, Vector
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
 
@@ -100,6 +100,11 @@ class Barrier:
     def variance_rate(self) -> Node:
         return total(entry**2 for entry in self.noise.values())
 
+    @cached_property
+    def speed(self) -> Node:
+        """How fast the time and the drift move the distance."""
+        return dot(self.slopes, [ONE, *self.equation.drift])
+
     @property
     def here(self) -> list[Node]:
         return [TIME, *self.equation.x]
@@ -139,6 +144,23 @@ class Barrier:
         """
         amount = finite_or((target - self.distance_at(place)) / self.steepness(way, slope_at or place), 0)
         return [u + amount * entry for u, entry in zip(place, way, strict=True)]
+
+
+def signed_barriers(equation: Equation, conditions: Vector) -> list[Barrier]:
+    """The located barriers of any conditions, each turned so that crossing it can only help them to hold."""
+    found, seen, pending = [], set(), [(condition, True) for condition in simplified(conditions)]
+    while pending:
+        node, is_true = signed = pending.pop(0)
+        if signed in seen:
+            continue
+        seen.add(signed)
+        if node.op in COMPARISONS:
+            found.append(Barrier.of(equation, node) if is_true else Barrier(equation, ~node, margin(node)))
+        elif node.op == "select":
+            pending += [(node.args[0], not is_true), *[(arg, is_true) for arg in node.args]]
+        elif node.is_boolean:
+            pending += [(arg, is_true != (node.op == "logical_not")) for arg in node.args]
+    return [barrier for barrier in found if barrier.is_located]
 
 
 def barriers_of_union(equation: Equation, conditions: Vector) -> list[Barrier] | None:

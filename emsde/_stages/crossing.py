@@ -4,18 +4,19 @@ Of the barriers that the step touches, the earliest one that makes a condition h
 that moment, and then onto the barrier.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from emsde._geometry.conditions import settled_by
-from emsde._graph.functions import any_of, dot, equal, hold, maximum, minimum, select, select_each, total
+from emsde._graph.functions import any_of, dot, equal, hold, maximum, minimum, picked, select, select_each, total
 from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import substitute
 from emsde._program.procedure import Procedure
 from emsde._stages.barrier import Barrier
 from emsde._stages.coins import Coin, Coins, has_flipped
 from emsde._stages.control import HALT, LENGTH, NEXT, STOP_TIME
+from emsde._stages.stage import Step
 
 _LANDING_STEPS = 30
 
@@ -29,16 +30,16 @@ def first_true(conditions: Vector) -> Node:
 
 
 @contextmanager
-def stopping(code: Procedure, coins: Coins, end: Vector, dw: Vector = (), used: Vector = ()) -> Iterator[None]:
-    """Where the step to the variables `end` stops, moves them to the crossing, and sets HALT and STOP_TIME.
+def stopping(step: Step, coins: Coins) -> Iterator[None]:
+    """Where the step to the variables `step.end` stops, moves them to the crossing, and sets HALT and STOP_TIME.
 
-    If the step's increments `dw` are given, the variables `used` get those up to the crossing. The body runs for the
-    lanes that may have stopped.
+    The body runs for the lanes that may have stopped.
     """
-    equation, conditions = coins.equation, coins.conditions
+    code, end, equation, conditions = step.code, step.end, coins.equation, coins.conditions
+    dw = list(step.dw.values()) if step.used else []
     with coins.where_touched(code, end) as tossed:
         *point, t, is_first, searching = code.declare([*end, NEXT, 1, 1])
-        search = _Search(code, coins, tossed, [t, *point], is_first, code.declare(dw))
+        search = _Search(code, coins, tossed, [t, *point], is_first, code.declare(dw), step.has_ties)
         # A crossing that lies beyond another barrier is not the first, so the search is repeated up to it.
         with code.loop(searching, len(coins.barriers)):
             crossed = search.move_to_earliest()
@@ -48,7 +49,7 @@ def stopping(code: Procedure, coins: Coins, end: Vector, dw: Vector = (), used: 
         found = first_true(equation.moved(conditions, t, point))
         at_crossing = [found, t, *point, *search.dw]
         at_end = [first_true(equation.moved(conditions, NEXT, end)), NEXT, *end, *dw]
-        code.assign([HALT, STOP_TIME, *end, *used], select_each(found, at_crossing, at_end))
+        code.assign([HALT, STOP_TIME, *end, *step.used], select_each(found, at_crossing, at_end))
         yield
 
 
@@ -61,6 +62,7 @@ class _Search(NamedTuple):
     place: Vector
     is_first: Node
     dw: Vector
+    has_ties: bool
 
     def flips(self) -> list[Node]:
         return [has_flipped(barrier, self.place) for barrier in self.coins.barriers]
@@ -93,10 +95,10 @@ class _Search(NamedTuple):
         return select(is_beyond | bridge.touches(coin.exponential), bridge.moment(coin.normal, coin.uniform), INFINITY)
 
     def _land(self, fraction: Node, crossed: Node) -> None:
-        code, coins, _, place, is_first, dw = self
+        code, coins, _, place, is_first, dw, _ = self
         # This is the crossed barrier, turned so that its distance is positive at the start.
-        (side,) = code.let([_picked(crossed, [one.side for one in coins.barriers])])
-        barrier = Barrier(coins.equation, ZERO, hold(side) * _picked(crossed, [one.distance for one in coins.barriers]))
+        (side,) = code.let([picked(crossed, [one.side for one in coins.barriers])])
+        barrier = Barrier(coins.equation, ZERO, hold(side) * picked(crossed, [one.distance for one in coins.barriers]))
         a, b, variance = barrier.bridge(place, LENGTH)
         # Given that the distance is zero, the state leaves the chord in the direction of the distance's noise.
         is_pulled = is_first & (variance > 1e-16 * (a**2 + b**2))
@@ -117,21 +119,16 @@ class _Search(NamedTuple):
         in_time, *in_state = barrier.at(barrier.slopes, place)
         way = [select(dot(in_state, in_state) > 0, 0, in_time), *in_state]
         rounding = 2e-16 * total(abs(u * entry) for u, entry in zip(place, way, strict=True))
-        running, overshoot = code.declare([dot(way, way) > 0, 0])
+        # Of two conditions with one edge, such as x >= 1 and x > 1, both must hold where the path lands.
+        least = maximum(4 * rounding, 1e-16 * scale) if self.has_ties else ZERO
+        running, overshoot = code.declare([dot(way, way) > 0, least])
         with code.loop(running, _LANDING_STEPS):
             code.assign(place, barrier.landing(place, way, -overshoot))
             is_close = abs(barrier.distance_at(place)) <= 64 * rounding + 1e-14 * scale
-            has_landed = _picked(crossed, self.flips()) & coins.stops_at(place) & is_close
+            has_landed = picked(crossed, self.flips()) & coins.stops_at(place) & is_close
             nudge = maximum(2 * overshoot, rounding, 1e-17 * scale)
-            code.assign([running, overshoot], [~has_landed, select(is_close, nudge, 0)])
+            code.assign([running, overshoot], [~has_landed, select(is_close, nudge, least)])
         code.assign(place[:1], [minimum(maximum(place[0], TIME), NEXT)])
-
-
-def _picked(choice: Node, options: Sequence[Node]) -> Node:
-    result = options[0]
-    for k in range(1, len(options)):
-        result = select(choice >= k, options[k], result)
-    return result
 
 
 def _between(a: Node, b: Node, fraction: Node) -> Node:

@@ -19,7 +19,8 @@ from emsde._schemes.traits import Traits, combined
 from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
 from emsde._stages.crossing import first_true
 from emsde._stages.stage import Slot, Stage, Step, slots_of, traits_of, write_hooks, write_save
-from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger, WhenTrigger
+from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger
+from emsde._stages.when import WhenTrigger
 from emsde._types import Params
 
 PIECES = Slot("pieces of steps", 1)
@@ -108,8 +109,8 @@ class Events(Stage):
         return minimum(INFINITY, *[trigger.coming for trigger in self.triggers if trigger.coming is not INFINITY])
 
     @property
-    def _has_crossings(self) -> bool:
-        return any(isinstance(trigger, WhenTrigger) for trigger in self.triggers)
+    def _whens(self) -> list[WhenTrigger]:
+        return [trigger for trigger in self.triggers if isinstance(trigger, WhenTrigger)]
 
     @property
     def _can_halt(self) -> bool:
@@ -133,10 +134,10 @@ class Events(Stage):
         reached = self._reached(NEXT)
         with code.when(~is_cut):
             self._move(step, TIME, dw, None, used, save)
-            with code.renamed({TIME: reached}):
-                self._look(code)
-        has_crossed = self._is_crossing if self._has_crossings else ZERO
-        may_go_on = is_cut | has_crossed | substitute([self._is_any_due], {TIME: reached})[0]
+            self._after_move(step, reached)
+        has_crossed = self._is_crossing if self._whens else ZERO
+        comes_due = any_of(one.crossing if isinstance(one, WhenTrigger) else one.is_due for one in self.triggers)
+        may_go_on = is_cut | has_crossed | substitute([comes_due], {TIME: reached})[0]
         with code.when(ALIVE & may_go_on, rarely=not self._calls_back(step)):
             before, after = [TIME, *dw], [reached, *self._left(dw, dw, used)]
             now, *rest = code.declare(select_each(is_cut, before, after))
@@ -154,6 +155,7 @@ class Events(Stage):
             dw = self._move(step, now, rest, until, used, save)
             code.assign([now, *rest, pieces], [self._reached(until), *self._left(rest, dw, used), pieces + 1])
             self._keep_only_stops(code)
+            self._after_move(step, now)
 
     def _reached(self, until: Node) -> Node:
         return select(HALT, STOP_TIME, until) if self._can_halt else until
@@ -177,23 +179,31 @@ class Events(Stage):
             (before,) = code.declare([now])
             move_on()
             with code.renamed({TIME: now}):
-                (choice,) = code.let(
-                    [select(self._goes_on(step), first_true([one.is_due for one in self.triggers]), 0)]
-                )
-                self._fire(step, choice)
-                self._look(code)
+                self._fire(step, last_fired)
             count = select(now > before, 0, at_one_time + 1)
-            code.assign([last_fired, at_one_time], [select(choice, choice - 1, last_fired), count])
+            code.assign([at_one_time], [count])
             code.assign([running], [has_more & self._goes_on(step) & (at_one_time < _MOST_AT_ONE_TIME)])
         self._fail(step, running | (at_one_time >= _MOST_AT_ONE_TIME), last_fired, reason=0)
 
-    def _fire(self, step: Step, choice: Node) -> None:
-        code = step.code
+    def _fire(self, step: Step, chosen: Node) -> None:
+        """Fires the first event that is due, if there is one, and assigns its index to the variable `chosen`."""
+        code, equation = step.code, step.equation
+        (choice,) = code.let([select(self._goes_on(step), first_true([one.is_due for one in self.triggers]), 0)])
+        is_chosen = {
+            one: equal(choice, k + 1) if len(self.triggers) > 1 else ONE for k, one in enumerate(self.triggers)
+        }
         with code.when(choice > 0):
+            before = code.declare(step.x if self._whens else ())
+            code.assign([chosen], [choice - 1])
+            for when in self._whens:
+                when.latch(code)
             for k, trigger in enumerate(self.triggers):
-                with code.when(equal(choice, k + 1) if len(self.triggers) > 1 else ONE):
+                with code.when(is_chosen[trigger]):
                     guard = trigger.fire(code, step.x, k)
                     self._fail(step, guard > 0, k, reason=1 + guard)
+            for when in self._whens:
+                by_others = [x for other in self.triggers if other is not when for x in other.changed(equation)]
+                when.after_map(code, equation, before, is_chosen[when], [*equation.moving, *by_others])
             if self.conditions:
                 code.assign([HALT, STOP_TIME], [first_true(self.conditions), TIME])
             self._resume(step)
@@ -208,13 +218,17 @@ class Events(Stage):
             index = PIECES.variables[0]
             dw = rest if self._coming is INFINITY else _increments(step, now, rest, until)
         increments = dict(zip(step.dw, dw, strict=True))
-        piece = replace(step, stages=self.inner, dw=increments, end=step.x, whole=None, used=used)
+        piece = replace(
+            step, stages=self.inner, dw=increments, end=step.x, whole=None, used=used, has_ties=len(self._whens) > 1
+        )
         if save is not None:
             with code.when((now <= save.time + TOLERANCE) & (save.time < (NEXT if until is None else until))):
                 (length,) = code.declare([maximum(save.time - now, 0)])
                 part_of_dw = dict(zip(step.dw, _increments(step, now, rest, now + length), strict=True))
                 with code.renamed({**clock, PART: length}, index):
                     code.assign(save.state, select_each(PART > 0, write_save(piece, part_of_dw), piece.x))
+                    for when in self._whens:
+                        code.assign(save.state, when.seen_at(step.equation, TIME + PART, save.state))
         varying = [trigger for trigger in self.triggers if isinstance(trigger, IntensityTrigger)]
         with code.renamed(clock, index):
             self._check_rates(step, varying)
@@ -227,12 +241,13 @@ class Events(Stage):
         return dw
 
     def _keep_only_stops(self, code: Procedure) -> None:
-        if self._has_crossings:
+        if self._whens:
             code.assign([HALT], [select(self._is_crossing, 0, HALT)])
 
-    def _look(self, code: Procedure) -> None:
-        for trigger in self.triggers:
-            trigger.look(code)
+    def _after_move(self, step: Step, now: Node) -> None:
+        with step.code.renamed({TIME: now}):
+            for when in self._whens:
+                when.after_move(step.code, step.equation)
 
     def _resume(self, step: Step) -> None:
         for stage in self.inner:

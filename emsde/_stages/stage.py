@@ -130,6 +130,8 @@ class Step:
     passage: Passage = _NO_STOP
     # Variables in which a stop leaves the Brownian increments up to its moment. Only `Events` asks for them.
     used: Vector = ()
+    # Whether several events may be due at one crossing.
+    has_ties: bool = False
     # The weight that a path would have after the step, if that ended in the given state.
     weight_if_ending_at: Callable[[Vector], Node] = lambda end: ONE
     # The share of the step in which each margin was positive, as far as the scheme has found that.

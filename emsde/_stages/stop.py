@@ -36,8 +36,7 @@ class Stop(Stage):
 
     def during(self, step: Step) -> None:
         step.end = step.code.declare(step.end)
-        dw = list(step.dw.values()) if step.used else []
-        with stopping(step.code, self._coins(step.equation), step.end, dw, step.used):
+        with stopping(step, self._coins(step.equation)):
             step.announce_stop()
         step.passage = Passage(select(HALT, 0, 1), select(HALT, STOP_TIME - step.t, 0))
 

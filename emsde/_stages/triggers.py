@@ -1,4 +1,4 @@
-"""The three kinds of event. Each knows when it is due, and writes the code for its own firing.
+"""Events at given times and at a rate, and the base of all kinds. Each knows when it is due, and writes its own firing.
 
 All their graphs are in the present time and state. Their draws depend on the event and on how often it has fired.
 """
@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from emsde._graph.equation import Equation, Guard
-from emsde._graph.functions import minimum, select
-from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector, apply, parameter
+from emsde._graph.functions import minimum, picked, select
+from emsde._graph.nodes import INFINITY, TIME, Node, Vector, apply, parameter
 from emsde._graph.traversal import depends
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.traits import CHANCE, SPAN, Traits
@@ -40,13 +40,17 @@ class Trigger(ABC):
         return Slot(f"count of {self.name!r}", 1)
 
     @property
+    def clock(self) -> Slot:
+        """Each kind keeps one number here."""
+        return Slot(f"clock of {self.name!r}", 1)
+
+    @property
     def slots(self) -> list[Slot]:
-        return [self.count, Slot(f"clock of {self.name!r}", 1)]
+        return [self.count, self.clock]
 
     @property
     def _clock(self) -> Node:
-        """Each kind keeps one number here."""
-        return self.slots[1].variables[0]
+        return self.clock.variables[0]
 
     @property
     def coming(self) -> Node:
@@ -57,11 +61,18 @@ class Trigger(ABC):
     @abstractmethod
     def is_due(self) -> Node: ...
 
+    @property
+    def draws(self) -> bool:
+        return depends(self.values, {mark for kind in MARKS.values() for mark in kind})
+
+    def changed(self, equation: Equation) -> dict[Node, Node]:
+        """The coordinates that the map changes, with their new values."""
+        return {x: value for x, value in zip(equation.x, self.values, strict=True) if value is not x}
+
     def traits(self, equation: Equation) -> Traits:
-        marks = {mark for kind in MARKS.values() for mark in kind}
-        is_random = self.rate is not None or depends(self.values, marks)
+        is_random = self.rate is not None or self.draws
         causes = [self.is_due, CHANCE] if is_random else [self.is_due]
-        changed = [(x, value) for x, value in zip(equation.x, self.values, strict=True) if value is not x]
+        changed = self.changed(equation)
         rates = () if self.rate is None else (self.rate,)
         return Traits(
             order=1.0,
@@ -69,16 +80,12 @@ class Trigger(ABC):
             sampled=rates,
             unaveraged=rates,
             rates=rates,
-            influences=(*changed, *[(x, cause) for x, _ in changed for cause in causes]),
+            influences=(*changed.items(), *[(x, cause) for x in changed for cause in causes]),
             allows_stiff_steps=True,
         )
 
     def begin(self, code: Procedure) -> None:
         self._wind(code)
-
-    def look(self, code: Procedure) -> None:
-        """Notes what the trigger must remember of the present state."""
-        return
 
     def fire(self, code: Procedure, x: Vector, number: int) -> Node:
         """Applies the map. Returns 1 + the index of the first guard that holds, or 0."""
@@ -103,37 +110,13 @@ class Trigger(ABC):
 
 
 @dataclass(frozen=True)
-class WhenTrigger(Trigger):
-    """The clock says whether the condition held at the last look, in which case it has to end before it fires again."""
-
-    condition: Node
-    fires_at_start: bool
-
-    def traits(self, equation: Equation) -> Traits:
-        return replace(super().traits(equation), conditions=(self.condition,))
-
-    @property
-    def is_due(self) -> Node:
-        return self.condition & ~self._clock
-
-    def begin(self, code: Procedure) -> None:
-        code.assign([self._clock], [ZERO if self.fires_at_start else self.condition])
-
-    def look(self, code: Procedure) -> None:
-        code.assign([self._clock], [select(self.condition, self._clock, 0)])
-
-    def _wind(self, code: Procedure) -> None:
-        code.assign([self._clock], [1])
-
-
-@dataclass(frozen=True)
 class TimedTrigger(Trigger):
-    """The table holds the times, and then NEVER. The clock is the next of them."""
+    """`times` are in order, as graphs or as one table, and end with NEVER. The clock is the next of them."""
 
-    times: Node
+    times: tuple[Node, ...]
 
     def traits(self, equation: Equation) -> Traits:
-        count = len(np.frombuffer(self.times.value)) - 1
+        count = len(np.frombuffer(self.times[0].value) if self.times[0].op == "table" else self.times) - 1
         return replace(super().traits(equation), rates=(count / SPAN,), allows_exact_solution=True)
 
     @property
@@ -149,7 +132,8 @@ class TimedTrigger(Trigger):
         return self._clock
 
     def _wind(self, code: Procedure) -> None:
-        code.assign([self._clock], [apply("take", self.count.variables[0], self.times)])
+        (count,), first = self.count.variables, self.times[0]
+        code.assign([self._clock], [apply("take", count, first) if first.op == "table" else picked(count, self.times)])
 
 
 @dataclass(frozen=True)

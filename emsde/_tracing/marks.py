@@ -7,13 +7,11 @@ from those in turn, and the event replaces them by random numbers.
 import inspect
 import math
 from collections.abc import Callable
-from functools import reduce
-from itertools import accumulate
-from typing import NoReturn, cast
+from typing import NoReturn
 
 import numpy as np
 
-from emsde._graph.functions import total
+from emsde._graph.functions import minimum, total
 from emsde._graph.nodes import ONE, ZERO, Node, Nodes, constant, parameter
 from emsde._graph.traversal import bind
 from emsde._tracing.arguments import Arguments, entry_names
@@ -21,6 +19,7 @@ from emsde._tracing.array_functions import ARRAY_FUNCTIONS, as_numbers
 from emsde._tracing.branches import Untraceable
 from emsde._tracing.callbacks import BlackBox
 from emsde._tracing.laws import MOST_MARKS, Laws, demand
+from emsde._tracing.literals import as_plain, symbols_in
 from emsde._tracing.shapes import Role, ShapeError
 from emsde._tracing.signatures import wanted_parameters
 from emsde._tracing.symbols import Integer, to_nodes, to_symbols
@@ -90,8 +89,8 @@ class Marks:
         return self._given(_drawn(lambda a, b: self._laws.integers(_whole(a), _whole(b) + endpoint), size, *ends), int)
 
     def choice(self, a: Floats, size: _Size = None, replace: bool = True, p: Floats = None) -> Floats:
-        options = to_nodes(a)
-        count = constant(len(options)) if options.ndim else options.item()
+        options = _entries(a)
+        count = constant(len(options) if options.ndim else options.item())
         demand((count >= 1) & (_whole(count) >= count), "choice needs some options, or their whole number")
         if p is None and replace:
             places = _drawn(lambda: self._laws.integers(ZERO, count), size)
@@ -100,16 +99,16 @@ class Marks:
             places = self._by_chance(chances, size) if replace else self._without_replacing(chances, size)
         if not options.ndim:
             return self._given(places, int)
-        rows = as_numbers(options)
-        chosen = np.stack([look_up(rows, [place]) for place in places.flat]).reshape(places.shape + rows.shape[1:])
-        is_whole = rows.dtype != object and np.asarray(a).dtype.kind in "iu"
-        return self._given(chosen, int if is_whole else float)
+        chosen = np.stack([look_up(options, [place]) for place in places.flat])
+        return self._given(
+            chosen.reshape(places.shape + options.shape[1:]), int if options.dtype.kind in "iu" else float
+        )
 
-    def _by_chance(self, chances: list[Node], size: _Size) -> Nodes:
-        edges = as_numbers(np.array(list(accumulate(chances)))[:-1])
+    def _by_chance(self, chances: Array | Nodes, size: _Size) -> Nodes:
+        edges = np.cumsum(chances)[:-1]
         return _drawn(lambda: sorted_place(edges, self._laws.uniform(), "right"), size)
 
-    def _without_replacing(self, chances: list[Node], size: _Size) -> Nodes:
+    def _without_replacing(self, chances: Array | Nodes, size: _Size) -> Nodes:
         """The options are taken in the order in which exponential clocks of those rates ring."""
         shape = np.broadcast_shapes(() if size is None else size)
         demand(total(chance > 0 for chance in chances) >= math.prod(shape), "choice has too few options for its size")
@@ -138,15 +137,19 @@ def _drawn(law: Callable[..., Node], size: _Size, *arguments: Floats) -> Nodes:
     return np.array([law(*[column[place] for column in columns]) for place in np.ndindex(shape)]).reshape(shape)
 
 
-def _chances(p: Floats, count: int) -> list[Node]:
-    if p is None:
-        return [constant(1 / count)] * count
-    chances = to_nodes(p)
+def _entries(value: Floats) -> Array | Nodes:
+    """Data stay plain numbers, so that their length costs nothing to trace."""
+    return as_numbers(to_nodes(value)) if symbols_in(value) else np.asarray(as_plain(value))
+
+
+def _chances(p: Floats, count: int) -> Array | Nodes:
+    chances = np.full(count, 1 / count) if p is None else _entries(p)
     demand(constant(chances.shape == (count,)), "choice needs one chance for each option")
-    rounding = math.sqrt(np.finfo(np.float32 if getattr(p, "dtype", None) == np.float32 else float).eps)
-    are_sound = reduce(Node.__and__, [chance >= 0 for chance in chances], ONE) & (abs(total(chances) - 1) <= rounding)
+    least = minimum(*chances) if chances.dtype == object else constant(chances.min())
+    rounding = math.sqrt(np.finfo(np.float32 if chances.dtype == np.float32 else float).eps)
+    are_sound = (least >= 0) & (abs(constant(chances.sum()) - 1) <= rounding)
     demand(are_sound, "the chances of choice must not be negative, and must sum to 1")
-    return cast(list[Node], chances.tolist())
+    return chances
 
 
 def takes_marks(function: object) -> bool:

@@ -37,7 +37,7 @@ def wanted_parameters(function: Callable[..., object], role: str, known: Collect
             f"add it, as in params={{{missing[0]!r}: 1.0}}"
         )
     if len(bound) == 2 and _looks_misordered(bound[0], bound[1], further, known):
-        warn(f"{takes}, but gets the time as {bound[0]} and the state as {bound[1]}; {_FIX}", UserWarning)
+        warn(f"{takes}, but gets the time as {bound[0]} and the state as {bound[1]}; {_FIX}", category=UserWarning)
     if any(argument.kind is argument.VAR_KEYWORD for argument in further):
         return sorted(name for name in known if name not in bound)
     return [argument.name for argument in further if argument.name in known]

@@ -98,7 +98,7 @@ def to_graph(
             f"{role.name} cannot be traced, so Python is called at every step, which is far slower: "
             f"{describe_obstacle(tracer.main_obstacle)}. To keep it as it is, with no warning, pass "
             "emsde.BlackBox(function).",
-            UserWarning,
+            category=UserWarning,
         )
     return traced
 

@@ -102,7 +102,7 @@ class Verifier(NamedTuple):
                 warn(
                     f"{self.role} gives {show(other)} if x = {samples[k, 1]:.6g} is a number, but {show(real)} if it "
                     "is an array of one, which it is in emsde; write x[0] to get the number",
-                    UserWarning,
+                    category=UserWarning,
                 )
             if real is not None and self._differs(real, values, k):
                 self._confirm(samples[k], numbers)

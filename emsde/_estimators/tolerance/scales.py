@@ -16,7 +16,7 @@ from emsde._estimators.valuation import Valuation
 from emsde._geometry.conditions import atoms, simplified
 from emsde._geometry.probing import Probe
 from emsde._graph.calculus import derivatives
-from emsde._graph.functions import dot, total
+from emsde._graph.functions import total
 from emsde._graph.nodes import ONE, Node, Vector, is_parameter
 from emsde._graph.traversal import dependents, is_opaque, walk
 from emsde._problem.pilots import follow
@@ -195,7 +195,7 @@ class _Pilot:
         equation, nodes = self._problem.equation, []
         for atom in atoms(simplified(conditions)):
             barrier = Barrier.of(equation, atom)
-            nodes += [barrier.distance, barrier.variance_rate, dot(barrier.slopes, [ONE, *equation.drift])]
+            nodes += [barrier.distance, barrier.variance_rate, barrier.speed]
         if not nodes or is_opaque(nodes) or not len(self.samples):
             return math.inf
         distance, variance_rate, speed = self._at(nodes, self.samples).reshape(len(self.samples), -1, 3).T
