@@ -166,6 +166,56 @@ def test_semi_implicit_copes_with_a_pivot_of_zero():
     np.testing.assert_allclose(run.final[0], np.linalg.solve(np.eye(2) - matrix / 10, [1, 1]), rtol=1e-6)
 
 
+CHEMICAL = Model(lambda t, x: 1000 * (100 - x), lambda t, x: np.sqrt(1000 * (100 + abs(x))))
+SPIKE = {"spike": emsde.Event(lambda t, x: x - [45, 0], when=lambda t, x: x[0] >= 45)}
+
+
+def test_semi_implicit_does_not_feel_a_barrier_ten_deviations_away():
+    options = {"steps": 10, "paths": 2000, "seed": 1, "scheme": SemiImplicit()}
+    free, floor = simulate(CHEMICAL, 100, 1, save_at=[0.55, 1], **options).x, lambda t, x: x <= 0
+    for barrier in {"stop": floor}, {"reflect": floor}, {"events": {"a": emsde.Event(lambda t, x: 9, when=floor)}}:
+        np.testing.assert_allclose(simulate(CHEMICAL, 100, 1, save_at=[0.55, 1], **barrier, **options).x, free)
+    weight = emsde.expectation(CHEMICAL, 100, 1, stop=floor, payoff=lambda t, x: x[0], noise="sobol", **options)
+    assert weight.mean == pytest.approx(100, abs=0.1)
+
+
+def test_semi_implicit_bridges_have_the_variance_of_the_coupled_step():
+    """One step is Brownian motion with a drift, whose chance of a touch is known."""
+    jacobian, noise = np.array([[-3.0, 2], [-1, -8]]), np.array([[1, 0.5], [0, 3]])
+    deviation = np.linalg.norm(np.linalg.solve(np.eye(2) - jacobian, noise)[0])
+    model, stop = Model(lambda t, x: jacobian @ x, noise, dim=2), lambda t, x: x[0] >= deviation
+    run = simulate(model, 0, 1, steps=1, paths=2**15, seed=1, scheme=SemiImplicit(), stop=stop)
+    assert_mean(run.stopped, 2 * 0.158655)
+
+
+@pytest.mark.parametrize(
+    ("drift", "end"), [(lambda t, x: 1 - np.sqrt(x), 0.9387), (lambda t, x: 1 - np.cbrt(x), 0.8678)]
+)
+def test_semi_implicit_leaves_an_infinite_slope(drift, end):
+    assert simulate(Model(drift, 0), 0, 5, steps=500, scheme=SemiImplicit()).final == pytest.approx(end, abs=0.01)
+
+
+@pytest.mark.parametrize("coupling", [0, 0.1])
+def test_semi_implicit_keeps_the_spikes_of_an_exponential_neuron(coupling):
+    def drift(t, x):
+        return [(20 - x[0] + 2 * np.exp((x[0] - 15) / 2) - coupling * x[1]) / 10, (0.1 * x[0] - x[1]) / 50]
+
+    counts = [
+        simulate(Model(drift, 0, dim=2), 0, 190, dt=dt, events=SPIKE, scheme=scheme).event_counts["spike"].item()
+        for dt, scheme in [(0.1, SemiImplicit()), (0.002, Euler())]
+    ]
+    assert counts[0] == counts[1] > 5
+
+
+def test_semi_implicit_warns_where_it_loses_spikes():
+    leaky = Model(lambda t, x: [100 * (31 - x[0]), 0], [[90], [0]], dim=2)
+    relaxing = Model(lambda t, x: [(x[0] - x[0] ** 3 / 3 - x[1]) / 0.01, x[0] + 0.7], [[0], [0.1]], dim=2)
+    for model, events in (leaky, SPIKE), (relaxing, None):
+        simulate(model, 0, 2, dt=0.001, paths=8, seed=1, events=events, scheme=SemiImplicit())
+        with pytest.warns(RuntimeWarning, match="spikes and crossings may be lost"):
+            simulate(model, 0, 2, dt=0.1, paths=8, seed=1, events=events, scheme=SemiImplicit())
+
+
 def test_semi_implicit_has_weak_order_one_on_a_stiff_drift_with_a_jump():
     model, counts = Model(lambda t, x: [-1e5 * (x[0] - x[1]), -x[1] + (t >= 0.5)], 0, dim=2), [8, 16, 32]
     ends = [simulate(model, [0, 1], 1, steps=n, scheme=SemiImplicit()).final[0, 0] for n in counts]

@@ -84,8 +84,15 @@ class Equation:
 
     def noise_of(self, margin: Node) -> dict[int, Node]:
         """The diffusion of a function of the state, by columns, without its zeros."""
+        return self._noise_along(self.slopes_of(margin))
+
+    def damped(self, kick: Vector) -> list[Node]:
+        """How far a kick of the noise moves the state. An implicit scheme's equation takes some of it away."""
+        return list(kick)
+
+    def _noise_along(self, slopes: Column) -> dict[int, Node]:
         noise: dict[int, Node] = {}
-        for i, slope in self.slopes_of(margin).items():
+        for i, slope in slopes.items():
             for j, entry in self.row(i).items():
                 noise[j] = noise.get(j, ZERO) + slope * entry
         return {j: entry for j, entry in sorted(noise.items()) if not entry.is_zero}
@@ -95,8 +102,12 @@ class Equation:
 
     def way_of_noise(self, margin: Node) -> list[Node]:
         """How the state moves, on average, when noise moves a function of it by its variance rate."""
-        noise = self.noise_of(margin)
-        return [total(entry * noise.get(j, ZERO) for j, entry in self.row(i).items()) for i in range(len(self.x))]
+        return self.move_by(self.noise_of(margin))
+
+    def move_by(self, dw: Mapping[int, Node]) -> list[Node]:
+        """How far these increments of W move the state."""
+        rows = map(self.row, range(len(self.x)))
+        return self.damped([total(entry * dw.get(j, ZERO) for j, entry in row.items()) for row in rows])
 
     def with_noise_entries(self, entries: Vector) -> Equation:
         return _assemble(self.x, [*self.drift, *entries], self._pattern, self.noise_dim)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from emsde._geometry.jumps import Piecewise
 from emsde._graph.equation import Equation
@@ -52,8 +52,8 @@ class FittedScheme(ABC):
     """Compiled steps are cached by their schemes, so the fields that decide the code are the ones that are compared."""
 
     traits: Traits = field(default=EXPLICIT, compare=False)
-    # Whether the scheme is known to have Euler's limit on the step, so that a call can warn when it is passed.
-    has_eulers_limit: bool = field(default=True, compare=False)
+    # Which limits on the step the scheme is known to have, so that a call can warn when they are passed.
+    stability: Literal["explicit", "implicit", "unknown"] = field(default="explicit", compare=False)
     # The drift with its jumps, if the scheme averages them over each step. Integrals then average theirs too.
     averaged_drift: Piecewise | None = field(default=None, compare=False)
     # The random numbers that the scheme draws, besides the Brownian path.
@@ -64,6 +64,10 @@ class FittedScheme(ABC):
     # The steps per unit of time that the present state calls for, and how often the core may halve a step to get there.
     density: Node | None = None
     halvings: int = field(default=0, compare=False)
+
+    def as_stepped(self, equation: Equation, h: Node) -> Equation:
+        """The equation with the noise that a move of length h really has. Barriers take their bridges from it."""
+        return equation
 
     @abstractmethod
     def advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:

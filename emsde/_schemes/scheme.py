@@ -77,7 +77,7 @@ class Scheme:
             raise ValueError(
                 "a scheme's step uses the increment of a column of the diffusion that is zero, which is not drawn"
             )
-        return _Traced(tuple(values), traits=replace(EXPLICIT, order=0.0), has_eulers_limit=False)
+        return _Traced(tuple(values), traits=replace(EXPLICIT, order=0.0), stability="unknown")
 
 
 @dataclass(frozen=True)

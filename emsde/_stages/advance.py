@@ -44,6 +44,7 @@ class Advance(Stage):
         step.shares = {}
         move = Move(step.t, step.x, step.h, step.dw, step.shares)
         step.end = self.scheme.advance(step.code, step.equation, move, step.fault)
+        step.stepped = self.scheme.as_stepped(step.equation, step.h)
 
     def at_save(self, step: Step) -> None:
         self.during(step)

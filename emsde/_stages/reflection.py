@@ -5,7 +5,7 @@ exact for a flat wall and constant coefficients. At a corner or a curve, more pu
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from emsde._geometry.switches import steps_in
@@ -101,7 +101,7 @@ class Reflect(Stage):
         code = step.code
         end = step.end = code.declare(step.end)
         for wall, stream in zip(self.walls, self._streams, strict=True):
-            barrier = wall.barrier
+            barrier = replace(wall.barrier, equation=step.stepped)
             bridge = barrier.bridge([step.next, *end], step.h)._replace(a=maximum(barrier.distance, 0))
             with code.when(ALIVE & bridge.may_touch(REMOTE)):
                 lowest = bridge.lowest(code.draw(stream) if barrier.noise else ZERO)

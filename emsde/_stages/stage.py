@@ -137,6 +137,12 @@ class Step:
     # The share of the step in which each margin was positive, as far as the scheme has found that.
     shares: dict[Node, Share] = field(default_factory=dict)
 
+    # The equation with the noise that the scheme's move had. `Advance` sets it.
+    stepped: Equation = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.stepped = self.equation
+
     @property
     def x(self) -> Vector:
         """The variables of the state."""
@@ -152,12 +158,12 @@ class Step:
             return running
         return select_each(HALT, stopped, running)
 
-    def end_of_whole_step(self, before: Stage) -> Vector:
-        """At a save, writes the whole step's code for the stages before the given one, and returns where it ends."""
+    def whole_step(self, before: Stage) -> Step:
+        """At a save, writes the whole step's code for the stages before the given one."""
         whole = replace(self.whole or self)
         for stage in self.stages[: self.stages.index(before)]:
             stage.during(whole)
-        return whole.end
+        return whole
 
     def fail(self, fails: Node, fault: Term, x: Vector = ()) -> None:
         """Where the condition holds, makes the state NaN, or else the variables x, and notes the fault."""

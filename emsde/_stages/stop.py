@@ -36,14 +36,14 @@ class Stop(Stage):
 
     def during(self, step: Step) -> None:
         step.end = step.code.declare(step.end)
-        with stopping(step, self._coins(step.equation)):
+        with stopping(step, self._coins(step.stepped)):
             step.announce_stop()
         step.passage = Passage(select(HALT, 0, 1), select(HALT, STOP_TIME - step.t, 0))
 
     def at_save(self, step: Step) -> None:
-        coins = self._coins(step.equation)
-        if any(barrier.is_located for barrier in coins.barriers):
-            step.end = conditioned_save(step.code, coins, step.end, step.end_of_whole_step(before=self))
+        if any(barrier.is_located for barrier in self._coins(step.equation).barriers):
+            whole = step.whole_step(before=self)
+            step.end = conditioned_save(step.code, self._coins(whole.stepped), step.end, whole.end)
 
     def _coins(self, equation: Equation) -> Coins:
         return Coins(equation, self.conditions, self.as_on_finer_grid)

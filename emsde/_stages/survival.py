@@ -59,7 +59,7 @@ class Survival(Stage):
     def during(self, step: Step) -> None:
         code, (weight,) = step.code, WEIGHT.variables
         step.end = code.let(step.end)
-        barriers = weighable_barriers(step.equation, self.conditions) or []
+        barriers = barriers_of_union(step.stepped, self.conditions) or []
         (before,) = code.let([weight])
         chances, moments = _touching(step, barriers, step.end)
         lasts = _none_of(chances)
@@ -119,10 +119,8 @@ def _touching_place(step: Step, barrier: Barrier, moment: Node, payoff: Vector) 
     if not barrier.noise and depends(payoff, step.x):
         # All paths may touch such a barrier at one moment, so the bridge's spread there does not average out.
         spread = sqrt(step.h * moment * maximum(1 - moment, 0))
-        for j, column in step.equation.columns.items():
-            normal = step.code.draw(Stream("midpoint", j))
-            for i, entry in column.items():
-                place[1 + i] += entry * spread * normal
+        kicks = {j: spread * step.code.draw(Stream("midpoint", j)) for j in step.equation.columns}
+        place[1:] = [u + move for u, move in zip(place[1:], step.stepped.move_by(kicks), strict=True)]
     way = select_each(barrier.variance_rate > 0, barrier.noisy_way, barrier.normal_way)
     size = total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, start, end, strict=True))
     for _ in range(_NEWTON_STEPS if depends(slopes, start) else 1):
