@@ -58,6 +58,7 @@ nav:
       - recipes/finance.md
       - recipes/control.md
       - recipes/neuroscience.md
+      - recipes/geometry.md
       - recipes/numerical-analysis.md
   - Methods:
       - answers.md

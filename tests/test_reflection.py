@@ -101,6 +101,13 @@ def test_a_disc_fills_evenly():
     assert_mean(squares + 2 * run.pushed[:, 0], 6, bias=0.05)
 
 
+def test_a_curved_wall_pushes_along_its_normal_where_the_path_meets_it():
+    options = {"paths": 2**16, "seed": 1, "reflect": lambda t, x: x @ x >= 1}
+    assert_mean(np.square(simulate(PLANE, 0, 3, steps=24, **options).final).sum(axis=1), 1 / 2, bias=0.002)
+    across = simulate(Model([3, 0], 0, dim=2), [-0.5, 0], 1, steps=1, reflect=options["reflect"])
+    np.testing.assert_allclose([*across.final[0], across.pushed.item()], [1, 0, 1.5])
+
+
 def test_a_start_or_a_jump_beyond_a_wall_is_pushed_back():
     claim = {"claim": Event(lambda t, x: x - 3, at=0.5)}
     run = simulate(Model(1, 0), -1, 1, steps=1, reflect=floor, events=claim, save_at=[0, 0.5, 1])
@@ -142,7 +149,8 @@ def test_a_push_that_cannot_work_fails_the_path(walls):
         (0, TypeError, "a wall must be a condition"),
         (lambda t, x: x[0], ValueError, "needs traceable inequalities"),
         (lambda t, x: t > 1, ValueError, "inequalities in the state"),
-        (lambda t, x: (x[0] > 0) & (x[1] > 0), ValueError, "not by &"),
+        (lambda t, x: x[0] == 0, ValueError, "inequalities in the state"),
+        (emsde.BlackBox(floor), ValueError, "needs traceable inequalities"),
         (Reflection(floor, along=[1, 2, 3]), ValueError, r"along has shape \(3,\)"),
     ],
 )

@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 import emsde
-from trials import formulas
+from trials import formulas, regions
 from trials.line import on_a_line
 from trials.trial import Draws, Trial, Truth, tolerance_for, verdicts_on
 
 MAX_COST = 2e8
-FAMILIES = [
-    *[on_a_line] * 10,
-    *[formulas.vanishing_noise, formulas.occupation_time, formulas.time_of_a_stop, formulas.heavy_tails],
-    *[formulas.seasons] * 2,
-]
+KINDS = {
+    "line": [
+        *[on_a_line] * 10,
+        *[formulas.vanishing_noise, formulas.occupation_time, formulas.time_of_a_stop, formulas.heavy_tails],
+        *[formulas.seasons] * 2,
+    ],
+    "plane": [regions.window, regions.obstacles, regions.obstacles],
+}
 
 
 class Outcome(NamedTuple):
@@ -24,10 +27,10 @@ class Outcome(NamedTuple):
     details: str
 
 
-def draw(seed: int) -> tuple[Trial, Truth, float]:
+def draw(seed: int, kind: str = "line") -> tuple[Trial, Truth, float]:
     """A problem whose answer is known far better than its tolerance, with that answer and that tolerance."""
     draws = Draws(seed)
-    family = draws.one_of(*FAMILIES)
+    family = draws.one_of(*KINDS[kind])
     while True:
         trial = family(draws)
         truth = trial.solve()
@@ -36,9 +39,9 @@ def draw(seed: int) -> tuple[Trial, Truth, float]:
             return trial, truth, tol
 
 
-def attempt(seed: int, drawn: tuple[Trial, Truth, float] | None = None) -> Outcome:
+def attempt(seed: int, kind: str = "line", drawn: tuple[Trial, Truth, float] | None = None) -> Outcome:
     """Every fourth seed also asks for the slope."""
-    trial, truth, tol = drawn or draw(seed)
+    trial, truth, tol = drawn or draw(seed, kind)
     wrt = trial.wrt if seed % 4 == 1 else None
     with warnings.catch_warnings(action="ignore"):
         start, options = trial.call()

@@ -87,7 +87,7 @@ class _Threshold(NamedTuple):
 
 
 def piecewise(roots: Vector, dim: int, in_time_only: bool = False) -> Piecewise:
-    roots = _with_plain_switches(roots)
+    roots = with_plain_switches(roots)
     place = TIME, *state(dim)
     nodes, in_state = steps_in(roots, place), dependents(roots, place[1:])
     if not nodes:
@@ -131,7 +131,7 @@ def is_only_a_kink(jump: Jump, x0: Array, params: Params) -> bool:
     return is_tested and not len(witnesses)
 
 
-def _with_plain_switches(roots: Vector) -> list[Node]:
+def with_plain_switches(roots: Vector) -> list[Node]:
     """Writes remainders with floor, and x / abs(x) with a comparison. Comparisons are made simple too."""
     roots = list(roots)
     for rewrite in (_plain_remainder, _plain_fmod, _plain_test_of_extreme):

@@ -12,6 +12,7 @@ from emsde._messages import brief, warn
 from emsde._model.dynamics import Dynamics
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
+from emsde._tracing.branches import Field
 from emsde._tracing.marks import takes_marks, trace_with_marks
 from emsde._tracing.shapes import Role
 from emsde._tracing.tracer import Traced, to_graph
@@ -32,12 +33,14 @@ class CallTracer:
         self.dynamics = dynamics
         self.taken, self.settings = set(dynamics.visible.taken), set(dynamics.visible.settings)
         self.stop_guards: tuple[Guard, ...] = ()
+        self.fields: tuple[Field, ...] = ()
 
     def trace(self, source: object, role: Role, region: RunRegion | None = None) -> Nodes:
         traced = self._noted(to_graph(source, role, self._arguments, region or self._region))
         if not role.is_condition:
             return traced.nodes_or_nan
         self.stop_guards += traced.guards
+        self.fields += traced.fields
         return traced.nodes
 
     def map_of_event(self, source: object, role: Role) -> Traced:

@@ -1,4 +1,4 @@
-"""Traces a call's events and walls."""
+"""Traces a call's events."""
 
 import zlib
 from collections.abc import Mapping
@@ -6,15 +6,13 @@ from itertools import count
 
 import numpy as np
 
-from emsde._graph.functions import dot, select, sqrt
+from emsde._graph.functions import select
 from emsde._graph.nodes import TIME, Node, constant, parameter, state, table
-from emsde._graph.traversal import bind, depends, is_opaque
+from emsde._graph.traversal import bind, depends
 from emsde._messages import brief
-from emsde._problem.call_tracer import CallTracer, listed
-from emsde._problem.events import Event, Reflection, is_function
+from emsde._problem.call_tracer import CallTracer
+from emsde._problem.events import Event, is_function
 from emsde._program.numbering import Streams
-from emsde._stages.barrier import barriers_of_union
-from emsde._stages.reflection import Wall
 from emsde._stages.triggers import NEVER, IntensityTrigger, PoissonTrigger, TimedTrigger, Trigger
 from emsde._stages.when import State, WhenTrigger
 from emsde._tracing import shapes
@@ -91,26 +89,3 @@ def _times(at: object, name: str, tracer: CallTracer, shared: Params, first: flo
         at = [node.value for node in bound]
     times = np.sort(np.asarray(at))
     return (table([*times[(first < times) & (times <= last)], NEVER]),)
-
-
-def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
-    walls = []
-    for owner, given in enumerate(listed(reflect)):
-        # The state is made only if there is a wall, since that takes seconds for a large system.
-        x = state(tracer.dim)
-        reflection = given if isinstance(given, Reflection) else Reflection(given)
-        condition = tracer.trace(reflection.where, shapes.condition("reflect", tracer.dim)).item()
-        sides = barriers_of_union(tracer.dynamics.equation, [condition]) if condition.is_boolean else None
-        if not sides or not all(depends([side.distance], x) for side in sides):
-            raise ValueError(
-                "reflect needs traceable inequalities in the state that mark the forbidden side, as in "
-                f"`lambda t, x: x[0] <= 0`. They may be joined by |, but not by &. This is {brief(reflection.where)}"
-            )
-        along = None if reflection.along is None else tracer.trace(reflection.along, shapes.vector("along", tracer.dim))
-        if along is not None and is_opaque(along):
-            raise ValueError("along is a black box, but has to be traced; write it with NumPy's functions")
-        for side in sides:
-            slopes = side.slopes[1:]
-            normal = [slope / sqrt(dot(slopes, slopes)) for slope in slopes]
-            walls.append(Wall(side, tuple(normal if along is None else along), owner))
-    return tuple(walls)

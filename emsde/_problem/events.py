@@ -57,7 +57,7 @@ class Reflection:
     """A wall that paths are pushed back from.
 
     Args:
-        where: A condition that marks the forbidden side.
+        where: A condition that marks the forbidden region. It may have any shape, and read a mask.
         along: The direction of the push: a vector, or `f(t, x, ...)`. The default is the unit normal.
 
     Raises:

@@ -12,6 +12,7 @@ from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._schemes.traits import Traits
 from emsde._stages.advance import Advance
+from emsde._stages.billiard import Billiard
 from emsde._stages.events import Events
 from emsde._stages.guards import Guards
 from emsde._stages.integrals import TracedIntegrals
@@ -38,10 +39,12 @@ def path_stages(
     moving: list[Stage] = [Advance(problem.scheme)]
     if guards := problem.guards + problem.dynamics.visible.equation.guards:
         moving.append(Guards(guards))
-    if problem.walls:
-        moving.append(Reflect(problem.walls))
     crossings = (*problem.conditions, *[one.crossing for one in problem.triggers if isinstance(one, WhenTrigger)])
-    if crossings:
+    if problem.faces is None:
+        moving.append(Billiard(problem.walls, crossings, problem.clearances))
+    if problem.faces:
+        moving.append(Reflect(problem.faces))
+    if crossings and problem.faces is not None:
         moving.append(stopping(crossings))
     mapping: list[Stage] = [StateMap(problem.after_step)] if problem.after_step else []
     if problem.after_step and problem.conditions:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from emsde._geometry.clearance import Clearance
 from emsde._graph.equation import Equation, Guard
 from emsde._graph.nodes import TIME, Node, Nodes, Vector
 from emsde._graph.traversal import bind, substitute
@@ -15,8 +16,9 @@ from emsde._model.dynamics import Dynamics
 from emsde._problem.arguments import DEFAULT_NOISE, Seed
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import FittedScheme
-from emsde._stages.reflection import Wall
+from emsde._stages.reflection import Face
 from emsde._stages.triggers import Trigger
+from emsde._stages.walls import Wall
 from emsde._tracing.arguments import Arguments
 from emsde._types import Array, Params
 
@@ -43,6 +45,9 @@ class Problem:
     after_step: tuple[Node, ...] = ()
     triggers: tuple[Trigger, ...] = ()
     walls: tuple[Wall, ...] = ()
+    # The smooth pieces of the walls, or None if some boundary needs rays. Those skip through data by clearances.
+    faces: tuple[Face, ...] | None = ()
+    clearances: tuple[Clearance, ...] = ()
     # The call's other functions, such as a payoff, by the names of their arguments.
     outputs: Mapping[str, Nodes] = field(default_factory=dict)
     # The values of all the parameters, the names of those that some function got as plain values and not as symbols,

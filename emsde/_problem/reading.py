@@ -8,8 +8,9 @@ from emsde._model.model import Model, variants_of
 from emsde._model.parameters import read_overrides, reject_unknown
 from emsde._model.variants import Variants, verified_traces
 from emsde._problem.arguments import read_noise, read_seed, read_span, read_x0
+from emsde._problem.boundaries import read_walls, with_boundaries
 from emsde._problem.call_tracer import CallTracer, listed
-from emsde._problem.event_reading import read_events, read_walls
+from emsde._problem.event_reading import read_events
 from emsde._problem.fitting import with_scheme
 from emsde._problem.options import Options, StateFunction
 from emsde._problem.problem import Problem
@@ -73,7 +74,7 @@ def read_problem(
         idle=_idle_parameters(variants, arguments, tracer.taken),
     )  # fmt: skip
     warn_of_time_equalities(problem)
-    return with_scheme(problem, options.scheme)
+    return with_scheme(with_boundaries(problem, tracer.fields), options.scheme)
 
 
 def next_leg(x0: object) -> int:

@@ -28,6 +28,7 @@ class Faults(IntEnum):
     """Why a path was failed on purpose. It carries the number in a slot, where 0 means no fault."""
 
     TUBES = min(_core.TUBE_FAULTS)
+    RAYS = 99
     WALLS = 100
     # One for each guard.
     GUARDS = 101

@@ -33,6 +33,8 @@ class Traits:
     sampled: tuple[Node, ...] = ()
     conditions: tuple[Node, ...] = ()
     rates: tuple[Node, ...] = ()
+    # One over the time that noise takes to cross a narrow opening, which longer steps mostly miss.
+    openings: tuple[Node, ...] = ()
     # Pairs of a coordinate and a graph that moves it. With TIME as the coordinate, the graph decides when paths end.
     influences: tuple[tuple[Node, Node], ...] = ((TIME, CHANCE),)
     # Whether steps may be longer than the time scale of the drift's slope.

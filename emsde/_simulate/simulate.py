@@ -36,9 +36,9 @@ from emsde._simulate.continuation import depends_on_time, paths_of, restore_ende
 from emsde._simulate.event_times import EventTimes, room_for_records
 from emsde._simulate.filling import fill
 from emsde._simulate.result import Result
-from emsde._stages.reflection import PUSHED
 from emsde._stages.stage import STATE
 from emsde._stages.triggers import Trigger
+from emsde._stages.walls import PUSHED
 from emsde._stages.when import WhenTrigger
 from emsde._types import Array
 from emsde._validation import as_count, as_named

@@ -18,11 +18,14 @@ from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.operations import COMPARISONS
+from emsde._graph.traversal import depends
 from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
 
 # A policy that only moves the state ignores a touch whose chance is below exp(-this), which is 2e-9. One that decides
 # whether a path stops may be asked about rarer events, so it goes on to `bridge_laws.LARGEST_EXPONENTIAL`.
 REMOTE = 20
+# This many steps of Newton's method bring a nearby place onto a curved barrier.
+NEWTON_STEPS = 4
 
 
 class Bridge(NamedTuple):
@@ -66,6 +69,16 @@ class Bridge(NamedTuple):
         return select(root > 0, fraction, a > 0)
 
 
+class Touch(NamedTuple):
+    """What a wall has decided for the barrier of a stop that runs along it, since the two see one excursion."""
+
+    # Whether the wall was near enough to decide, and whether the barrier was then touched.
+    is_decided: Node
+    is_touched: Node
+    # The state in which the step would have ended without that wall's push.
+    free_end: Vector
+
+
 @dataclass(frozen=True)
 class Barrier:
     """The edge of the set where `holds` is true. The distance is negative in that set.
@@ -85,6 +98,10 @@ class Barrier:
     @property
     def is_located(self) -> bool:
         return not self.distance.is_zero
+
+    @property
+    def comparison(self) -> Node:
+        return self.holds.args[0] if self.holds.op == "logical_not" else self.holds
 
     @property
     def side(self) -> Node:
@@ -144,6 +161,12 @@ class Barrier:
         """
         amount = finite_or((target - self.distance_at(place)) / self.steepness(way, slope_at or place), 0)
         return [u + amount * entry for u, entry in zip(place, way, strict=True)]
+
+    def foot(self, place: Vector, target: Term = 0) -> list[Node]:
+        """A place near the given one that has the distance `target`, found along the normal."""
+        for _ in range(NEWTON_STEPS if depends(self.slopes, self.here) else 1):
+            place = self.landing(place, self.at(self.normal_way, place), target)
+        return list(place)
 
 
 def signed_barriers(equation: Equation, conditions: Vector) -> list[Barrier]:

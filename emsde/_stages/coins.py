@@ -9,7 +9,7 @@ opposite, -log(1 - exp(-E)), which is cheaper.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from emsde._graph.traversal import is_opaque
 from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._schemes.bridge_laws import LARGEST_EXPONENTIAL
-from emsde._stages.barrier import Barrier, Bridge
+from emsde._stages.barrier import Barrier, Bridge, Touch
 from emsde._stages.control import LENGTH, NEXT
 
 # Barriers on one quantity draw their three numbers straight from these.
@@ -54,11 +54,15 @@ class Coins:
     fine uses. Its law is the same, but the two grids then nearly always agree on whether a path stops.
     """
 
-    def __init__(self, equation: Equation, conditions: Vector, as_on_finer_grid: bool = False) -> None:
+    def __init__(
+        self, equation: Equation, conditions: Vector, as_on_finer_grid: bool, touches: Mapping[Node, Touch]
+    ) -> None:
         self.equation, self.conditions = equation, conditions
         # Crossings are found with the simplified conditions. The user's own spelling then decides whether they stop.
         self.logic = any_of(simplified(conditions))
         self.barriers = [Barrier.of(equation, atom) for atom in atoms([self.logic])]
+        # A wall overrules the coin of a barrier that runs along it.
+        self.touches = [touches.get(barrier.holds, Touch(ZERO, ZERO, equation.x)) for barrier in self.barriers]
         noisy = [barrier for barrier in self.barriers if barrier.noise]
         self._orientations = _orientations(noisy)
         self._is_projected, self._is_alone = 0 in self._orientations.values(), len(noisy) <= 1
@@ -91,7 +95,7 @@ class Coins:
 
     def _may_touch(self, end: Vector, exponentials: Sequence[Term]) -> Node:
         place = [NEXT, *end]
-        return any_of(
+        return any_of(touch.is_touched for touch in self.touches) | any_of(
             barrier.bridge(place, LENGTH).may_touch(exponential) if barrier.is_located else has_flipped(barrier, place)
             for barrier, exponential in zip(self.barriers, exponentials, strict=True)
         )

@@ -33,6 +33,11 @@ def conditioned_save(code: Procedure, coins: Coins, free: Vector, end: Vector) -
     # Numbering the barriers by their digests makes the result independent of their order.
     noisy = sorted((barrier for barrier in coins.barriers if barrier.noise), key=lambda barrier: barrier.holds.digest)
     bridges = [barrier.bridge([NEXT, *end], LENGTH) for barrier in noisy]
+    # The save of a step that a wall has decided on is already that of a reflected path.
+    decided = {barrier: touch.is_decided for barrier, touch in zip(coins.barriers, coins.touches, strict=True)}
+    bridges = [
+        one._replace(variance=select(decided[at], 0, one.variance)) for at, one in zip(noisy, bridges, strict=True)
+    ]
     if noisy:
         with code.when(ALIVE & (PART > 0) & any_of(map(_is_near, bridges))):
             tossed = dict(zip(coins.barriers, coins.toss(code, end), strict=True))

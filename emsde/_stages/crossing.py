@@ -13,7 +13,7 @@ from emsde._graph.functions import any_of, dot, equal, hold, maximum, minimum, p
 from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import substitute
 from emsde._program.procedure import Procedure
-from emsde._stages.barrier import Barrier
+from emsde._stages.barrier import Barrier, Touch
 from emsde._stages.coins import Coin, Coins, has_flipped
 from emsde._stages.control import HALT, LENGTH, NEXT, STOP_TIME
 from emsde._stages.stage import Step
@@ -70,7 +70,7 @@ class _Search(NamedTuple):
     def move_to_earliest(self) -> Node:
         """Moves the place back to the earliest crossing that makes a condition hold. Returns its barrier, or -1."""
         code, each = self.code, self.coins.barriers
-        fractions = code.let(map(self._fraction, each, self.tossed, self.flips()))
+        fractions = code.let(map(self._fraction, each, self.tossed, self.coins.touches, self.flips()))
         flips = code.let(self.flips())
         earliest, crossed = INFINITY, -ONE
         for k, fraction in enumerate(fractions):
@@ -80,25 +80,46 @@ class _Search(NamedTuple):
                 has_changed = ONE if j == k else flips[j] & (fractions[j] <= fraction)
                 by_timing = select(has_changed, ~other.holds, other.holds)
                 values[other.holds] = select(*settled_by(each[k].holds, other.holds), by_timing)
-            is_earliest = substitute([self.coins.logic], values)[0] & (fraction < earliest)
+            is_at_wall = self.coins.touches[k].is_touched & self.is_first
+            is_earliest = (is_at_wall | substitute([self.coins.logic], values)[0]) & (fraction < earliest)
             earliest, crossed = select(is_earliest, fraction, earliest), select(is_earliest, k, crossed)
         earliest, crossed = code.let([earliest, crossed])
         with code.when(crossed >= 0):
             self._land(earliest, crossed)
         return crossed
 
-    def _fraction(self, barrier: Barrier, coin: Coin, is_beyond: Node) -> Node:
+    def _fraction(self, barrier: Barrier, coin: Coin, touch: Touch, is_beyond: Node) -> Node:
         """How far toward the place the barrier is first touched, or infinity if it is not."""
         if not barrier.is_located:
             return select(is_beyond, 1, INFINITY)
         bridge = barrier.bridge(self.place, LENGTH * self.is_first)
-        return select(is_beyond | bridge.touches(coin.exponential), bridge.moment(coin.normal, coin.uniform), INFINITY)
+        fraction = select(
+            is_beyond | bridge.touches(coin.exponential), bridge.moment(coin.normal, coin.uniform), INFINITY
+        )
+        if touch.is_decided.is_zero:
+            return fraction
+        at_wall = select(touch.is_touched, self._fraction_at_wall(barrier, coin, [NEXT, *touch.free_end]), INFINITY)
+        return select(
+            touch.is_decided & self.is_first, select(is_beyond & ~touch.is_touched, fraction, at_wall), fraction
+        )
+
+    def _fraction_at_wall(self, barrier: Barrier, coin: Coin, end: Vector) -> Node:
+        """The wall was touched. The path stops if a condition holds there, or where the wall has led it by the end."""
+        first, crossed = self.code.let([barrier.bridge(end, LENGTH).moment(coin.normal, coin.uniform), ~barrier.holds])
+        logic = substitute([self.coins.logic], {barrier.holds: crossed})
+        chord = [_between(a, b, first) for a, b in zip(barrier.here, end, strict=True)]
+        at_first, at_end = (barrier.at(logic, barrier.foot(place))[0] for place in (chord, end))
+        return select(at_first, first, select(at_end, 1, INFINITY))
 
     def _land(self, fraction: Node, crossed: Node) -> None:
         code, coins, _, place, is_first, dw, _ = self
         # This is the crossed barrier, turned so that its distance is positive at the start.
         (side,) = code.let([picked(crossed, [one.side for one in coins.barriers])])
         barrier = Barrier(coins.equation, ZERO, hold(side) * picked(crossed, [one.distance for one in coins.barriers]))
+        # A path that stops at a wall has not been pushed by it yet.
+        for k, touch in enumerate(coins.touches):
+            with code.when(touch.is_touched & is_first & equal(crossed, k)):
+                code.assign(place[1:], touch.free_end)
         a, b, variance = barrier.bridge(place, LENGTH)
         # Given that the distance is zero, the state leaves the chord in the direction of the distance's noise.
         is_pulled = is_first & (variance > 1e-16 * (a**2 + b**2))

@@ -14,6 +14,7 @@ from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
 from emsde._schemes.fitted import Increments
 from emsde._schemes.traits import Traits, combined
+from emsde._stages.barrier import Touch
 from emsde._stages.control import HALT, PART
 from emsde._types import Params
 
@@ -137,6 +138,8 @@ class Step:
     # The share of the step in which each margin was positive, as far as the scheme has found that.
     shares: dict[Node, Share] = field(default_factory=dict)
 
+    # What the walls have decided for the comparisons of stops that run along them.
+    touches: Mapping[Node, Touch] = field(default_factory=dict)
     # The equation with the noise that the scheme's move had. `Advance` sets it.
     stepped: Equation = field(init=False)
 
@@ -147,6 +150,10 @@ class Step:
     def x(self) -> Vector:
         """The variables of the state."""
         return self.equation.x
+
+    def at(self, nodes: Vector, place: Vector) -> list[Node]:
+        """Graphs of the time and the state, evaluated at a time followed by a state."""
+        return self.equation.moved(nodes, place[0], place[1:])
 
     def at_next(self, nodes: Vector, x: Vector) -> list[Node]:
         """Graphs of the time and the state, evaluated at the step's end time and at x."""

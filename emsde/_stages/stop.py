@@ -1,6 +1,6 @@
 """The stages that end a path where one of some conditions first holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from emsde._graph.equation import Equation
@@ -9,6 +9,7 @@ from emsde._graph.nodes import TIME, Node
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import Traits
+from emsde._stages.barrier import Touch
 from emsde._stages.coins import Coins
 from emsde._stages.conditioning import conditioned_save, conditioning_streams
 from emsde._stages.control import HALT, STOP_TIME
@@ -36,17 +37,17 @@ class Stop(Stage):
 
     def during(self, step: Step) -> None:
         step.end = step.code.declare(step.end)
-        with stopping(step, self._coins(step.stepped)):
+        with stopping(step, self._coins(step.stepped, step.touches)):
             step.announce_stop()
         step.passage = Passage(select(HALT, 0, 1), select(HALT, STOP_TIME - step.t, 0))
 
     def at_save(self, step: Step) -> None:
         if any(barrier.is_located for barrier in self._coins(step.equation).barriers):
             whole = step.whole_step(before=self)
-            step.end = conditioned_save(step.code, self._coins(whole.stepped), step.end, whole.end)
+            step.end = conditioned_save(step.code, self._coins(whole.stepped, whole.touches), step.end, whole.end)
 
-    def _coins(self, equation: Equation) -> Coins:
-        return Coins(equation, self.conditions, self.as_on_finer_grid)
+    def _coins(self, equation: Equation, touches: Mapping[Node, Touch] | None = None) -> Coins:
+        return Coins(equation, self.conditions, self.as_on_finer_grid, touches or {})
 
 
 @dataclass(frozen=True)

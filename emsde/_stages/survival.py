@@ -18,14 +18,12 @@ from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
 from emsde._graph.traversal import depends
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import NEUTRAL, Traits
-from emsde._stages.barrier import Barrier, Bridge, barriers_of_union
+from emsde._stages.barrier import NEWTON_STEPS, Barrier, Bridge, barriers_of_union
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true
 from emsde._stages.stage import Passage, Slot, Stage, Step
 
 WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
-
-_NEWTON_STEPS = 4
 
 
 def weighable_barriers(equation: Equation, conditions: Vector) -> list[Barrier] | None:
@@ -123,6 +121,6 @@ def _touching_place(step: Step, barrier: Barrier, moment: Node, payoff: Vector) 
         place[1:] = [u + move for u, move in zip(place[1:], step.stepped.move_by(kicks), strict=True)]
     way = select_each(barrier.variance_rate > 0, barrier.noisy_way, barrier.normal_way)
     size = total(abs(slope) * (abs(a) + abs(b)) for slope, a, b in zip(slopes, start, end, strict=True))
-    for _ in range(_NEWTON_STEPS if depends(slopes, start) else 1):
+    for _ in range(NEWTON_STEPS if depends(slopes, start) else 1):
         place = barrier.landing(place, way, -1e-13 * (barrier.distance + size))
     return place

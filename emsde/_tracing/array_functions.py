@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from emsde._graph.functions import as_condition, equal, maximum, minimum, select, sqrt, total
-from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply, constant, is_parameter
-from emsde._tracing.branches import refuse
+from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply, constant, is_parameter, table
+from emsde._tracing.branches import Field, note_field, refuse
 from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
 from emsde._tracing.tables import interval_of, look_up, sorted_place, take
 from emsde._tracing.ufuncs import UFUNCS
@@ -117,7 +117,9 @@ def _by_search(point: Node, knots: Array, heights: Array) -> Node:
     place = interval_of(point, knots[:-1])
     with np.errstate(all="ignore"):
         slopes = np.diff(heights) / np.diff(knots)
-    return take(slopes, place) * (point - take(knots, place)) + take(heights, place)
+    value = take(slopes, place) * (point - take(knots, place)) + take(heights, place)
+    note_field(Field(value, table(heights), heights.shape, 1, (place,), place))
+    return value
 
 
 def as_numbers(entries: Array | Nodes) -> Array | Nodes:

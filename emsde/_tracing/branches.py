@@ -44,12 +44,25 @@ class Failure(NamedTuple):
     reason: str
 
 
+class Field(NamedTuple):
+    """A grid of data that a condition reads. Its value lies between the entries within `degree` cells of `indices`."""
+
+    value: Node
+    entries: Node
+    shape: tuple[int, ...]
+    degree: int
+    indices: tuple[Node, ...]
+    # The place of the indices in the flat table of entries.
+    place: Node
+
+
 class Explored(NamedTuple):
     """The merged results of all branches. Where a guard holds, the function fails and `nodes` mean nothing."""
 
     nodes: Nodes
     guards: list[Guard]
     sums_of_flags: list[Node]
+    fields: list[Field]
 
 
 def is_library(file: str) -> bool:
@@ -74,6 +87,7 @@ class _Exploration(NamedTuple):
     is_condition: bool
     guards: dict[Guard, None]
     sums_of_flags: dict[Node, None]
+    fields: dict[Field, None]
 
 
 class _Attempt:
@@ -113,6 +127,11 @@ def require(holds: Node, reason: str) -> None:
     """Notes that the function raises unless the condition holds."""
     if (attempt := _attempt.get()) and holds is not ONE:
         attempt.add_guard(~holds, reason)
+
+
+def note_field(field: Field) -> None:
+    if (attempt := _attempt.get()) and attempt.shared.is_condition:
+        attempt.shared.fields[field] = None
 
 
 def note_sum_of_flags(node: Node) -> None:
@@ -189,7 +208,7 @@ def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool, is_conditi
     """Runs every branch, and merges the results. Returns None if equal decisions lead to different conditions."""
     results: dict[Route, Nodes | None] = {}
     forks: dict[Route, Node] = {}
-    shared = _Exploration(is_last_resort, is_condition, {}, {})
+    shared = _Exploration(is_last_resort, is_condition, {}, {}, {})
     error: Exception = ShapeError("the function returns None; it needs a `return`")
     # Going breadth first meets the limit on branches after a few runs, not after thousands.
     waiting: deque[Route] = deque([()])
@@ -224,7 +243,7 @@ def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool, is_conditi
     merged = results[()]
     if merged is None:
         raise error
-    return Explored(merged, list(shared.guards), list(shared.sums_of_flags))
+    return Explored(merged, list(shared.guards), list(shared.sums_of_flags), list(shared.fields))
 
 
 def _merge(condition: Node, yes: Nodes | None, no: Nodes | None) -> Nodes | None:

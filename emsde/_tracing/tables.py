@@ -14,10 +14,11 @@ import numpy as np
 from emsde._graph.functions import equal, select
 from emsde._graph.nodes import NAN, ONE, TIME, ZERO, Node, Nodes, apply, constant, is_parameter, table
 from emsde._graph.traversal import walk
+from emsde._tracing.branches import Field, is_in_condition, note_field, require
 from emsde._types import Array
 
 _MOST_EDGES_AS_COMPARISONS = 512
-_MOST_EDGES_IN_TIME_AS_COMPARISONS = 8
+_FEW_EDGES = 8
 
 
 def take(values: Array, place: Node) -> Node:
@@ -36,7 +37,9 @@ def depends_on_state(nodes: Iterable[Node]) -> bool:
 
 def sorted_place(edges: Array | Nodes, value: Node, side: str) -> Node:
     """What np.searchsorted gives."""
-    most = _MOST_EDGES_AS_COMPARISONS if depends_on_state([value]) else _MOST_EDGES_IN_TIME_AS_COMPARISONS
+    # A ray has to watch every comparison of its condition, but only the present cell of a search.
+    keeps_edges = depends_on_state([value]) and not is_in_condition()
+    most = _MOST_EDGES_AS_COMPARISONS if keeps_edges else _FEW_EDGES
     if edges.dtype != object and len(edges) > most:
         # The search tests value >= knot, and value > edge is the same as value >= the next float after the edge.
         firsts = np.nextafter(edges.astype(float), np.inf) if side == "left" else edges
@@ -62,7 +65,18 @@ def look_up(entries: Array | Nodes, indices: Sequence[Node]) -> Nodes:
     for index, length in zip(indices, lengths, strict=True):
         is_valid = is_valid & (index >= -length) & (index < length)
         place = place * length + select(index < 0, index + length, index)
-    return np.array([select(is_valid, _entry(column, place), NAN) for column in columns]).reshape(rest)
+    if entries.dtype != object and is_in_condition():
+        for column in columns:
+            note_field(Field(take(column, place), table(column), lengths, 0, tuple(indices), place))
+    return np.array([within_range(is_valid, _entry(column, place)) for column in columns]).reshape(rest)
+
+
+def within_range(is_valid: Node, value: Node) -> Node:
+    """NaN where Python would raise. A condition would hide a NaN, so there a guard fails the path."""
+    if not is_in_condition():
+        return select(is_valid, value, NAN)
+    require(is_valid, "reads an array or an interpolator outside its range; let a wall or a stop close that range")
+    return is_valid & value if value.is_boolean else select(is_valid, value, NAN)
 
 
 def _entry(column: Array | Nodes, place: Node) -> Node:

@@ -35,7 +35,7 @@ from emsde._messages import warn
 from emsde._program.instructions import Callback
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.array_functions import boxed
-from emsde._tracing.branches import Explored, Failure, Untraceable, explore, users_line
+from emsde._tracing.branches import Explored, Failure, Field, Untraceable, explore, users_line
 from emsde._tracing.callbacks import FOR_INFINITY, BlackBox
 from emsde._tracing.compiled import CompiledCallback, describe_pointer
 from emsde._tracing.fallback import known_shape, python_callback
@@ -62,6 +62,7 @@ class Traced(NamedTuple):
     # `verify` checks the trace again in another run's region, with that run's parameters. It may raise Mismatch.
     verify: Callable[[RunRegion, Arguments], None] | None = None
     is_traced: bool = False
+    fields: tuple[Field, ...] = ()
 
     @property
     def nodes_or_nan(self) -> Nodes:
@@ -212,7 +213,15 @@ class _Tracer:
             if record and self._region and self._region.verified is not None:
                 self._region.verified.add(record)
         guards = tuple(Guard(condition, f"{role.name} {reason}") for condition, reason in first.guards)
-        return Traced(first.nodes, guards, frozenset(arguments.values), settings, verify, is_traced=True)
+        return Traced(
+            first.nodes,
+            guards,
+            frozenset(arguments.values),
+            settings,
+            verify,
+            is_traced=True,
+            fields=tuple(first.fields),
+        )
 
     def _record(self, found: Explored | None) -> Hashable:
         """A key for a verified trace. It is equal when the same code gives the same graph in a similar region."""

@@ -64,6 +64,10 @@ def test_a_call_with_a_tolerance_keeps_its_tolerance_and_not_its_digits():
     assert numbers["mean"] == pytest.approx(recorded["mean"], abs=3 * 0.005)
 
 
+# That release pushed along the normal at the step's start. docs/limits.md lists the corrections.
+CORRECTED = {("0.2.0", "walls", "a disc")}
+
+
 def seeded_groups():
     """Only the first release's groups and the noise are run again on each instruction set, to save time."""
     for release, groups in record.GROUPS.items():
@@ -79,7 +83,8 @@ def test_seeded_numbers(release, group):
     # Instruction sets and C libraries round differently, and steps magnify that.
     tolerance = 1e-12 if group is numbers_0_1.brownian_paths else 1e-9
     for name, expected in RECORDED[release][group.__name__].items():
-        np.testing.assert_allclose(numbers[name], expected, rtol=tolerance, atol=tolerance, err_msg=name)
+        if (release, group.__name__, name) not in CORRECTED:
+            np.testing.assert_allclose(numbers[name], expected, rtol=tolerance, atol=tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize(("release", "count"), [("0.1.0", 13), ("0.2.0", 19)])

@@ -77,6 +77,7 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
             Scales(span / pilot.time_to_cross(sampled), "a narrow strip"),
             Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
+            Scales(span * pilot.rate(traits.openings), "a narrow opening"),
             Scales(steps_for_stairs(staircases, problem, pilot.samples), "the slope of a staircase"),
         )._replace(meets_vanishing_noise=pilot.meets_vanishing_noise())
         if in_space.steps <= 16 * steps:

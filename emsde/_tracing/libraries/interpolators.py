@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde._graph.functions import any_of, maximum, minimum, select, total
-from emsde._graph.nodes import ONE, ZERO, Node, Nodes, Vector, constant
+from emsde._graph.nodes import ONE, ZERO, Node, Nodes, Vector, constant, table
 from emsde._tracing.array_functions import boxed, each
-from emsde._tracing.branches import refuse
-from emsde._tracing.tables import interval_of, look_up, sorted_place, take
+from emsde._tracing.branches import Field, is_in_condition, note_field, refuse
+from emsde._tracing.tables import interval_of, look_up, sorted_place, take, within_range
 from emsde._tracing.ufuncs import UFUNCS
 from emsde._types import Array
 
@@ -103,6 +103,9 @@ def tensor_spline(point: Vector, knots: Sequence[Array], degrees: Sequence[int],
     for steps in np.ndindex(*[len(weights) for _, weights in bases]):
         weight = reduce(operator.mul, [weights[k] for (_, weights), k in zip(bases, steps, strict=True)])
         value = each(Node.__add__, value, _scaled(_rows_at(flat, corner + int(np.dot(steps, strides))), weight))
+    if is_in_condition():
+        for entry, column in zip(value.flat, flat.reshape(len(flat), -1).T, strict=True):
+            note_field(Field(entry, table(column), shape, int(max(degrees)), tuple(k for k, _ in bases), corner))
     return value
 
 
@@ -169,7 +172,9 @@ def _one_dimensional(line: Any, x: Nodes) -> Nodes:
     def at(point: Node) -> Nodes:
         if line._extrapolate:
             return inside(point)
-        fills = (math.nan, math.nan) if line.bounds_error else (line._fill_value_below, line._fill_value_above)
+        if line.bounds_error:
+            return each(within_range, boxed(~((point < knots[0]) | (point > knots[-1]))), inside(point))
+        fills = line._fill_value_below, line._fill_value_above
         below, above = (np.resize(fill, heights.shape[1:]) for fill in fills)
         return _where(point < knots[0], below, _where(point > knots[-1], above, inside(point)))
 
@@ -192,7 +197,11 @@ def _on_a_grid(grid: Any, xi: Nodes) -> Nodes:
         if not grid.bounds_error and grid.fill_value is None:
             return value
         is_outside = any_of((u < axis[0]) | (u > axis[-1]) for u, axis in zip(point, axes, strict=True))
-        return _where(is_outside, math.nan if grid.bounds_error else grid.fill_value, value)
+        return (
+            each(within_range, boxed(~is_outside), value)
+            if grid.bounds_error
+            else _where(is_outside, grid.fill_value, value)
+        )
 
     points = xi.reshape(-1, len(axes)) if xi.ndim < 2 else xi
     results = np.stack([at(list(point)) for point in points.reshape(-1, len(axes))])
