@@ -1,5 +1,8 @@
 """Families of problems in the plane: a disc with a window, and a room with obstacles."""
 
+import operator
+from functools import reduce
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -45,7 +48,7 @@ def obstacles(draws):
 
         def holds(t, x):
             is_outside = (np.abs(x - middle).max() >= size / 2) & (kind == OBSTACLE)
-            return is_outside | np.any([np.abs(x - centre).max() <= 0.5 for centre in centres])
+            return reduce(operator.or_, [np.abs(x - centre).max() <= 0.5 for centre in centres], is_outside)
 
         return holds
 

@@ -117,7 +117,7 @@ class Billiard(Stage):
         code, course, start = step.code, self._course(step), [step.t, *step.x]
         end = step.end = code.declare(step.end)
         chord = code.let([step.h, *[b - a for a, b in zip(step.x, end, strict=True)]])
-        with code.when(ALIVE & are_finite(end) & course.region.may_meet(start, chord), rarely=True):
+        with code.when(ALIVE & are_finite(end) & course.region.may_meet(start, chord)):
             flight = Flight(course, start, chord, pushed, stays_out=True)
             code.assign([*end, *pushed], [*flight.place[1:], *flight.pushed])
 
@@ -133,7 +133,7 @@ class Billiard(Stage):
         code.assign([HALT, STOP_TIME], [0, step.next])
         if step.used:
             code.assign(step.used, step.dw.values())
-        with code.when(ALIVE & are_finite(end) & any_of(course.region.may_meet(*ray) for ray in rays), rarely=True):
+        with code.when(ALIVE & are_finite(end) & any_of(course.region.may_meet(*ray) for ray in rays)):
             place = self._fly_legs(course, half, detour, offset)
             (index,) = code.let([first_true(step.at(self._traced, place))])
             code.assign(

@@ -45,7 +45,7 @@ class Flight:
         self._course, self._step, code = course, course.step, course.step.code
         self.place, self.way, self.pushed = code.declare(start), code.declare(way), code.declare(pushed)
         self.left, running = code.declare([1, 1])
-        with code.loop(running, _MOST_BOUNCES):
+        with code.loop(running, _MOST_BOUNCES), code.when(running, rarely=True):
             hit = course.region.follow(code, self.place, self.way, self.left)
             slopes = code.let(hit.slopes)
             (is_stop,) = self._step.at([course.target], hit.beyond)
