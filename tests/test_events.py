@@ -175,6 +175,25 @@ def test_a_map_that_falls_short_of_its_edge_warns():
             emsde.expectation(STILL, 1, 1, payoff=lambda t, x: x[0], events=events, seed=1, **effort)
 
 
+def test_a_map_that_puts_noisy_paths_on_an_edge_warns():
+    box = {
+        "up": Event(lambda t, x: 0, when=lambda t, x: x >= 1),
+        "down": Event(lambda t, x: 1, when=lambda t, x: x < 0),
+    }
+    for events in box, {"clip": Event(lambda t, x: 1, when=lambda t, x: x >= 1)}:
+        with pytest.warns(RuntimeWarning, match="right on the edge"):
+            simulate(BROWNIAN, 0.5, 1, steps=20, paths=20, seed=1, events=events)
+        with pytest.warns(RuntimeWarning, match="right on the edge"):
+            emsde.expectation(BROWNIAN, 0.5, 1, steps=20, paths=20, seed=1, events=events, payoff=lambda t, x: x[0])
+
+
+@pytest.mark.parametrize("when", [lambda t, x: x <= 0, lambda t, x: x < 0])
+@pytest.mark.parametrize("mirror", [lambda t, x: -x, lambda t, x: abs(x)])
+def test_a_mirror_reflects(when, mirror):
+    run = simulate(BROWNIAN, 0.25, 1, steps=8, paths=2**12, seed=1, events={"mirror": Event(mirror, when=when)})
+    assert stats.kstest(run.final[:, 0], stats.foldnorm(0.25).cdf).pvalue > 1e-3 and run.final.min() >= 0
+
+
 def test_a_map_that_counts_or_leads_further_in_fires_once_and_is_quiet():
     model = Model([1, 0], 0, dim=2)
     for do in (lambda t, x: [x[0], x[1] + 1]), (lambda t, x: [x[0] + 1, x[1]]):

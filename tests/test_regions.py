@@ -42,6 +42,10 @@ ROOMS = {
     "half a disc in a disc": lambda t, x: circle(t, x) | ((np.hypot(x[0] - 0.2, x[1]) < 0.3) & (x[1] > 0)),
     "a lattice of hills": lambda t, x: box(x) | (np.sin(6 * x[0]) * np.cos(5 * x[1]) > 0.6),
     "flags": lambda t, x: LAND[cell(x, 45)],
+    "flags, by rows": lambda t, x: (
+        LAND[cell(x, 45)] if np.ndim(x) > 1 else LAND[int(22.5 * (x[0] + 1))][int(22.5 * (x[1] + 1))]
+    ),
+    "interpn": lambda t, x: interpolate.interpn((AXIS, AXIS), DEPTH, x.T) < 0,
     "numbers": lambda t, x: DEPTH[cell(x, 45)] < 0,
     "an interpolated depth": lambda t, x: LINEAR(x.T) < 0,
     "an interpolated mask": lambda t, x: SHORE(x.T) > 0.5,
@@ -75,6 +79,10 @@ THIN_WALLS = {
     "a product": lambda t, x: (x[0] - 0.5) * (x[0] - 0.501) < 0,
     "a ring": lambda t, x: (x @ x > 0.25) & (x @ x < 0.2501),
     "a wave": lambda t, x: np.cos(2 * np.pi * x[0]) < -0.9999,
+    "a wedge": lambda t, x: x[1] < 20 - 4000 * abs(x[0] - 0.5),
+    "a bell": lambda t, x: x[1] + 9 < 40 * np.exp(-(((x[0] - 0.5) / 0.005) ** 2)),
+    "a resonance": lambda t, x: x[1] + 9 < 40 / (1 + ((x[0] - 0.5) / 0.002) ** 2),
+    "two discs in a channel": lambda t, x: (np.hypot(x[0] - 0.5, abs(x[1]) - 0.05) < 0.051) | (abs(x[1]) > 0.09),
     "one cell": lambda t, x: COMB[int(100 * x[0] + 200)],
     "one knot": lambda t, x: np.interp(x[0], np.arange(400) / 100 - 2, COMB) > 0.9,
 }
@@ -193,6 +201,13 @@ def test_an_event_and_an_integral_on_a_mask():
 def test_a_drifter_with_no_noise_does_not_skip_a_spit_of_land():
     run = simulate(Model(2, 0), -0.3, 1, steps=1, stop=THIN_WALLS["one cell"])
     assert run.stop_time.item() == pytest.approx(0.4) and run.final.item() == pytest.approx(0.5)
+
+
+def test_a_drifter_does_not_slip_between_cells_that_share_a_corner():
+    coast = np.eye(10, dtype=bool)[::-1]
+    start, land = (Model([1, 1], 0, dim=2), 1.5, 6), lambda t, x: coast[int(x[0]), int(x[1])]
+    assert simulate(*start, steps=7, stop=land).stop_time.item() == pytest.approx(3.5)
+    assert simulate(*start, steps=7, reflect=land).final.sum() <= 10
 
 
 @pytest.mark.parametrize("stop", [lambda t, x: x <= 0, lambda t, x: x < 0, lambda t, x: 3 * x + 1 <= 1])

@@ -45,6 +45,11 @@ def test_first_passage_with_constant_coefficients_is_exact_at_any_step(steps):
 
 
 @pytest.mark.once
+def test_two_comparisons_with_one_edge_switch_together():
+    run = simulate(Model(0, 1), 3, 1, steps=4, paths=2**14, seed=1, stop=lambda t, x: np.sign(x[0] - 2) < 0)
+    assert_mean(run.stopped, 0.317311)
+
+
 def test_the_exit_time_bias_has_order_one():
     exact = 2 * integrate.dblquad(lambda z, y: np.exp(y * y - z * z), 0, 1, 0, lambda y: y)[0]
     levels = [512, 1024, 2048]
@@ -80,7 +85,7 @@ def test_coordinates_that_share_the_noise_move_with_the_crossing():
         (lambda t, x: np.sign(x[0] - 0.7) > 0, 0.7),
         (lambda t, x: max(x[0], 2 * x[0] - 0.1) > 0.5, 0.3),
         (lambda t, x: np.floor(3 * x[0]) >= 1, 1 / 3),
-        (lambda t, x: np.floor(3 * x[0]) == 1, 0.5),
+        (lambda t, x: np.floor(3 * x[0]) == 1, 1 / 3),
         (lambda t, x: x[0] <= 0, 0),
     ],
 )

@@ -10,8 +10,8 @@ from emsde._estimators.mixture import Mixture
 from emsde._estimators.moments import Moments
 from emsde._estimators.rarity import FEWEST_CARRIERS, FEWEST_HITS, possible_values, unseen_in
 from emsde._estimators.sampling import gather
+from emsde._problem.mishaps import mishaps
 from emsde._problem.options import Options
-from emsde._problem.shortfalls import shortfalls
 from emsde._problem.stability import instability
 from emsde._run.budget import Budget
 from emsde._run.scheduler import Scheduler
@@ -32,7 +32,7 @@ class OnFixedGrid:
             if not valuation.is_mirrored:
                 cautions += instability(valuation.problem, job)
         moments = gather(sampling, self.scheduler)
-        cautions += shortfalls(mixture.value[0].problem)
+        cautions += mishaps(mixture.value[0].problem)
         is_unseen = unseen_in(moments, mixture.value, self.scheduler)
         if is_unseen.any():
             cautions.append(

@@ -25,10 +25,10 @@ from emsde._model.model import Model
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_steps
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.jobs import path_job, path_stages
+from emsde._problem.mishaps import mishaps
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.reading import read_problem
-from emsde._problem.shortfalls import shortfalls
 from emsde._problem.stability import instability
 from emsde._run.executors import Executor
 from emsde._schemes.euler import EULER
@@ -168,7 +168,7 @@ def occupation_time(
     problem = read_problem(model, x0, t_span, options, paths=paths)
     steps = read_steps(steps, dt, problem.start, problem.end)
     job = path_job(problem, steps, path_stages(problem, (_time_near(problem, tuple(widths.ravel().tolist())),)))
-    warn(*instability(problem, job), *shortfalls(problem))
+    warn(*instability(problem, job), *mishaps(problem))
     moments = gather(Sampling((job,), Combination([ValueReader()], [[1]])), scheduler)
     columns = widths.ravel().copy(), moments.mean, moments.stderr
     eps, mean, stderr = (shaped(column, widths.shape) for column in columns)

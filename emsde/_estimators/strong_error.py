@@ -19,10 +19,10 @@ from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.fitting import with_scheme
 from emsde._problem.jobs import path_traits
+from emsde._problem.mishaps import mishaps
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.reading import EXACT, read_problem
-from emsde._problem.shortfalls import shortfalls
 from emsde._run.executors import Executor
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
@@ -100,7 +100,7 @@ def strong_error(
         rate, cautions = curve.rate(), curve.cautions()
     if len(counts) > 1 and isinstance(reference, int) and reference == 2 * counts[-1]:
         cautions.append("the reference is only twice the last level, which makes the rate too high; use a finer one")
-    cautions += shortfalls(problem)
+    cautions += mishaps(problem)
     warn(*cautions)
     problem.warn_of_idle_parameters()
     return StrongError(

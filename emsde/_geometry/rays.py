@@ -3,7 +3,7 @@
 A condition can change only at an edge, where one of its switches does: a comparison, or the cell that an array is read
 at. So a ray goes from edge to edge, and tests the condition just beyond each. The next edge is foreseen from each
 margin's first two derivatives along the ray, which is exact for planes, spheres and bilinear cells. If some switch
-turns out to change sooner, the stride is halved. So no part of the set is stepped over, however thin it is.
+turns out to change sooner, the stride is halved. So no thin part of the set is stepped over.
 
 Far from the set, a ray passes over as many cells of data at once as `clearance.py` allows.
 
@@ -11,7 +11,7 @@ A place is a time followed by a state, and a way is a direction in which to move
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,17 @@ from emsde._program.procedure import Procedure
 MOST_EDGES = 100_000
 # An edge is crossed by this share of the ray's length, and further if rounding calls for it.
 _NUDGE, _ROUNDING = 1e-12, 2e-15
+
+
+# Two derivatives foresee nothing of a bump from its flat tail. So a function that can make one gets stairs in its
+# argument, and a stride passes one stair at most: an eighth of a wave, or a change by a factor of about 1.6.
+_STAIRS: dict[str, Callable[..., Node]] = {
+    "floor": lambda x: x,
+    **dict.fromkeys(("sin", "cos", "tan"), lambda x: x * (4 / math.pi)),
+    **dict.fromkeys(("exp", "expm1", "tanh", "arctan", "erf", "erfc", "cosh"), lambda x: 2 * apply("arcsinh", x)),
+    "divide": lambda a, b: 2 * apply("log", abs(b)),
+    "power": lambda a, b: 2 * (apply("arcsinh", b) if a.is_constant else apply("log", abs(a))),
+}
 
 
 class Hit(NamedTuple):
@@ -57,7 +68,8 @@ class _Edge(NamedTuple):
 class Region:
     """The set where a condition holds."""
 
-    def __init__(self, condition: Node, dim: int, clearances: Sequence[Clearance]) -> None:
+    def __init__(self, condition: Node, dim: int, clearances: Sequence[Clearance], has_noise: bool = True) -> None:
+        self._has_noise = has_noise
         self._condition, self._here, self._way = condition, (TIME, *state(dim)), variables("way", 1 + dim)
         clearances = [one for one in clearances if depends([condition], [one.field.value])]
         self._cells = minimum(*[one.cells for one in clearances] or [ZERO])
@@ -99,6 +111,7 @@ class Region:
             lengths = code.let([length + maximum(stride - nudge, 0), minimum(length + stride + nudge, longest)])
             short, far = (code.let(u + s * entry for u, entry in zip(start, way, strict=True)) for s in lengths)
             short = code.let(select_each(stride > nudge, short, beyond))
+            far = far if self._has_noise else code.let(self._round_a_corner(short, far))
             is_early, is_inside = code.let([(stride > nudge) & self._differs(beyond, short), self.holds(far)])
             # Rounding can hide an edge that is this close, so the nudge grows until the ray gets over it.
             grown = select(is_early | (stride <= nudge), 4 * nudge, maximum(nudge / 2, least))
@@ -109,6 +122,13 @@ class Region:
             code.assign([limit, nudge, edge, running], [select(is_early, stride / 2, INFINITY), grown, index, goes_on])
         slopes = gradient(picked(self._way[0], [one.quantity for one in self._edges] or [ZERO]), self._here)
         return Hit(is_hit, length, before, beyond, self._at(substitute(slopes, {self._way[0]: edge}), before), running)
+
+    def _round_a_corner(self, short: Vector, far: Vector) -> Vector:
+        """With no noise a ray may cross two edges at once, and would slip between cells that share only a corner."""
+        for i in self.coordinates:
+            beside = [*short[: 1 + i], far[1 + i], *short[2 + i :]]
+            far = select_each(self.holds(beside) & ~self.holds(far), beside, far)
+        return far
 
     def _differs(self, one: Vector, other: Vector) -> Node:
         """Whether an edge that matters lies between the two places."""
@@ -126,12 +146,12 @@ class Region:
 
 
 def _edge_of(node: Node, clear_cells: Node) -> _Edge | None:
-    """A kink counts too, since the derivatives change there. So does each eighth of a wave, lest one be skipped."""
+    """A kink counts too, since the derivatives change there. So does each stair of `_STAIRS`."""
     spare = maximum(clear_cells - 1, 0)
     if node.op in (*COMPARISONS, "minimum", "maximum", "absolute"):
         return _Edge(node.args[0] - (*node.args, ZERO)[1], is_skipped=clear_cells > 0)
-    if node.op in ("floor", "sin", "cos", "tan"):
-        quantity = node.args[0] if node.op == "floor" else node.args[0] * (4 / math.pi)
+    if node.op in _STAIRS:
+        quantity = _STAIRS[node.op](*node.args)
         return _Edge(quantity, floor(quantity) - spare, floor(quantity) + 1 + spare)
     if node.op == "search":
         knots = table(np.r_[-np.inf, np.frombuffer(node.args[1].value)[1:], np.inf])

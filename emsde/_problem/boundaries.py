@@ -13,14 +13,14 @@ from emsde._geometry.clearance import clearances_of
 from emsde._geometry.conditions import atoms, simplified
 from emsde._geometry.probing import samples_of_all_scales
 from emsde._geometry.staircases import STAIRCASES
-from emsde._geometry.switches import discontinuous_switches, switches_in
+from emsde._geometry.switches import discontinuous_switches
 from emsde._graph.equation import Equation
 from emsde._graph.evaluation import evaluate
 from emsde._graph.functions import any_of, dot, sqrt
 from emsde._graph.intervals import enclose, interval
 from emsde._graph.nodes import Node, Vector, state
 from emsde._graph.operations import COMPARISONS
-from emsde._graph.traversal import bind, dependents, depends, is_opaque, substitute
+from emsde._graph.traversal import bind, dependents, depends, is_opaque, substitute, walk
 from emsde._messages import brief
 from emsde._model.dynamics import Dynamics, cached
 from emsde._problem.call_tracer import CallTracer, listed
@@ -35,6 +35,7 @@ from emsde._tracing.branches import Field
 from emsde._types import Array, Params
 
 _SAMPLES = 256
+_ALGEBRAIC = ("variable", "add", "subtract", "multiply", "negative", "square", "sqrt", "absolute")
 
 
 def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
@@ -45,7 +46,7 @@ def read_walls(reflect: object, tracer: CallTracer) -> tuple[Wall, ...]:
         if not condition.is_boolean or is_opaque([condition]) or not _has_a_side(condition, tracer.dim):
             raise ValueError(
                 "reflect needs traceable inequalities in the state that mark the forbidden side, as in "
-                f"`lambda t, x: x[0] <= 0`, or a mask that is read by index. This is {brief(reflection.where)}"
+                f"`lambda t, x: x[0] <= 0`, or `mask[int(x[0]), int(x[1])] == 1`. This is {brief(reflection.where)}"
             )
         along = () if reflection.along is None else tracer.trace(reflection.along, shapes.vector("along", tracer.dim))
         if is_opaque(along):
@@ -66,7 +67,10 @@ def with_boundaries(problem: Problem, fields: Sequence[Field]) -> Problem:
     if (faces := _faces(problem.dynamics, problem.walls, conditions, problem.first_params)) is not None:
         return replace(problem, faces=faces)
     every, span = [*conditions, *[wall.forbidden for wall in problem.walls]], interval(problem.start, problem.end)
-    clearances = clearances_of(list(dict.fromkeys(fields)), every, span, problem.shared)
+    read = set(walk(every))
+    clearances = clearances_of(
+        [field for field in dict.fromkeys(fields) if field.value in read], every, span, problem.shared
+    )
     return replace(problem, faces=None, clearances=clearances)
 
 
@@ -81,7 +85,7 @@ def _faces(
     others = signed_barriers(equation, conditions) if walls else []
     for owner, wall in enumerate(walls):
         barriers = barriers_of_union(equation, [wall.forbidden])
-        if not barriers or not all(_is_one_sided(barrier, params) for barrier in barriers):
+        if not barriers or not all(_bounds_a_convex_room(barrier, params) for barrier in barriers):
             return None
         for barrier in barriers:
             slopes = barrier.slopes[1:]
@@ -117,24 +121,23 @@ def _is_a_height(barrier: Barrier, params: Params) -> bool:
     return any(bound.low > 0 or bound.high < 0 for bound in enclose(bind(slopes, params), {}))
 
 
-def _is_one_sided(barrier: Barrier, params: Params) -> bool:
-    """Whether a step cannot come out on a far side of the wall, other than that of a round obstacle."""
+def _bounds_a_convex_room(barrier: Barrier, params: Params) -> bool:
+    """Only then can a step not pass through the wall. Samples decide it for formulas that can hide no narrow bump."""
     x = barrier.equation.x
     if not depends([barrier.distance], x) or _has_pieces([barrier.distance], x):
         return False
-    if _is_a_height(barrier, params):
+    is_on_a_line = len(barrier.equation.coordinates_in([barrier.distance])) == 1
+    if not depends(barrier.slopes[1:], x) or (is_on_a_line and _is_a_height(barrier, params)):
         return True
+    moving = dependents([barrier.distance], x)
+    if any(node.op not in _ALGEBRAIC and (node.op != "divide" or node.args[1] in moving) for node in moving):
+        return False
     samples = samples_of_all_scales(len(x), _SAMPLES)
     others = np.column_stack([samples[:, 0], np.roll(samples[:, 1:], 1, axis=0)])
     a, b, middle = (
         _values(barrier.distance, barrier, one, params) for one in (samples, others, (samples + others) / 2)
     )
-    steepness = _values(dot(barrier.slopes[1:], barrier.slopes[1:]), barrier, samples, params)
-    with np.errstate(all="ignore"):
-        is_convex_room = not (middle < (a + b) / 2 - 1e-9 * (np.abs(a) + np.abs(b))).any()
-        is_round = np.ptp(steepness) <= 1e-9 * steepness.max()
-    has_kinks = any(switch.node.op == "absolute" for switch in switches_in([barrier.distance], x))
-    return is_convex_room or bool(is_round and not has_kinks)
+    return not (middle < (a + b) / 2 - 1e-9 * (np.abs(a) + np.abs(b))).any()
 
 
 def _runs_along(barrier: Barrier, wall: Barrier, params: Params) -> bool:

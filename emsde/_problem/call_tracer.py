@@ -71,13 +71,15 @@ class CallTracer:
         node: Node = self.trace(source, shapes.condition(name, self.dim)).item()
         if is_opaque([node]):
             warn(
-                f"{name} is a black box, so it is tested only at grid times, and the bias is of order sqrt(h)",
+                f"{name} is a black box, so it is tested only at grid times, and the bias is of order sqrt(h). "
+                "It never sees a touch of a wall",
                 category=UserWarning,
             )
             return as_condition(node)
         if not node.is_boolean:
             raise TypeError(
-                f"{name} must give a condition, as in `lambda t, x: x[0] <= 0`, but {brief(source)} gives a number"
+                f"{name} must give a condition, as in `lambda t, x: x[0] <= 0`, but {brief(source)} gives a number; "
+                "compare it with something"
             )
         if not may_be_equality and any(map(tests_equality, atoms(simplified([node])))):
             warn(

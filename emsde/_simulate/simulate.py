@@ -21,10 +21,10 @@ from emsde._problem.arguments import (
 )
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.jobs import NO_SAVES, integral_stages, path_job, path_stages
+from emsde._problem.mishaps import mishaps_in
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.reading import next_leg, read_problem
-from emsde._problem.shortfalls import shortfalls_in
 from emsde._problem.stability import instability
 from emsde._run.executors import Executor
 from emsde._run.job import Outcome
@@ -138,7 +138,7 @@ def simulate(
     records = fill(out, job, scheduler, room_for_records(size) if problem.triggers else 0)
 
     problem.warn_of_idle_parameters()
-    warn(*instability(problem, job), *shortfalls_in(problem, out))
+    warn(*instability(problem, job), *mishaps_in(problem, out))
     had_ended = restore_ended(out, earlier) if earlier else np.False_
     failed = out.failed
     if (new := failed & ~had_ended).any():

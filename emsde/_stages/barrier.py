@@ -16,6 +16,7 @@ from emsde._geometry.jump_sizes import finite_or
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, select, sqrt, total
+from emsde._graph.linear import difference
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import depends
@@ -140,6 +141,10 @@ class Barrier:
     def noisy_way(self) -> list[Node]:
         """The way that noise moves the state, given that it moves the distance by its variance rate."""
         return [ZERO, *self.equation.way_of_noise(self.distance)]
+
+    def coincides_with(self, other: Barrier) -> bool:
+        """Whether the two have the same distance, or opposite ones."""
+        return self.is_located and any(difference(self.distance, sign * other.distance).is_zero for sign in (1, -1))
 
     def at(self, nodes: Vector, place: Vector) -> list[Node]:
         return self.equation.moved(nodes, place[0], place[1:])

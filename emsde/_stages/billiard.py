@@ -46,7 +46,7 @@ class Billiard(Stage):
         return bool(self.conditions)
 
     def traits(self, equation: Equation) -> Traits:
-        """Smooth boundaries give order 1, but the tip of a thin wall or the edge of a window gives only 1/2."""
+        """Corners add terms of lower order, but so small that the corrections can be left to show them."""
         pushes = [
             (x, wall.forbidden)
             for wall in self.walls
@@ -54,7 +54,7 @@ class Billiard(Stage):
             if (not wall.along[i].is_zero if wall.along else depends([wall.forbidden], [x]))
         ]
         return Traits(
-            order=0.5,
+            order=1.0,
             discontinuities=("a wall or a stop has corners, or comes from data",),
             conditions=(*[wall.forbidden for wall in self.walls], *self.conditions),
             openings=(*_openings(equation, [self._forbidden], 1), *_openings(equation, self._windows(equation), -1)),

@@ -77,7 +77,7 @@ class _Search(NamedTuple):
             # These are the values of all the comparisons just after this barrier is crossed.
             values = {}
             for j, other in enumerate(each):
-                has_changed = ONE if j == k else flips[j] & (fractions[j] <= fraction)
+                has_changed = ONE if each[k].coincides_with(other) or j == k else flips[j] & (fractions[j] <= fraction)
                 by_timing = select(has_changed, ~other.holds, other.holds)
                 values[other.holds] = select(*settled_by(each[k].holds, other.holds), by_timing)
             is_at_wall = self.coins.touches[k].is_touched & self.is_first

@@ -20,7 +20,7 @@ from emsde._stages.control import HALT, LENGTH, NEXT, PART, STOP_TIME
 from emsde._stages.crossing import first_true
 from emsde._stages.stage import Slot, Stage, Step, slots_of, traits_of, write_hooks, write_save
 from emsde._stages.triggers import TOLERANCE, IntensityTrigger, Trigger
-from emsde._stages.when import WhenTrigger
+from emsde._stages.when import Firing, WhenTrigger
 from emsde._types import Params
 
 PIECES = Slot("pieces of steps", 1)
@@ -71,7 +71,8 @@ class Events(Stage):
         for k, trigger in enumerate(self.triggers):
             reasons = [
                 f"the event {trigger.name!r} fires without end, or over {_MOST_TURNS:,} times in one step; "
-                "see that its map leads away from its trigger, or take more steps",
+                "see that its map leads out of its condition, as x % 1 does for a periodic box, or use reflect for a "
+                "wall, or take more steps",
                 f"the rate of the event {trigger.name!r} is negative or not finite; clip it, as in max(rate, 0)",
                 *[guard.reason for guard in trigger.guards],
             ]
@@ -201,9 +202,12 @@ class Events(Stage):
                 with code.when(is_chosen[trigger]):
                     guard = trigger.fire(code, step.x, k)
                     self._fail(step, guard > 0, k, reason=1 + guard)
+            was_deep = any_of(is_chosen[when] & when.was_deep(equation, before) for when in self._whens)
             for when in self._whens:
                 by_others = [x for other in self.triggers if other is not when for x in other.changed(equation)]
-                when.after_map(code, equation, before, is_chosen[when], [*equation.moving, *by_others])
+                when.after_map(
+                    code, equation, Firing(before, was_deep), is_chosen[when], [*equation.moving, *by_others]
+                )
             if self.conditions:
                 code.assign([HALT, STOP_TIME], [first_true(self.conditions), TIME])
             self._resume(step)

@@ -31,7 +31,9 @@ class Course:
 
     @cached_property
     def region(self) -> Region:
-        return Region(self.forbidden | self.target, len(self.step.x), self.clearances)
+        equation = self.step.equation
+        has_noise = any(map(equation.row, equation.coordinates_in([self.forbidden, self.target])))
+        return Region(self.forbidden | self.target, len(self.step.x), self.clearances, has_noise)
 
 
 class Flight:

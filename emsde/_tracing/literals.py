@@ -70,7 +70,7 @@ class Constants(Tensor):
 class Lookup(np.ndarray):
     def __getitem__(self, key: object) -> Any:
         if symbols_in(key):
-            return to_symbols(indexed(self.view(np.ndarray), key))
+            return indexed(self.view(np.ndarray), key)
         return super().__getitem__(as_plain(key))
 
     def __array_wrap__(self, result: Any, *_: object) -> Any:
@@ -83,6 +83,6 @@ class LookupList(list[Any]):
 
     def __getitem__(self, key: Any) -> Any:
         if symbols_in(key):
-            return to_symbols(indexed(np.array(self), key))
+            return indexed(np.array(self), key)
         entry = super().__getitem__(key)
         return LookupList(entry) if isinstance(entry, list) else entry

@@ -30,7 +30,7 @@ from emsde._tracing.array_functions import (
 from emsde._tracing.branches import decide, is_last_resort, refuse
 from emsde._tracing.tables import look_up
 from emsde._tracing.ufuncs import UFUNCS
-from emsde._types import Array
+from emsde._types import Array, Floats
 
 _WITHOUT_FLOATS = "the functions that docs/models.md lists"
 # float(symbol) branches on each comparison in the symbol. With more than this, stand-ins for tables are tried first.
@@ -78,8 +78,8 @@ def to_floats(value: object) -> Array:
     return array.astype(float)
 
 
-def indexed(entries: Array | Nodes, key: object) -> Nodes:
-    """entries[key], where some parts of the key are symbols."""
+def indexed(entries: Array | Nodes, key: object) -> Floats:
+    """entries[key] as symbols, where some parts of the key are symbols."""
     parts = list(key) if isinstance(key, tuple) else [key]
     traced = [axis for axis, part in enumerate(parts) if isinstance(part, _Symbol)]
     indices = [to_nodes(parts[axis]) for axis in traced]
@@ -91,7 +91,10 @@ def indexed(entries: Array | Nodes, key: object) -> Nodes:
     chosen = as_numbers(np.moveaxis(entries, traced, range(len(traced)))[rest])
     indices = list(np.broadcast_arrays(*indices))
     values = np.stack([look_up(chosen, place) for place in zip(*[index.flat for index in indices], strict=True)])
-    return values.reshape(indices[0].shape + values.shape[1:])
+    result = to_symbols(values.reshape(indices[0].shape + values.shape[1:]))
+    if isinstance(result, Tensor) and all(isinstance(part, Scalar) for part in parts):
+        result.origin = entries, parts, values[0].tolist()
+    return result
 
 
 def to_symbols(nodes: Nodes) -> Any:
@@ -270,6 +273,9 @@ for _name in UFUNCS.keys() - {"real"}:  # On an array of objects, np.sin calls e
 class Tensor(_Symbol, np.ndarray):
     """An array of `Scalar`s and plain numbers. NumPy does the indexing and shaping."""
 
+    # A row that symbols chose knows its array, that key and its first entries, so that a[i][j] is read as a[i, j].
+    origin: tuple[Array | Nodes, list[object], list[object]] | None = None
+
     def __float__(self) -> float:
         return float(self.item())
 
@@ -281,7 +287,9 @@ class Tensor(_Symbol, np.ndarray):
             if isinstance(key, Tensor) and all(node.is_boolean for node in to_nodes(key).flat):
                 # Deciding each entry of a mask is a branch, so this suits only a short one.
                 return super().__getitem__(np.array([bool(entry) for entry in key.flat]).reshape(key.shape))
-            return to_symbols(indexed(to_nodes(self), key))
+            if self.origin and isinstance(key, Scalar) and to_nodes(self).tolist() == self.origin[2]:
+                return indexed(self.origin[0], (*self.origin[1], key))
+            return indexed(to_nodes(self), key)
         return super().__getitem__(key)
 
     def __setitem__(self, key: Any, value: Any) -> None:

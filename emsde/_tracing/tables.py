@@ -82,7 +82,7 @@ def within_range(is_valid: Node, value: Node) -> Node:
 def _entry(column: Array | Nodes, place: Node) -> Node:
     if column.dtype == object:
         nodes = cast(list[Node], column.tolist())
-        return reduce(lambda rest, k: select(equal(place, k), nodes[k], rest), range(len(nodes)), NAN)
+        return reduce(lambda rest, k: select(equal(place, k), nodes[k], rest), range(1, len(nodes)), nodes[0])
     value = take(column, place)
     return value > 0 if column.dtype == bool else value
 

@@ -17,8 +17,8 @@ from emsde._estimators.tolerance.evidence import Evidence, Total
 from emsde._estimators.tolerance.levels import Levels
 from emsde._estimators.tolerance.refinement import Limits, Refinement
 from emsde._estimators.tolerance.result import Level, MultilevelEstimate
+from emsde._problem.mishaps import mishaps
 from emsde._problem.options import Options
-from emsde._problem.shortfalls import shortfalls
 from emsde._run.budget import Budget
 from emsde._run.scheduler import Scheduler
 from emsde._types import Array
@@ -135,7 +135,7 @@ class ToTolerance:
             cautions.append(
                 "few paths, or none, have met a rare event, so the estimate only bounds what it or a rarer event adds"
             )
-        cautions += shortfalls(levels.problem, self.budget)
+        cautions += mishaps(levels.problem, self.budget)
         return MultilevelEstimate(
             mean=shaped(total.mean[:size], shape),
             stderr=shaped(total.stderr[:size], shape),

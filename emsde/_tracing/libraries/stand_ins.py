@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import partial, reduce
 from types import MethodType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply
 from emsde._tracing.array_functions import each
 from emsde._tracing.libraries.interpolators import from_knots, interpolator_rule
 from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
+from emsde._tracing.literals import as_plain
 from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
 from emsde._tracing.ufuncs import UFUNCS
 
@@ -58,6 +59,12 @@ def _extreme(builtin: StandIn, is_better: Callable[[Node, Node], Node]) -> Stand
     return stand_in
 
 
+def _interpn(points: object, values: object, xi: object, *options: object, **named: object) -> object:
+    given = dict(zip(("method", "bounds_error", "fill_value"), options, strict=False)) | named
+    grid = sys.modules["scipy.interpolate"].RegularGridInterpolator(as_plain(points), as_plain(values), **given)
+    return np.atleast_1d(cast(StandIn, stand_in_for(grid))(xi))  # type: ignore[call-overload]
+
+
 _FUNCTIONS: dict[str, StandIn] = {
     **{f"math.{name}": _on_numbers(UFUNCS[ufunc]) for name, ufunc in _NUMPY_NAMES.items()},
     "math.log": _on_numbers(_logarithm),
@@ -77,6 +84,7 @@ _FUNCTIONS: dict[str, StandIn] = {
     "scipy.linalg.cholesky": lambda a, lower=False, **_: to_symbols(cholesky(to_nodes(a), upper=not lower)),
     "scipy.special.softmax": lambda x: np.exp(x - x.max()) / np.exp(x - x.max()).sum(),
     "scipy.special.logsumexp": lambda a: a.max() + np.log(np.exp(a - a.max()).sum()),
+    "scipy.interpolate.interpn": _interpn,
     "scipy.interpolate.splev": lambda x, tck, ext=0: to_symbols(from_knots(tck, to_nodes(x), ext)),
 }
 _MODULES = {path.rpartition(".")[0] for path in _FUNCTIONS}
