@@ -46,7 +46,7 @@ class Billiard(Stage):
         return bool(self.conditions)
 
     def traits(self, equation: Equation) -> Traits:
-        """Corners add terms of lower order, but so small that the corrections can be left to show them."""
+        """Around the corner of a square obstacle a mean varies as r^(2/3), which limits the order to 2/3."""
         pushes = [
             (x, wall.forbidden)
             for wall in self.walls
@@ -54,7 +54,7 @@ class Billiard(Stage):
             if (not wall.along[i].is_zero if wall.along else depends([wall.forbidden], [x]))
         ]
         return Traits(
-            order=1.0,
+            order=2 / 3,
             discontinuities=("a wall or a stop has corners, or comes from data",),
             conditions=(*[wall.forbidden for wall in self.walls], *self.conditions),
             openings=(*_openings(equation, [self._forbidden], 1), *_openings(equation, self._windows(equation), -1)),
