@@ -204,7 +204,7 @@ def test_saves_stops_and_studies():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (Model(0, lambda t, x: 1 + (x > 0)), "needs a continuous diffusion, but this one jumps at"),
+        (Model(0, lambda t, x: 1.0 * (x > 0), calculus="stratonovich"), "one side has no noise across"),
         (Model(emsde.BlackBox(lambda t, x: -x), 1), "Bridged needs derivatives of the drift"),
     ],
 )

@@ -69,7 +69,7 @@ def test_stratonovich_with_correlated_noises():
 
 
 def test_what_calculus_refuses():
-    with pytest.raises(ValueError, match='"ito" or "stratonovich"'):
+    with pytest.raises(ValueError, match='"ito", "stratonovich" or "flux"'):
         Model(0, 1, calculus="klimontovich")
     with pytest.raises(ValueError, match="needs derivatives of the diffusion"):
         Model(0, BlackBox(lambda t, x: x), calculus="stratonovich")

@@ -166,7 +166,6 @@ def test_a_rare_stop_that_cuts_off_a_running_payoff():
     ("start", "options", "words"),
     [
         ((OCCUPATION, [0.5, 0], 1), {"payoff": lambda t, x: x[1] > 0, "scheme": Bridged()}, "use Euler"),
-        ((Model(0, lambda t, x: 1 + (x > 0), calculus="stratonovich"), 0, 1), {"payoff": first}, "Ito's form"),
     ],
 )
 def test_a_flaw_that_corrections_cannot_show_is_named(start, options, words):

@@ -151,10 +151,9 @@ def test_a_scheme_or_a_noise_that_is_given_is_kept():
     ("model", "options", "answer"),
     [
         (Model(emsde.BlackBox(lambda t, x: -np.sign(x), batched=True), 1), {"payoff": lambda t, x: x * x}, 0.333369),
-        (Model(0, lambda t, x: 1 + (x > 0)), {"payoff": lambda t, x: x}, 0),
         (BROWNIAN, {"payoff": lambda t, x: x, "after_step": lambda t, x: abs(x)}, 0.797885),
     ],
-    ids=["a black box", "a diffusion that jumps", "a map"],
+    ids=["a black box", "a map"],
 )
 def test_it_falls_back_to_euler(model, options, answer):
     estimate = expectation(model, 0, 1, tol=0.02, seed=1, **options)

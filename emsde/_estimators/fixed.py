@@ -40,7 +40,7 @@ class OnFixedGrid:
                 "error may be far larger than it looks; use more paths, or give tol"
             )
         problem = mixture.value[0].problem
-        if problem.scheme.averaged_drift or problem.dynamics.calculus != "ito":
+        if problem.scheme.averaged_drift:
             cautions += mixture.value[0].traits.flaws
         mean, stderr = (shaped(values[: mixture.size], mixture.shape) for values in (moments.mean, moments.stderr))
         estimate = Estimate(

@@ -2,8 +2,8 @@
 
     2       smooth coefficients, under Bridged
     3/2     a drift or an integrand that jumps on one quantity, under Bridged
-    1       jumps on several quantities, or a kink or a root in the diffusion
-    1/2     a diffusion that jumps, or a payoff that jumps in an occupation time
+    1       jumps on several quantities, or a jump, a kink or a root in the diffusion
+    1/2     a diffusion that jumps under a scheme with no skew step, or a payoff that jumps in an occupation time
 
 Each figure is only an upper limit, and the scheme and the stages may declare less.
 """
@@ -16,20 +16,21 @@ from emsde._geometry.jumps import piecewise
 from emsde._geometry.probing import Probe, at_time
 from emsde._geometry.staircases import STAIRCASES, own_staircase
 from emsde._geometry.switches import steps_in
+from emsde._graph.linear import is_plus_or_minus
 from emsde._graph.nodes import TIME, Node, Vector
 from emsde._graph.traversal import dependents, depends, is_opaque
 from emsde._model.geometry import diffusion_switches
+from emsde._problem.fitting import context_of
+from emsde._problem.jobs import path_traits
 from emsde._problem.problem import Problem
+from emsde._schemes.interfaces import interfaces_of
 from emsde._schemes.traits import NEUTRAL, Traits
+from emsde._stages.barrier import signed_barriers
 from emsde._types import Array
 
 _POLYNOMIAL = ("variable", "add", "subtract", "multiply", "negative", "square")
 _HIDDEN_JUMP = (
     "Bridged averages an occupation time, so that it is never exactly 0, and the payoff jumps in it; use Euler()"
-)
-_MISSING_TERM = (
-    'with calculus="stratonovich" a diffusion that jumps adds a term on its surface, which no scheme here takes; '
-    "write the equation in Ito's form"
 )
 
 
@@ -43,12 +44,18 @@ def regularity(problem: Problem, payoff: Vector, running: Vector) -> Traits:
     if any(node.op in ("sqrt", "power", "absolute", "minimum", "maximum") for node in noise) or is_opaque(running):
         order = 1.0
     if not is_opaque(noise) and any(diffusion_switches(problem.dynamics, one) for one in problem.param_sets()):
-        order = 0.5
-        flaws += [_MISSING_TERM] if problem.dynamics.calculus == "stratonovich" else []
+        order = 1.0 if _takes_its_interfaces(problem) else 0.5
     if steps_in([*payoff, *running, *problem.conditions], _occupation_times(problem)):
         order = 0.5
         flaws += [_HIDDEN_JUMP] if problem.scheme.averaged_drift else []
     return replace(NEUTRAL, order=order, flaws=tuple(flaws))
+
+
+def _takes_its_interfaces(problem: Problem) -> bool:
+    """A barrier that lies on an interface, yet lets paths through, has a bridge that knows nothing of the skew law."""
+    margins = interfaces_of(context_of(problem))
+    barriers = [one.distance for one in signed_barriers(problem.equation, path_traits(problem).conditions)]
+    return all(one in problem.scheme.interfaces and not is_plus_or_minus(one, barriers) for one in margins)
 
 
 def _margins(nodes: Vector, problem: Problem) -> list[Node]:

@@ -37,3 +37,8 @@ def difference(a: Node, b: Node) -> Node:
     """a - b without the terms that the two have in common."""
     terms, rest = linear_parts(a - b, {node for node in walk([a - b]) if node.args})
     return total(factor * term for term, factor in terms.items()) + rest
+
+
+def is_plus_or_minus(node: Node, others: Collection[Node]) -> bool:
+    """Whether the graph is one of the others, or its negative, with the terms in any order."""
+    return any(difference(node, sign * other).is_zero for other in others for sign in (1, -1))

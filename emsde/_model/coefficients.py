@@ -10,7 +10,7 @@ import numpy as np
 from emsde._graph.equation import Column, Equation, Guard
 from emsde._graph.nodes import Nodes
 from emsde._interrupts import failure_ignored
-from emsde._model.noise import columns_of, constant_columns, correlated, with_stratonovich_drift
+from emsde._model.noise import columns_of, constant_columns, correlated, with_flux_drift, with_stratonovich_drift
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.diagonals import DiagonalOf, as_diagonal
@@ -107,8 +107,10 @@ def trace_model(definition: Definition, arguments: Arguments, region: RunRegion 
         columns, guards = correlated(given, correlation)
     guards += tuple(guard for part in parts for guard in part.traced.guards)
     equation = Equation.from_columns(drift, columns, guards)
-    if definition.calculus != "ito":
+    if definition.calculus == "stratonovich":
         equation = with_stratonovich_drift(equation, given, correlation)
+    if definition.calculus == "flux":
+        equation = with_flux_drift(equation)
     taken = frozenset(name for part in parts for name in part.traced.taken)
     settings = frozenset(name for part in parts for name in part.traced.settings)
     return Trace(equation, taken, settings, tuple(parts))

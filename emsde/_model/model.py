@@ -37,7 +37,7 @@ class Model:
         surfaces: Where the drift is discontinuous, in place of the surfaces found in it.
         correlation: The `(m, m)` correlation matrix of the Brownian motions, one number for every pair, or a function
             `f(t, x, ...)` that gives either. It may be singular.
-        calculus: "ito", or "stratonovich" to have the drift corrected.
+        calculus: How to read the equation: "ito", "stratonovich", or "flux" for Fick's law.
 
     Raises:
         ValueError: If a coefficient has the wrong shape, takes an argument that `params` lacks, or keeps state.
@@ -61,11 +61,11 @@ class Model:
         params: object = None,
         surfaces: Surface | Iterable[Surface] | None = None,
         correlation: Coefficient | None = None,
-        calculus: Literal["ito", "stratonovich"] = "ito",
+        calculus: Literal["ito", "stratonovich", "flux"] = "ito",
     ) -> None:
         dim = as_count("dim", dim, most=MAX_DIM)
-        if not isinstance(calculus, str) or calculus not in ("ito", "stratonovich"):
-            raise ValueError(f'calculus must be "ito" or "stratonovich", but is {brief(calculus)}')
+        if not isinstance(calculus, str) or calculus not in ("ito", "stratonovich", "flux"):
+            raise ValueError(f'calculus must be "ito", "stratonovich" or "flux", but is {brief(calculus)}')
         definition = Definition(drift, diffusion, correlation, calculus, dim)
         arguments, given = Arguments(read_defaults(params)), _read_surfaces(surfaces, dim)
         arrays, definition = array_equation(definition, arguments) or (None, definition)

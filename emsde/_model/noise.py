@@ -9,7 +9,7 @@ import numpy as np
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Column, Equation, Guard
 from emsde._graph.functions import dot, total
-from emsde._graph.nodes import ZERO, Node, Nodes, constant
+from emsde._graph.nodes import ONE, ZERO, Node, Nodes, constant
 from emsde._tracing.linear_algebra import semidefinite_root
 from emsde._types import Array
 from emsde._validation import as_array
@@ -64,4 +64,17 @@ def with_stratonovich_drift(equation: Equation, before: Sequence[Column], correl
             direction = {i: dot([other.get(i, ZERO) for other in before], correlation[:, k]) for i in rows}
         for i, slope in zip(column, equation.along(list(column.values()), direction), strict=True):
             drift[i] += 0.5 * slope
+    return replace(equation, drift=tuple(drift))
+
+
+def with_flux_drift(equation: Equation) -> Equation:
+    """Adds half the divergence of each row of a = sigma sigma^T, which makes the generator div(a grad u) / 2."""
+    require_derivatives("calculus='flux'", "diffusion", equation.noise_entries, or_else="give the Itô drift")
+    drift = list(equation.drift)
+    for column in equation.columns.values():
+        for j, across in column.items():
+            for i, slope in zip(
+                column, equation.along([entry * across for entry in column.values()], {j: ONE}), strict=True
+            ):
+                drift[i] += 0.5 * slope
     return replace(equation, drift=tuple(drift))

@@ -22,6 +22,7 @@ class Streams(IntEnum):
     EVENTS = 2**29
     # One for each column of a diffusion that jumps in time.
     JUMPS_OF_NOISE = 2**30
+    LOCAL_TIME = 2**30 + 2**29
 
 
 class Faults(IntEnum):

@@ -13,12 +13,10 @@ from itertools import chain
 
 from emsde._geometry.jump_sizes import may_be_undefined
 from emsde._geometry.jumps import START_TIME, Piecewise, piecewise, start_state
-from emsde._geometry.switches import first_witness
 from emsde._graph.calculus import require_derivatives
 from emsde._graph.equation import Equation
 from emsde._graph.functions import approximately, select, select_each, sqrt, total
 from emsde._graph.nodes import INFINITY, TIME, ZERO, Node, Vector
-from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
 from emsde._model.geometry import diffusion_switches
 from emsde._program.numbering import Streams
@@ -27,9 +25,10 @@ from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
+from emsde._schemes.interfaces import has_a_surface_term, interfaces_of
+from emsde._schemes.layered import layered
 from emsde._schemes.platen import noise_terms
 from emsde._schemes.scheme import Scheme
-from emsde._types import Params
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Bridged(Scheme):
     """A scheme for expectations: it is of weak order 2, and averages each jump of the drift over the step.
 
     Integrals along its paths are averaged in the same way. A call that uses it raises `ValueError` if a coefficient
-    is a black box, or if the diffusion jumps with the state.
+    is a black box. Where the diffusion jumps across a surface, it takes a step of order 1 by the skew law instead.
 
     Example:
         >>> pulse = emsde.Model(lambda t, x: 100 * (0.3 <= t < 0.32), 0)
@@ -51,22 +50,18 @@ class Bridged(Scheme):
         dynamics, equation = context.dynamics, context.dynamics.equation
         require_derivatives("Bridged", "drift", equation.drift)
         require_derivatives("Bridged", "diffusion", equation.noise_entries)
-        for params in context.param_sets:
-            _require_continuous_noise(dynamics, params)
+        if interfaces_of(context):
+            has_a_surface_term(context)
+            return layered(context)
         has_areas = any(where_not_commuting(dynamics, params) for params in context.param_sets)
         drift, diffusion = _piecewise_coefficients(dynamics)
         streams = tuple(Stream("bridge", Streams.JUMPS_OF_NOISE + j) for j in equation.columns if diffusion.jumps)
         # Swapping the half steps flips the fine path's Levy area, which then no longer matches the coarse one. So a
         # step with areas has no twin.
         traits = replace(EXPLICIT, order=2.0, allows_twins=not has_areas)
+        if any(diffusion_switches(dynamics, params) for params in context.param_sets):
+            traits = replace(traits, discontinuities=("the diffusion jumps",))
         return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, streams=streams)
-
-
-def _require_continuous_noise(dynamics: Dynamics, params: Params) -> None:
-    if switches := diffusion_switches(dynamics, params):
-        witness = first_witness(switches)
-        place = "may jump with the state" if witness is None else f"jumps at x = {show(witness)}"
-        raise ValueError(f"Bridged needs a continuous diffusion, but this one {place}; use Euler() or Adaptive()")
 
 
 @cached
@@ -82,6 +77,9 @@ class _Averaged(FittedScheme):
     has_areas: bool
     drift: Piecewise = field(compare=False)
     diffusion: Piecewise = field(compare=False)
+
+    def unaveraged(self, equation: Equation) -> Vector:
+        return ()
 
     def advance(self, code: Procedure, equation: Equation, move: Move, fault: Node) -> Vector:
         t, x, h, *_ = move

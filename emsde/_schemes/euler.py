@@ -10,7 +10,9 @@ from emsde._graph.calculus import along, second_along
 from emsde._graph.equation import Column, Equation
 from emsde._graph.functions import total
 from emsde._graph.nodes import Node, Vector
-from emsde._schemes.fitted import Increments
+from emsde._schemes.fitted import FitContext, FittedScheme, Increments
+from emsde._schemes.interfaces import has_a_surface_term
+from emsde._schemes.layered import layered
 from emsde._schemes.scheme import Expansion, TaylorScheme
 from emsde._schemes.sde import Sde
 from emsde._types import Floats
@@ -36,6 +38,8 @@ def ito_columns(equation: Equation, f: Vector) -> Mapping[int, Column]:
 class Euler(TaylorScheme):
     """The Euler-Maruyama scheme. It runs every model.
 
+    Where the diffusion jumps and the reading is not Ito's, it steps across the surface as `Bridged` does.
+
     Example:
         >>> decay = emsde.Model(lambda t, x: -x, 0)
         >>> emsde.simulate(decay, 1, 1, steps=2, scheme=emsde.Euler()).final
@@ -45,6 +49,9 @@ class Euler(TaylorScheme):
     def step(self, sde: Sde, t: Floats, x: Floats, h: Floats, dw: Floats) -> Floats:
         """Euler's step, for a scheme of your own to build on. See `Scheme.step`."""
         return x + sde.drift(t, x) * h + sde.diffusion(t, x) @ dw
+
+    def _fit(self, context: FitContext) -> FittedScheme:
+        return layered(context) if not self._is_overridden and has_a_surface_term(context) else super()._fit(context)
 
     def _expand(self, equation: Equation, f: Vector, h: Node, dw: Increments) -> list[Node]:
         result = [value + rate * h for value, rate in zip(f, ito_drift(equation, f), strict=True)]

@@ -45,6 +45,8 @@ class FitContext(NamedTuple):
     pilot_paths: Callable[[Params], Array] | None = None
     # Contexts with equal keys have the same pilot paths.
     pilot_key: Hashable = None
+    # The distances to the barriers that no path gets beyond, because they are walls or stops.
+    closed: Vector = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,8 @@ class FittedScheme(ABC):
     stability: Literal["explicit", "implicit", "unknown"] = field(default="explicit", compare=False)
     # The drift with its jumps, if the scheme averages them over each step. Integrals then average theirs too.
     averaged_drift: Piecewise | None = field(default=None, compare=False)
+    # The margins of the diffusion's jumps, if the scheme steps across them by their own law.
+    interfaces: tuple[Node, ...] = ()
     # The random numbers that the scheme draws, besides the Brownian path.
     streams: tuple[Stream, ...] = ()
     # The values of the scheme's own parameters, and the reasons for which it may fail a path.
@@ -64,6 +68,10 @@ class FittedScheme(ABC):
     # The steps per unit of time that the present state calls for, and how often the core may halve a step to get there.
     density: Node | None = None
     halvings: int = field(default=0, compare=False)
+
+    def unaveraged(self, equation: Equation) -> Vector:
+        """The coefficients whose own jumps would make the move jump."""
+        return equation.coefficients
 
     def as_stepped(self, equation: Equation, h: Node) -> Equation:
         """The equation with the noise that a move of length h really has. Barriers take their bridges from it."""

@@ -23,7 +23,7 @@ class Advance(Stage):
         return replace(
             own,
             order=0.0 if is_opaque(coefficients) else own.order,
-            unaveraged=() if self.scheme.averaged_drift else coefficients,
+            unaveraged=tuple(self.scheme.unaveraged(equation)),
             sampled=coefficients,
             influences=(*noisy, *zip(equation.x, equation.drift, strict=True)),
         )

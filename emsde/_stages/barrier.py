@@ -16,7 +16,7 @@ from emsde._geometry.jump_sizes import finite_or
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, select, sqrt, total
-from emsde._graph.linear import difference
+from emsde._graph.linear import is_plus_or_minus
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import depends
@@ -144,7 +144,7 @@ class Barrier:
 
     def coincides_with(self, other: Barrier) -> bool:
         """Whether the two have the same distance, or opposite ones."""
-        return self.is_located and any(difference(self.distance, sign * other.distance).is_zero for sign in (1, -1))
+        return self.is_located and is_plus_or_minus(self.distance, [other.distance])
 
     def at(self, nodes: Vector, place: Vector) -> list[Node]:
         return self.equation.moved(nodes, place[0], place[1:])

@@ -17,6 +17,7 @@ from emsde._geometry.switches import steps_in
 from emsde._graph.nodes import TIME
 from emsde._graph.traversal import dependents, walk
 from emsde._problem.fitting import with_scheme
+from emsde._problem.jobs import path_traits
 from emsde._run.tasks import PathError
 from emsde._schemes.bridged import Bridged
 
@@ -33,11 +34,11 @@ _PILOT_WORK = 1e9
 def bridged_if_sound(value: Sum) -> Sum | None:
     """The valuations on `Bridged` in place of Euler's scheme, or None if it does not suit them."""
     if all(map(_may_suit_bridged, value)):
-        # It refuses a diffusion that jumps, and a step that grows too long to write.
+        # It refuses a step that grows too long to write.
         with suppress(ValueError):
             bridged = [replace(one, problem=with_scheme(one.problem, Bridged())) for one in value]
             _instructions(bridged)
-            return bridged
+            return bridged if all(one.traits.order >= 1 for one in bridged) else None
     return None
 
 
@@ -60,7 +61,7 @@ def is_sooner(bridged: Sum, eulers: Sum, estimator: ToTolerance) -> bool:
 
 
 def _may_suit_bridged(valuation: Valuation) -> bool:
-    """An order below Euler's own comes from something that no scheme can mend, such as a map at grid times."""
+    """A stage whose order is below Euler's own, such as a map at grid times, leaves no scheme anything to gain."""
     equation = valuation.problem.equation
     drift, noise = walk(equation.drift), dependents(equation.noise_entries, equation.x)
     is_diagonal = all(len(column) == 1 for column in equation.columns.values())
@@ -68,7 +69,7 @@ def _may_suit_bridged(valuation: Valuation) -> bool:
     operations = (
         2 * len(drift) + _SHARES * len(steps_in(equation.drift, [TIME, *equation.x])) + evaluations * len(noise)
     )
-    return valuation.traits.order >= 1 and operations <= _LONG_STEP
+    return path_traits(valuation.problem).order >= 1 and operations <= _LONG_STEP
 
 
 def _instructions(value: Sum) -> int:
