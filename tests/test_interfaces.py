@@ -172,3 +172,12 @@ def test_other_schemes_take_the_surface_term_or_refuse(scheme):
         assert "adds a term on its surface" in str(error)
     else:
         assert (final > 0).mean() == pytest.approx(0.75, abs=0.02)
+
+
+@readings
+@pytest.mark.parametrize("width", [1e-3, 1e-7])
+def test_a_thin_ramp_does_not_converge_on_steps_that_miss_it(calculus, width):
+    model = Model(0, lambda t, x: 2 + np.tanh(x / width), calculus=calculus)
+    with pytest.warns(RuntimeWarning):
+        estimate = expectation(model, -0.1, 1, payoff=is_above, tol=0.03, max_cost=3e6, seed=1)
+    assert not estimate.converged

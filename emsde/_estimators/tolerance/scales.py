@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.regularity import is_polynomial, steps_for_stairs
+from emsde._estimators.tolerance.ramps import time_for_ramps
 from emsde._estimators.tolerance.time_scales import steps_for_time
 from emsde._estimators.valuation import Valuation
 from emsde._geometry.conditions import atoms, simplified
@@ -75,6 +76,7 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
         in_space = max(
             Scales(span / pilot.time_to_feel_the_drift(), "the drift's change within a step"),
             Scales(span / pilot.time_to_cross(sampled), "a narrow strip"),
+            Scales(span / pilot.time_to_cross_a_ramp(), "a thin ramp in the diffusion"),
             Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
             Scales(span * pilot.rate(traits.openings), "a narrow opening"),
@@ -187,6 +189,12 @@ class _Pilot:
         # Steps that are longer than a chord may all meet a periodic function at one phase.
         longest = self._span / _CHORDS if any(node.op in _PERIODIC for node in walk(nodes)) else math.inf
         return min(float(self._durations[halvings].mean()), longest / 2**halvings) if halvings else longest
+
+    def time_to_cross_a_ramp(self) -> float:
+        entries = self._problem.equation.noise_entries
+        if not self._noisy or not len(self._starts) or is_polynomial(entries, self._problem):
+            return math.inf
+        return time_for_ramps(self._problem, self._noisy, self._starts, self._strides, self._durations[0])
 
     def time_to_a_barrier(self, conditions: Vector) -> float:
         """A share of the time that the path which is farthest from all barriers needs to reach one.
