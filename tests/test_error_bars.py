@@ -166,6 +166,11 @@ def test_a_rare_stop_that_cuts_off_a_running_payoff():
     ("start", "options", "words"),
     [
         ((OCCUPATION, [0.5, 0], 1), {"payoff": lambda t, x: x[1] > 0, "scheme": Bridged()}, "use Euler"),
+        (
+            (Model(0.1, lambda t, x: np.sqrt(abs(x))), 0.1, 1),
+            {"payoff": first, "reflect": lambda t, x: x <= 0},
+            "wall lies",
+        ),
     ],
 )
 def test_a_flaw_that_corrections_cannot_show_is_named(start, options, words):

@@ -41,7 +41,7 @@ class OnFixedGrid:
             )
         problem = mixture.value[0].problem
         if problem.scheme.averaged_drift:
-            cautions += mixture.value[0].traits.flaws
+            cautions += [flaw for flaw in mixture.value[0].traits.flaws if flaw not in cautions]
         mean, stderr = (shaped(values[: mixture.size], mixture.shape) for values in (moments.mean, moments.stderr))
         estimate = Estimate(
             mean, stderr, self.paths, self.options.seed, degrees_of_freedom=moments.degrees_of_freedom,

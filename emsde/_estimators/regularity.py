@@ -1,8 +1,8 @@
 """The traits that a problem's own functions give it: how their jumps and kinks lower the order of the bias.
 
-    2       smooth coefficients, under Bridged
+    2       smooth coefficients, or a square root like Heston's, under Bridged
     3/2     a drift or an integrand that jumps on one quantity, under Bridged
-    1       jumps on several quantities, or a jump, a kink or a root in the diffusion
+    1       jumps on several quantities, or a jump, a kink or another root in the diffusion
     1/2     a diffusion that jumps under a scheme with no skew step, or a payoff that jumps in an occupation time
 
 Each figure is only an upper limit, and the scheme and the stages may declare less.
@@ -23,25 +23,30 @@ from emsde._model.geometry import diffusion_switches
 from emsde._problem.fitting import context_of
 from emsde._problem.jobs import path_traits
 from emsde._problem.problem import Problem
+from emsde._problem.vanishing import barriers_at_roots
 from emsde._schemes.interfaces import interfaces_of
+from emsde._schemes.roots import is_of_order_two
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.barrier import signed_barriers
 from emsde._types import Array
 
 _POLYNOMIAL = ("variable", "add", "subtract", "multiply", "negative", "square")
+_SINGULAR = ("sqrt", "cbrt", "power", "log", "log2", "log10")
 _HIDDEN_JUMP = (
     "Bridged averages an occupation time, so that it is never exactly 0, and the payoff jumps in it; use Euler()"
 )
 
 
 def regularity(problem: Problem, payoff: Vector, running: Vector) -> Traits:
-    equation, flaws = problem.equation, []
+    equation, flaws = problem.equation, barriers_at_roots(problem)
     noise = dependents(equation.noise_entries, equation.x)
+    matched = [equation.x[root.coordinate] for root in problem.scheme.roots if is_of_order_two(root, equation)]
+    rough = dependents(equation.noise_entries, [x for x in equation.x if x not in matched])
     quantities = {
         frozenset(equation.slopes_of(margin).items()) for margin in _margins([*equation.drift, *running], problem)
     }
     order = 2.0 if not quantities else 1.5 if len(quantities) == 1 else 1.0
-    if any(node.op in ("sqrt", "power", "absolute", "minimum", "maximum") for node in noise) or is_opaque(running):
+    if any(node.op in ("sqrt", "power", "absolute", "minimum", "maximum") for node in rough) or is_opaque(running):
         order = 1.0
     if not is_opaque(noise) and any(diffusion_switches(problem.dynamics, one) for one in problem.param_sets()):
         order = 1.0 if _takes_its_interfaces(problem) else 0.5
@@ -74,6 +79,17 @@ def _occupation_times(problem: Problem) -> list[Node]:
         x
         for i, x in enumerate(equation.x)
         if not equation.row(i) and any(map(equation.noise_of, _margins([equation.drift[i]], problem)))
+    ]
+
+
+def harmless_roots(problem: Problem, payoff: Vector, sampled: Vector) -> list[Node]:
+    """The coordinates whose moments the scheme matches. That suffices unless a function is singular at their ends."""
+    equation = problem.equation
+    others = [*payoff, *equation.drift, *[node for node in sampled if node not in equation.noise_entries]]
+    return [
+        x
+        for x in (equation.x[root.coordinate] for root in problem.scheme.roots)
+        if not steps_in(payoff, [x]) and not any(node.op in _SINGULAR for node in dependents(others, [x]))
     ]
 
 

@@ -1,10 +1,11 @@
-"""Warns of a map that does not take paths clear of a `when`."""
+"""Warns of a map that does not take paths clear of a `when`, and of a barrier that no bridge can follow."""
 
 from emsde._graph.nodes import Node
 from emsde._graph.traversal import bind, depends, substitute
 from emsde._problem.jobs import path_job
 from emsde._problem.pilots import pilot_of
 from emsde._problem.problem import Problem
+from emsde._problem.vanishing import barriers_at_roots
 from emsde._run.budget import Budget
 from emsde._run.job import Outcome
 from emsde._stages.barrier import signed_barriers
@@ -20,7 +21,7 @@ _CAUTIONS = {
 
 
 def mishaps_in(problem: Problem, outcome: Outcome) -> list[str]:
-    return [
+    return barriers_at_roots(problem) + [
         caution.format(repr(one.name))
         for one in _at_risk(problem)
         for mishap, caution in _CAUTIONS.items()
@@ -32,7 +33,7 @@ def mishaps(problem: Problem, budget: Budget | None = None) -> list[str]:
     """An estimator keeps no paths, so it looks at those of a pilot run."""
     budget = budget or Budget()
     if not _at_risk(problem) or budget.left < _PATHS * _STEPS << problem.scheme.halvings:
-        return []
+        return barriers_at_roots(problem)
     outcome = pilot_of(path_job(problem, _STEPS), _PATHS).run()
     budget.spend(outcome.steps_taken.sum())
     return mishaps_in(problem, outcome)

@@ -2,10 +2,10 @@
 
     X <- X + (mu(t, X) + mu(t + h, Y)) h / 2 + N,    Y = X + mu(t, X) h + N
 
-N holds Platen's noise terms, and mu is the average of `averaging.py`. Its shares depend on Y, so they are found in
-three passes: roughly from X alone, roughly from the end that this gives, and then exactly from the end that the mean
-of those two gives. N takes the drift of the first pass. Otherwise the jump would be correlated with the noise, which
-leaves a bias of order h wherever the noise varies.
+N holds Platen's noise terms, or those of `root_step.py`, and mu is the average of `averaging.py`. Its shares depend on
+Y, so they are found in three passes: roughly from X alone, roughly from the end that this gives, and then exactly from
+the end that the mean of those two gives. N takes the drift of the first pass. Otherwise the jump would be correlated
+with the noise, which leaves a bias of order h wherever the noise varies.
 """
 
 from dataclasses import dataclass, field, replace
@@ -25,9 +25,10 @@ from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
-from emsde._schemes.interfaces import has_a_surface_term, interfaces_of
+from emsde._schemes.interfaces import interfaces_of
 from emsde._schemes.layered import layered
-from emsde._schemes.platen import noise_terms
+from emsde._schemes.root_step import RootStep
+from emsde._schemes.roots import roots_of
 from emsde._schemes.scheme import Scheme
 
 
@@ -37,6 +38,7 @@ class Bridged(Scheme):
 
     Integrals along its paths are averaged in the same way. A call that uses it raises `ValueError` if a coefficient
     is a black box. Where the diffusion jumps across a surface, it takes a step of order 1 by the skew law instead.
+    A coordinate whose noise is a square root stays inside its range.
 
     Example:
         >>> pulse = emsde.Model(lambda t, x: 100 * (0.3 <= t < 0.32), 0)
@@ -51,7 +53,6 @@ class Bridged(Scheme):
         require_derivatives("Bridged", "drift", equation.drift)
         require_derivatives("Bridged", "diffusion", equation.noise_entries)
         if interfaces_of(context):
-            has_a_surface_term(context)
             return layered(context)
         has_areas = any(where_not_commuting(dynamics, params) for params in context.param_sets)
         drift, diffusion = _piecewise_coefficients(dynamics)
@@ -61,7 +62,8 @@ class Bridged(Scheme):
         traits = replace(EXPLICIT, order=2.0, allows_twins=not has_areas)
         if any(diffusion_switches(dynamics, params) for params in context.param_sets):
             traits = replace(traits, discontinuities=("the diffusion jumps",))
-        return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, streams=streams)
+        roots = roots_of(dynamics, context.param_sets)
+        return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, roots=roots, streams=streams)
 
 
 @cached
@@ -86,12 +88,14 @@ class _Averaged(FittedScheme):
         averaging, margins = Averaging(equation, self.drift, t, x, h), self.drift.margins
 
         def moved(drift: Vector, noise: Vector) -> list[Node]:
-            return [approximately(u + kick + rate * h) for u, rate, kick in zip(x, drift, noise, strict=True)]
+            return roots.inside(
+                [approximately(u + kick + rate * h) for u, rate, kick in zip(x, drift, noise, strict=True)]
+            )
 
         at_start = averaging.deviations(margins, x)
         first = averaging.rough_shares(margins, at_start, x)
         first_drift = averaging.blend(self.drift, first, t, x)
-        noise = self._noise(code, equation, move, first_drift)
+        noise, roots = self._noise(code, equation, move, first_drift)
         second = averaging.rough_shares(margins, at_start, moved(first_drift, noise))
         damped = {margin: Share((first[margin].above + second[margin].above) / 2) for margin in margins}
         guess = moved(averaging.blend(self.drift, damped, t, x), noise)
@@ -99,7 +103,12 @@ class _Averaged(FittedScheme):
         drift = averaging.blend(self.drift, shares, t, x)
         guess = moved(drift, noise)
         later = averaging.blend(self.drift, shares, t + h, guess)
-        end = [approximately(u + (b - a) * (h / 2)) for u, a, b in zip(guess, drift, later, strict=True)]
+        end = roots.settled(
+            [
+                approximately(u + kick + a * h + (b - a) * (h / 2))
+                for u, kick, a, b in zip(x, noise, drift, later, strict=True)
+            ]
+        )
         if may_be_undefined(equation.coefficients, equation.x):
             # The step looks at points that the path need not reach. If a coefficient is undefined there, it is Euler's.
             is_defined, eulers = abs(total(end)) < INFINITY, FITTED_EULER.advance(code, equation, move, fault)
@@ -110,7 +119,7 @@ class _Averaged(FittedScheme):
         move.shares.update(zip(shares, map(Share, known[len(x) :: 2], known[len(x) + 1 :: 2]), strict=True))
         return known[: len(x)]
 
-    def _noise(self, code: Procedure, equation: Equation, move: Move, drift: Vector) -> list[Node]:
+    def _noise(self, code: Procedure, equation: Equation, move: Move, drift: Vector) -> tuple[list[Node], RootStep]:
         t, x, h, dw, _ = move
         midpoints: dict[int, Node] = {}
 
@@ -122,12 +131,14 @@ class _Averaged(FittedScheme):
             return sqrt(h / 2) * (midpoints[r] * dw[j] - midpoints[j] * dw[r])
 
         if not self.diffusion.jumps:
-            return noise_terms(equation, {}, move, drift, area)
+            roots = RootStep(equation, self.roots, {}, move, drift)
+            return roots.noise(area), roots
         margins, in_time = self.diffusion.margins, Averaging(equation, self.drift, START_TIME, start_state(len(x)), h)
         shares = in_time.shares(margins, [ZERO] * len(margins), x)
         averaged = equation.with_noise_entries(in_time.blend(self.diffusion, shares, TIME, equation.x))
-        terms = noise_terms(averaged, {START_TIME: t}, move, drift, area)
-        return [a + b for a, b in zip(terms, self._rest_of_variance(code, equation, move), strict=True)]
+        roots = RootStep(averaged, self.roots, {START_TIME: t}, move, drift)
+        terms = zip(roots.noise(area), self._rest_of_variance(code, equation, move), strict=True)
+        return [a + b for a, b in terms], roots
 
     def _rest_of_variance(self, code: Procedure, equation: Equation, move: Move) -> list[Node]:
         """Where the diffusion jumps within a step, its mean misses the jump times the bridge at that moment."""

@@ -11,6 +11,7 @@ from emsde._graph.nodes import Node, Vector
 from emsde._model.dynamics import Dynamics
 from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
+from emsde._schemes.roots import Root
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._types import Array, Params
 
@@ -60,6 +61,8 @@ class FittedScheme(ABC):
     averaged_drift: Piecewise | None = field(default=None, compare=False)
     # The margins of the diffusion's jumps, if the scheme steps across them by their own law.
     interfaces: tuple[Node, ...] = ()
+    # The coordinates whose noise vanishes like a square root, if the scheme keeps them inside their ends.
+    roots: tuple[Root, ...] = ()
     # The random numbers that the scheme draws, besides the Brownian path.
     streams: tuple[Stream, ...] = ()
     # The values of the scheme's own parameters, and the reasons for which it may fail a path.

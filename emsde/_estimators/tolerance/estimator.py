@@ -135,7 +135,7 @@ class ToTolerance:
             cautions.append(
                 "few paths, or none, have met a rare event, so the estimate only bounds what it or a rarer event adds"
             )
-        cautions += mishaps(levels.problem, self.budget)
+        cautions += [one for one in mishaps(levels.problem, self.budget) if one != obstacle]
         return MultilevelEstimate(
             mean=shaped(total.mean[:size], shape),
             stderr=shaped(total.stderr[:size], shape),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emsde._estimators.regularity import is_polynomial, steps_for_stairs
+from emsde._estimators.regularity import harmless_roots, is_polynomial, steps_for_stairs
 from emsde._estimators.tolerance.ramps import time_for_ramps
 from emsde._estimators.tolerance.time_scales import steps_for_time
 from emsde._estimators.valuation import Valuation
@@ -19,7 +19,7 @@ from emsde._geometry.probing import Probe
 from emsde._graph.calculus import derivatives
 from emsde._graph.functions import total
 from emsde._graph.nodes import ONE, Node, Vector, is_parameter
-from emsde._graph.traversal import dependents, is_opaque, walk
+from emsde._graph.traversal import dependents, depends, is_opaque, walk
 from emsde._problem.pilots import follow
 from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
 from emsde._run.budget import Budget
@@ -81,7 +81,9 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
             Scales(span * pilot.rate(traits.openings), "a narrow opening"),
             Scales(steps_for_stairs(staircases, problem, pilot.samples), "the slope of a staircase"),
-        )._replace(meets_vanishing_noise=pilot.meets_vanishing_noise())
+        )._replace(
+            meets_vanishing_noise=pilot.meets_vanishing_noise(harmless_roots(problem, valuation.payoff, traits.sampled))
+        )
         if in_space.steps <= 16 * steps:
             break
         steps *= 8
@@ -220,11 +222,12 @@ class _Pilot:
             np.nan_to_num(self._at([rate for rate in rates if not is_opaque([rate])], self.samples)).mean(axis=0).sum()
         )
 
-    def meets_vanishing_noise(self) -> bool:
-        """Whether, for a root in the diffusion, its argument is often within a step's noise of 0."""
+    def meets_vanishing_noise(self, harmless: Vector) -> bool:
+        """Whether the argument of a root in the diffusion, and in no harmless coordinate, is often near 0."""
         equation = self._problem.equation
         noise = dependents(equation.noise_entries, equation.x)
         roots = [node.args[0] for node in noise if node.op in ("sqrt", "power") and node.args[0] in noise]
+        roots = [root for root in roots if not depends([root], harmless)]
         if not roots or is_opaque(noise) or not len(self.samples):
             return False
         values = self._at([*roots, *map(equation.variance_rate, roots)], self.samples)
