@@ -59,12 +59,14 @@ nav:
       - recipes/control.md
       - recipes/neuroscience.md
       - recipes/geometry.md
+      - recipes/layers.md
       - recipes/numerical-analysis.md
   - Methods:
       - answers.md
       - gradients.md
       - estimators.md
       - events.md
+      - rough-noise.md
       - schemes.md
       - own-schemes.md
       - transformation.md
