@@ -41,11 +41,11 @@ def mishaps(problem: Problem, budget: Budget | None = None) -> list[str]:
 
 def _at_risk(problem: Problem) -> list[WhenTrigger]:
     """The events whose conditions some such event's map changes, but does not always end with room to spare."""
-    whens, equation = [one for one in problem.triggers if isinstance(one, WhenTrigger)], problem.equation
+    whens = [one for one in problem.triggers if isinstance(one, WhenTrigger)]
 
     def is_safe(one: WhenTrigger, changed: dict[Node, Node]) -> bool:
-        distances = [barrier.distance for barrier in signed_barriers(equation, [one.condition])]
+        distances = [barrier.distance for barrier in signed_barriers(problem.equation, [one.condition])]
         holds, *distances = bind(substitute([one.condition, *distances], changed), problem.shared)
         return not depends([one.condition], changed) or (holds.is_zero and not any(gap.is_zero for gap in distances))
 
-    return [one for one in whens if not all(is_safe(one, other.changed(equation)) for other in whens)]
+    return [one for one in whens if not all(is_safe(one, other.changed(problem.equation)) for other in whens)]
