@@ -181,3 +181,26 @@ def test_a_thin_ramp_does_not_converge_on_steps_that_miss_it(calculus, width):
     with pytest.warns(RuntimeWarning):
         estimate = expectation(model, -0.1, 1, payoff=is_above, tol=0.03, max_cost=3e6, seed=1)
     assert not estimate.converged
+
+
+def test_a_thin_layer_needs_steps_that_resolve_it():
+    model = Model(0, lambda t, x: np.select([x < 0, x < 1e-3], [1.0, 2.0], 3.0), calculus="flux")
+    with pytest.warns(RuntimeWarning, match="narrow opening or layer"):
+        assert not expectation(model, -0.1, 1, payoff=is_above, tol=0.03, max_cost=1e6, seed=1).converged
+
+
+@readings
+def test_sides_that_happen_to_be_equal_still_have_a_slope(calculus):
+    model = Model(0, lambda t, x, above: np.where(x < 0, 1, above), params={"above": 1}, calculus=calculus)
+    settings = {"steps": 2, "paths": 2**14, "scheme": Bridged(), "noise": "sobol", "seed": 1}
+    slope = expectation(model, 0, 1, payoff=lambda t, x: x[0], wrt="above", **settings).gradient["above"]
+    assert slope == pytest.approx(POWERS[calculus] / np.sqrt(2 * np.pi), abs=0.01)
+
+
+@pytest.mark.parametrize("diffusion", [layers, lambda t, x: np.select([x <= 0, x < 20], [1.0, 3.0], 2.0)])
+def test_the_far_side_of_a_barrier_plays_no_part(diffusion):
+    model = Model(0, diffusion, calculus="flux")
+    stopped = mean(model, -1, 1, 4, payoff=lambda t, x: t < 1, stop=lambda t, x: x[0] >= 0)
+    assert stopped == pytest.approx(2 * norm.sf(1), abs=5e-3)
+    reflected = mean(model, 0, 1, 4, payoff=lambda t, x: x[0], reflect=lambda t, x: x[0] < 0)
+    assert reflected == pytest.approx(3 * np.sqrt(2 / np.pi), abs=0.02)

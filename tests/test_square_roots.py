@@ -184,3 +184,17 @@ def test_barriers_are_quiet_away_from_the_root_or_out_of_reach():
 def test_a_stop_at_an_absorbing_root_is_right_and_quiet():
     model, stop = Model(0, lambda t, x: np.sqrt(x)), lambda t, x: x <= 0
     assert mean(model, 0.3, 1, lambda t, x: t < 1, 256, 2**14, stop=stop) == pytest.approx(np.exp(-0.6), abs=0.012)
+
+
+def test_a_path_with_no_noise_leaves_the_others_their_step():
+    model, sizes = Model(reverting, lambda t, x, size: size * np.sqrt(x), params={"size": 1}), np.linspace(0, 1, 500)
+    final = simulate(model, LEVEL, 1, steps=8, paths=500, params={"size": sizes}, scheme=Bridged(), seed=1).final
+    assert final.min() >= 0
+    assert final[0, 0] == pytest.approx(LEVEL)
+
+
+def test_hestons_greeks_at_market_parameters():
+    settings = {"steps": 128, "paths": 20_000, "scheme": Bridged(), "seed": 1}
+    gradient = expectation(heston(12, 0.04, 2.6, -0.7), [0, 0.04], 1, payoff=put, wrt="xi", **settings).gradient
+    slope = (heston_put(0.04, 12, 0.04, 2.601, -0.7, 1) - heston_put(0.04, 12, 0.04, 2.599, -0.7, 1)) / 0.002
+    assert gradient["xi"] == pytest.approx(slope, abs=0.16)

@@ -25,7 +25,7 @@ from emsde._problem.jobs import path_traits
 from emsde._problem.problem import Problem
 from emsde._problem.vanishing import barriers_at_roots
 from emsde._schemes.interfaces import interfaces_of
-from emsde._schemes.roots import is_of_order_two
+from emsde._schemes.roots import inside, is_of_order_two
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.barrier import signed_barriers
 from emsde._types import Array
@@ -38,7 +38,7 @@ _HIDDEN_JUMP = (
 
 
 def regularity(problem: Problem, payoff: Vector, running: Vector) -> Traits:
-    equation, flaws = problem.equation, barriers_at_roots(problem)
+    equation, flaws = inside(problem.equation, problem.scheme.roots), barriers_at_roots(problem)
     noise = dependents(equation.noise_entries, equation.x)
     matched = [equation.x[root.coordinate] for root in problem.scheme.roots if is_of_order_two(root, equation)]
     rough = dependents(equation.noise_entries, [x for x in equation.x if x not in matched])

@@ -25,7 +25,7 @@ from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.commutation import where_not_commuting
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
-from emsde._schemes.interfaces import interfaces_of
+from emsde._schemes.interfaces import barriers_on_jumps, before_barriers, interfaces_of
 from emsde._schemes.layered import layered
 from emsde._schemes.root_step import RootStep
 from emsde._schemes.roots import roots_of
@@ -55,7 +55,8 @@ class Bridged(Scheme):
         if interfaces_of(context):
             return layered(context)
         has_areas = any(where_not_commuting(dynamics, params) for params in context.param_sets)
-        drift, diffusion = _piecewise_coefficients(dynamics)
+        closed = barriers_on_jumps(context)
+        drift, diffusion = _piecewise_coefficients(dynamics, closed)
         streams = tuple(Stream("bridge", Streams.JUMPS_OF_NOISE + j) for j in equation.columns if diffusion.jumps)
         # Swapping the half steps flips the fine path's Levy area, which then no longer matches the coarse one. So a
         # step with areas has no twin.
@@ -63,12 +64,21 @@ class Bridged(Scheme):
         if any(diffusion_switches(dynamics, params) for params in context.param_sets):
             traits = replace(traits, discontinuities=("the diffusion jumps",))
         roots = roots_of(dynamics, context.param_sets)
-        return _Averaged(has_areas, drift, diffusion, traits=traits, averaged_drift=drift, roots=roots, streams=streams)
+        return _Averaged(
+            has_areas,
+            drift,
+            diffusion,
+            traits=traits,
+            averaged_drift=drift,
+            closed=closed,
+            roots=roots,
+            streams=streams,
+        )
 
 
 @cached
-def _piecewise_coefficients(dynamics: Dynamics) -> tuple[Piecewise, Piecewise]:
-    equation = dynamics.equation
+def _piecewise_coefficients(dynamics: Dynamics, closed: tuple[Node, ...]) -> tuple[Piecewise, Piecewise]:
+    equation = before_barriers(dynamics.equation, closed)
     return piecewise(equation.drift, dynamics.dim), piecewise(equation.noise_entries, dynamics.dim, in_time_only=True)
 
 

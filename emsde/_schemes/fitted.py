@@ -61,6 +61,8 @@ class FittedScheme(ABC):
     averaged_drift: Piecewise | None = field(default=None, compare=False)
     # The margins of the diffusion's jumps, if the scheme steps across them by their own law.
     interfaces: tuple[Node, ...] = ()
+    # The distances to the barriers on which the diffusion jumps. The step is given only their near side's noise.
+    closed: tuple[Node, ...] = ()
     # The coordinates whose noise vanishes like a square root, if the scheme keeps them inside their ends.
     roots: tuple[Root, ...] = ()
     # The random numbers that the scheme draws, besides the Brownian path.

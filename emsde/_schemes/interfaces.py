@@ -4,6 +4,7 @@ On such an interface the three readings differ. With s the noise across it, the 
 continuous for Ito, and so is s times that slope for Stratonovich, and s^2 times it for flux.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 from emsde._geometry.conditions import simplified
 from emsde._geometry.jumps import with_plain_switches
 from emsde._geometry.probing import Probe, at_time, lengths
-from emsde._geometry.switches import SuspectedJump, discontinuous_switches, offsets_along
+from emsde._geometry.switches import SuspectedJump, discontinuous_switches, offsets_along, steps_in
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot
-from emsde._graph.linear import is_plus_or_minus
-from emsde._graph.nodes import ONE, TIME, ZERO, Node
-from emsde._graph.traversal import depends, is_opaque
+from emsde._graph.linear import difference, is_plus_or_minus
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
+from emsde._graph.traversal import depends, is_opaque, substitute
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
 from emsde._schemes.fitted import FitContext
@@ -38,8 +39,43 @@ class _Sides(NamedTuple):
 
 def interfaces_of(context: FitContext) -> tuple[Node, ...]:
     """The margins of the jumps that noise crosses. A wall or a stop that lies on one keeps paths from crossing it."""
-    margins = dict.fromkeys(one.margin for params in context.param_sets for one in _jumps(context.dynamics, params))
-    return tuple(margin for margin in margins if not is_plus_or_minus(margin, context.closed))
+    return tuple(margin for margin in _margins(context) if not is_plus_or_minus(margin, context.closed))
+
+
+def barriers_on_jumps(context: FitContext) -> tuple[Node, ...]:
+    return tuple(distance for distance in context.closed if is_plus_or_minus(distance, _margins(context)))
+
+
+def _margins(context: FitContext) -> list[Node]:
+    return list(dict.fromkeys(one.margin for params in _nearby(context) for one in _jumps(context.dynamics, params)))
+
+
+def _nearby(context: FitContext) -> list[Params]:
+    """The sets of parameters and one beside them, since a jump that happens to be 0 still has a derivative."""
+    first = context.param_sets[0]
+    shifts = np.random.default_rng(0).uniform(1e-3, 2e-3, len(first)).tolist()
+    beside = {
+        name: value + shift * (abs(value) or 1) for (name, value), shift in zip(first.items(), shifts, strict=True)
+    }
+    return [*context.param_sets, beside]
+
+
+def before_barriers(equation: Equation, distances: Vector) -> Equation:
+    """The equation whose noise goes on beyond these barriers as it is before them, where a step may look."""
+    if not distances:
+        return equation
+    entries = _plain_entries(equation)
+    tests = [one for one in steps_in(entries, equation.x) if one.op in ("less", "less_equal")]
+    truths = {
+        test: float(sign > 0)
+        for test, distance, sign in product(tests, distances, (1, -1))
+        if difference(test.args[1] - test.args[0], sign * distance).is_zero
+    }
+    return equation.with_noise_entries(substitute(entries, truths))
+
+
+def _plain_entries(equation: Equation) -> Vector:
+    return simplified(with_plain_switches(equation.noise_entries), splits_parameters=False)
 
 
 def has_a_surface_term(context: FitContext) -> bool:
@@ -48,7 +84,7 @@ def has_a_surface_term(context: FitContext) -> bool:
     if dynamics.calculus == "ito":
         return False
     margins = interfaces_of(context)
-    for params in context.param_sets:
+    for params in _nearby(context):
         for jump in _jumps(dynamics, params):
             found |= jump.margin in margins and _checked_term(dynamics, jump.margin, params)
     return found
@@ -59,7 +95,7 @@ def _jumps(dynamics: Dynamics, params: Params) -> list[SuspectedJump]:
     equation = dynamics.equation
     if is_opaque(equation.noise_entries):
         return []
-    entries = simplified(with_plain_switches(equation.noise_entries), splits_parameters=False)
+    entries = _plain_entries(equation)
     return [one for one in discontinuous_switches(entries, dynamics.dim, params) if equation.noise_of(one.margin)]
 
 

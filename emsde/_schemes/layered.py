@@ -8,6 +8,8 @@ Each part keeps the density that paths have near the surface, and so the errors 
 interfaces only the nearest is taken, which is right once a step is short beside the layers between them.
 """
 
+from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,13 +17,14 @@ from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.switches import steps_in
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
-from emsde._graph.functions import dot, picked, select, select_each, sqrt, total
+from emsde._graph.functions import dot, maximum, picked, select, select_each, sqrt, total
+from emsde._graph.linear import difference
 from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Vector, constant
 from emsde._graph.traversal import dependents, depends
 from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
-from emsde._schemes.interfaces import POWERS, interfaces_of
+from emsde._schemes.interfaces import POWERS, barriers_on_jumps, interfaces_of
 from emsde._schemes.skew_law import local_time, skew_end
 
 # From this many deviations away, a step touches the surface with a chance of 4e-8.
@@ -32,7 +35,23 @@ _LOCAL_TIME = Stream("exponential", Streams.LOCAL_TIME)
 
 def layered(context: FitContext) -> FittedScheme:
     margins, power = interfaces_of(context), POWERS[context.dynamics.calculus]
-    return Layered(power, interfaces=margins, streams=(_LOCAL_TIME,), traits=replace(EXPLICIT, allows_smoothing=False))
+    rates = _rates_of_crossing(context.dynamics.equation, margins, context.closed)
+    traits = replace(EXPLICIT, allows_smoothing=False, openings=(maximum(*rates),) if rates else ())
+    return Layered(power, interfaces=margins, closed=barriers_on_jumps(context), streams=(_LOCAL_TIME,), traits=traits)
+
+
+def _rates_of_crossing(equation: Equation, margins: Vector, closed: Vector) -> list[Node]:
+    """One over the time to cross each layer, between an interface and another or a barrier that is parallel to it."""
+    parallel: dict[Hashable, list[Node]] = defaultdict(list)
+    rates = []
+    for margin in (*margins, *closed):
+        keys = [frozenset(equation.slopes_of(one).items()) for one in (margin, -margin)]
+        for key, turned in zip(keys, (margin, -margin), strict=True):
+            widths = [difference(turned, other) for other in parallel[key]]
+            rates += [finite_or(equation.variance_rate(margin) / width**2, 0) for width in widths]
+        if margin in margins:
+            parallel[keys[0]].append(margin)
+    return rates
 
 
 class _Side(NamedTuple):

@@ -1,14 +1,19 @@
 """Finds the coordinates whose noise vanishes like a square root, and the ends at which it does."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from emsde._geometry.probing import Probe, at_time
+from emsde._geometry.switches import steps_in
 from emsde._graph.calculus import derivative
 from emsde._graph.equation import Equation
 from emsde._graph.functions import sqrt
+from emsde._graph.linear import is_plus_or_minus
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, variable
+from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
 from emsde._model.dynamics import Dynamics, cached
 from emsde._types import Params
@@ -26,9 +31,8 @@ class Root(NamedTuple):
 
 
 def roots_of(dynamics: Dynamics, param_sets: list[Params]) -> tuple[Root, ...]:
-    """The roots that every set of parameters has."""
-    first, *others = (_roots(dynamics, params) for params in param_sets)
-    return tuple(root for root in first if all(root in other for other in others))
+    """The roots that any set of parameters has. The step is right too for a set that turns the noise off."""
+    return tuple({root.coordinate: root for params in param_sets for root in _roots(dynamics, params)}.values())
 
 
 @cached
@@ -41,6 +45,21 @@ def _roots(dynamics: Dynamics, params: Params) -> list[Root]:
             ends = _ends_among(_candidates(radicals, x, equation), equation, i, params)
             found += [Root(i, ends)] if 1 <= len(ends) <= 2 else []
     return found
+
+
+def inside(equation: Equation, roots: Sequence[Root]) -> Equation:
+    """The equation without its branches for beyond a root's only end, such as Python's `max(x, 0)` makes."""
+    for i, (end, *others) in roots:
+        x = equation.x[i]
+        tests = [one for one in steps_in(equation.coefficients, [x]) if one.op in COMPARISONS and not others]
+        tests = [one for one in tests if is_plus_or_minus(one.args[0] - one.args[1], [x - end])]
+        for side in (1, -1) if tests else ():
+            truths = dict(zip(tests, substitute(tests, {x: end + side}), strict=True))
+            if not all(entry.is_zero for entry in substitute(list(equation.row(i).values()), truths)):
+                equation = equation.with_noise_entries(substitute(equation.noise_entries, truths))
+                equation = replace(equation, drift=substitute(equation.drift, truths))
+                break
+    return equation
 
 
 def is_of_order_two(root: Root, equation: Equation) -> bool:

@@ -8,6 +8,7 @@ from emsde._graph.nodes import Node
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import Stream
 from emsde._schemes.fitted import FittedScheme, Move
+from emsde._schemes.interfaces import before_barriers
 from emsde._schemes.traits import CHANCE, Traits
 from emsde._stages.stage import Stage, Step
 from emsde._types import Params
@@ -43,8 +44,9 @@ class Advance(Stage):
     def during(self, step: Step) -> None:
         step.shares = {}
         move = Move(step.t, step.x, step.h, step.dw, step.shares)
-        step.end = self.scheme.advance(step.code, step.equation, move, step.fault)
-        step.stepped = self.scheme.as_stepped(step.equation, step.h)
+        equation = before_barriers(step.equation, self.scheme.closed)
+        step.end = self.scheme.advance(step.code, equation, move, step.fault)
+        step.stepped = self.scheme.as_stepped(equation, step.h)
 
     def at_save(self, step: Step) -> None:
         self.during(step)

@@ -67,7 +67,7 @@ def _on_even_steps(valuation: Valuation) -> Valuation:
 def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
     problem, traits, span = valuation.problem, valuation.traits, valuation.problem.end - valuation.problem.start
     sampled = _with_slopes(traits.sampled, valuation)
-    staircases = [*traits.sampled, *valuation.payoff] if valuation.directions else []
+    staircases = [*traits.sampled, *valuation.payoff] if valuation.directions else problem.equation.noise_entries
     in_space, steps = Scales(1, ""), max(stable, _CHORDS)
     # A pilot that is far too coarse may go where no path does, so it is run again on the steps that it asks for.
     while _PATHS * steps <= budget.for_pilots().left:
@@ -79,8 +79,8 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
             Scales(span / pilot.time_to_cross_a_ramp(), "a thin ramp in the diffusion"),
             Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
-            Scales(span * pilot.rate(traits.openings), "a narrow opening"),
-            Scales(steps_for_stairs(staircases, problem, pilot.samples), "the slope of a staircase"),
+            Scales(span * pilot.rate(traits.openings), "a narrow opening or layer"),
+            Scales(steps_for_stairs(staircases, problem, pilot.samples), "a staircase in the noise or in a slope"),
         )._replace(
             meets_vanishing_noise=pilot.meets_vanishing_noise(harmless_roots(problem, valuation.payoff, traits.sampled))
         )
