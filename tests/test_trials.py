@@ -7,10 +7,12 @@ import pytest
 pytestmark = pytest.mark.once
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 7, 10, 12, 13])
-def test_a_random_problem(seed, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "seed"), [*[("line", k) for k in (0, 2, 3, 4, 5, 7, 10, 12, 13)], ("layers", 2), ("layers", 8)]
+)
+def test_a_random_problem(kind, seed, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
     from trials.running import attempt
 
-    _, verdicts, details = attempt(seed)
+    _, verdicts, details = attempt(seed, kind)
     assert verdicts - {"slope"} == {"trial", "converged", "covered"}, details

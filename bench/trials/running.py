@@ -7,11 +7,13 @@ import numpy as np
 
 import emsde
 from trials import formulas, regions
+from trials.layers import layers
 from trials.line import on_a_line
 from trials.trial import Draws, Trial, Truth, tolerance_for, verdicts_on
 
 MAX_COST = 2e8
 KINDS = {
+    "layers": [layers],
     "line": [
         *[on_a_line] * 10,
         *[formulas.vanishing_noise, formulas.occupation_time, formulas.time_of_a_stop, formulas.heavy_tails],
