@@ -241,3 +241,13 @@ def reflected(random, steps, paths):
             x = free
         xs[path] = x
     return xs
+
+
+@tuned
+def two_layers(random, steps, paths):
+    h, xs, dw = 1 / steps, np.full(paths, 0.3), np.empty(paths)
+    for _ in range(steps):
+        draw(random, dw, h**0.5)
+        for k in range(paths):
+            xs[k] += h + dw[k] if xs[k] < 0 else 3 * dw[k] - 2 * h
+    return np.tanh(xs)
