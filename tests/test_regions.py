@@ -243,7 +243,7 @@ def test_the_escape_through_a_window(has_corners):
 
 def test_a_narrow_opening_sets_the_first_grid_that_counts():
     gap = lambda t, x: (abs(x[0]) < 1e-4) & (abs(x[1]) > 1e-3)  # noqa: E731
-    with pytest.warns(RuntimeWarning, match="a narrow opening needs"):
+    with pytest.warns(RuntimeWarning, match="a narrow opening or layer needs"):
         answer = emsde.expectation(
             PLANE, [-0.1, 0], 1, payoff=lambda t, x: x[0] > 0, reflect=gap, tol=0.01, max_cost=1e7, seed=1
         )
