@@ -1,10 +1,12 @@
-"""How soon `expectation(tol=)` answers where the noise jumps or vanishes. The calls are warm, and on one core."""
+"""Noise that jumps or vanishes: how soon a warm `expectation(tol=)` answers on one core, and the order on a disc."""
 
 import time
 
 import numba_peers
 import numpy as np
+import pytest
 import QuantLib as ql
+from scipy.special import iv, kv
 
 import emsde
 
@@ -58,3 +60,20 @@ def bench_hard_heston(race, report):
     seconds = race(rounds=1, ours=ours)["ours"]
     ratio = quantlib_seconds(tol) / seconds
     report(f"Heston's hard put to {tol} ({seconds:.0f} s): speed over QuantLib, extrapolated", f"{ratio:.1f}", 1)
+
+
+@pytest.mark.usefixtures("all_cores")
+@pytest.mark.parametrize(("calculus", "power"), [("ito", 0), ("stratonovich", 1), ("flux", 2)])
+def bench_order_on_a_disc(calculus, power, benchmark, report):
+    """The discounted time in the unit disc, from its centre, is made of Bessel functions."""
+    model = emsde.Model(0, lambda t, x: np.where(x @ x < 1, 1.0, 2.0), dim=2, calculus=calculus)
+    exact = 1 - 1 / (iv(0, 2) + 2 / 2**power * iv(1, 2) * kv(0, 1) / kv(1, 1))
+    options = {"running": lambda t, x: 2 * np.exp(-2 * t) * (x @ x < 1), "scheme": emsde.Bridged(), "noise": "sobol"}
+
+    def runs():
+        return [emsde.expectation(model, 0, 4, steps=steps, paths=2**19, seed=2, **options) for steps in (32, 128)]
+
+    coarse, fine = benchmark.pedantic(runs, rounds=1)
+    biases = coarse.mean - exact, fine.mean - exact
+    figure = f"{np.log2(abs(biases[0] / biases[1])) / 2:.2f} ({biases[0]:.4f}, {biases[1]:.4f} +- {fine.stderr:.4f})"
+    report(f"order on a disc from 32 to 128 steps, {calculus}", figure, 0.9)
