@@ -1,5 +1,6 @@
 """Shorthand for the expressions that have no Python operator."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 
@@ -28,6 +29,11 @@ def equal(a: Term, b: Term) -> Node:
 
 def sqrt(x: Term) -> Node:
     return apply("sqrt", x)
+
+
+def normal_tail(z: Node) -> Node:
+    """The chance that a standard normal exceeds z."""
+    return 0.5 * apply("erfc", z * math.sqrt(0.5))
 
 
 def floor(x: Term) -> Node:

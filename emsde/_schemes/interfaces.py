@@ -43,7 +43,8 @@ def interfaces_of(context: FitContext) -> tuple[Node, ...]:
 
 
 def barriers_on_jumps(context: FitContext) -> tuple[Node, ...]:
-    return tuple(distance for distance in context.closed if is_plus_or_minus(distance, _margins(context)))
+    margins = _margins(context)
+    return tuple(distance for distance in context.closed if is_plus_or_minus(distance, margins))
 
 
 def _margins(context: FitContext) -> list[Node]:

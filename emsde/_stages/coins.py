@@ -8,14 +8,13 @@ they are written does not matter. If all the barriers are on one quantity, the s
 opposite, -log(1 - exp(-E)), which is cheaper.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from emsde._geometry.conditions import atoms, simplified
 from emsde._graph.equation import Equation
-from emsde._graph.functions import any_of, maximum, minimum, select, select_each, sqrt, total
+from emsde._graph.functions import any_of, maximum, minimum, normal_tail, select, select_each, sqrt, total
 from emsde._graph.nodes import ONE, ZERO, Node, Term, Vector, apply
 from emsde._graph.traversal import is_opaque
 from emsde._program.numbering import Streams
@@ -144,9 +143,9 @@ class Coins:
         if not self._is_projected:
             normal, uniform = code.draw(_OWN_STREAMS[1]), apply("exp", -code.draw(_OWN_STREAMS[2]))
             return [Coin(exponential, normal, uniform) for exponential in first]
-        exponentials = code.let(-apply("log", _chance_above(z)) for z in first)
+        exponentials = code.let(-apply("log", normal_tail(z)) for z in first)
         normals = self._projections(code, 1)
-        uniforms = code.let(_chance_above(z) for z in self._projections(code, 2))
+        uniforms = code.let(normal_tail(z) for z in self._projections(code, 2))
         return list(map(Coin, exponentials, normals, uniforms))
 
     def _projections(self, code: Procedure, use: int) -> list[Node]:
@@ -195,7 +194,3 @@ def _opposite(exponential: Node) -> Node:
 
 def _projected_stream(column: int, use: int) -> Stream:
     return Stream("normal", Streams.PROJECTED_COINS + 3 * column + use)
-
-
-def _chance_above(z: Node) -> Node:
-    return 0.5 * apply("erfc", z * math.sqrt(0.5))
