@@ -18,7 +18,8 @@ _THIN = 3
 def time_for_ramps(problem: Problem, noisy: list[int], starts: Array, strides: Array, durations: Array) -> float:
     """The time in which the noise changes by its own size, on the steepest thin ramp that the chords cross.
 
-    Each chord is bisected towards its larger change, until half of that change is gone. A true jump never loses it.
+    Each chord is bisected towards its larger change, until half of that change is gone. What never goes is a true
+    jump, and does not count.
     """
     equation, chords = problem.equation, np.arange(len(starts))
     sizes_at = Probe([sqrt(equation.variance_rate(equation.x[i])) for i in noisy], len(equation.x), problem.shared)
@@ -36,8 +37,8 @@ def time_for_ramps(problem: Problem, noisy: list[int], starts: Array, strides: A
             is_later = (change(middle, high) > change(low, middle))[:, None]
             starts, low, high = starts + is_later * strides, *np.where(is_later, [middle, high], [low, middle])
             changes.append(change(low, high))
-        is_kept = np.array(changes) > np.maximum(np.max(changes, axis=0) / 2, 1e-6)
+        excess = np.array(changes) - changes[-1] * bool(steps_in(equation.noise_entries, equation.x))
+        is_kept = excess > np.maximum(excess.max(axis=0) / 2, 1e-6)
         depth = _BISECTIONS - is_kept[::-1].argmax(axis=0)
-        is_jump = (depth == _BISECTIONS) & bool(steps_in(equation.noise_entries, equation.x))
-        times = durations / 4.0**depth / np.array(changes)[depth, chords] ** 2
-    return float(times[is_kept.any(axis=0) & (depth >= _THIN) & ~is_jump & (times > 0)].min(initial=math.inf))
+        times = durations / 4.0**depth / excess[depth, chords] ** 2
+    return float(times[is_kept.any(axis=0) & (depth >= _THIN) & (times > 0)].min(initial=math.inf))
