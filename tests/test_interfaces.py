@@ -204,3 +204,8 @@ def test_the_far_side_of_a_barrier_plays_no_part(diffusion):
     assert stopped == pytest.approx(2 * norm.sf(1), abs=5e-3)
     reflected = mean(model, 0, 1, 4, payoff=lambda t, x: x[0], reflect=lambda t, x: x[0] < 0)
     assert reflected == pytest.approx(3 * np.sqrt(2 / np.pi), abs=0.02)
+
+
+def test_stairs_that_change_nothing_do_not_hide_the_one_that_does():
+    model = Model(0, lambda t, x: 3 + 2 * np.clip(np.floor(x), -1, 0), calculus="flux")
+    assert mean(model, 0, 1, 2, payoff=is_above) == pytest.approx(upward("flux"), abs=5e-3)

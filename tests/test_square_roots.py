@@ -198,3 +198,28 @@ def test_hestons_greeks_at_market_parameters():
     gradient = expectation(heston(12, 0.04, 2.6, -0.7), [0, 0.04], 1, payoff=put, wrt="xi", **settings).gradient
     slope = (heston_put(0.04, 12, 0.04, 2.601, -0.7, 1) - heston_put(0.04, 12, 0.04, 2.599, -0.7, 1)) / 0.002
     assert gradient["xi"] == pytest.approx(slope, abs=0.16)
+
+
+def by_level(t, x):
+    return np.where(x < 0.05, 0.4, 0.8) * np.sqrt(x)
+
+
+# E exp(-20 X) at the time 1, by finite differences on 1,500 cells.
+@pytest.mark.parametrize(("calculus", "exact"), [("ito", 0.6551), ("stratonovich", 0.3335), ("flux", 0.1153)])
+def test_a_root_whose_size_jumps(calculus, exact):
+    model = Model(lambda t, x: 0.5 * (0.06 - x), by_level, calculus=calculus)
+    assert mean(model, 0.06, 1, lambda t, x: np.exp(-20 * x[0]), 128, 2**13) == pytest.approx(exact, abs=0.008)
+
+
+def test_a_jump_on_a_slope_is_no_thin_ramp():
+    model = Model(lambda t, x: 0.5 * (0.06 - x), by_level)
+    assert expectation(model, 0.06, 1, payoff=lambda t, x: np.exp(-20 * x[0]), tol=0.01, max_cost=5e6, seed=1).converged
+
+
+def test_a_root_keeps_its_law_beside_an_interface_in_another_coordinate():
+    def noise(t, x):
+        return np.sqrt(x[1]) * np.diag([np.where(x[0] < 0, 1.0, 2.0), SIZE])
+
+    model = Model(lambda t, x: [0, reverting(t, x[1])], noise, dim=2, correlation=-0.7)
+    found = mean(model, [0, LEVEL], 2, lambda t, x: [x[0], np.exp(-10 * x[1])], 32, 2**14)
+    np.testing.assert_allclose(found, [0, laplace(10, 2)], atol=0.006)

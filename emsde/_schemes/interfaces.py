@@ -12,12 +12,20 @@ import numpy as np
 from emsde._geometry.conditions import simplified
 from emsde._geometry.jumps import with_plain_switches
 from emsde._geometry.probing import Probe, at_time, lengths
-from emsde._geometry.switches import SuspectedJump, discontinuous_switches, offsets_along, steps_in
+from emsde._geometry.staircases import own_staircase, thresholds_of
+from emsde._geometry.switches import (
+    DiscontinuityTest,
+    SuspectedJump,
+    discontinuous_switches,
+    margin_of,
+    offsets_along,
+    steps_in,
+)
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot
 from emsde._graph.linear import difference, is_plus_or_minus
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, state
 from emsde._graph.traversal import depends, is_opaque, substitute
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
@@ -26,6 +34,8 @@ from emsde._types import Array, Params
 
 # The power of s in that condition.
 POWERS = {"ito": 0, "stratonovich": 1, "flux": 2}
+# Each listed edge lengthens the step. With more, few paths are near an edge that changes nothing.
+_MOST_STAIRS = 16
 
 
 class _Sides(NamedTuple):
@@ -97,7 +107,21 @@ def _jumps(dynamics: Dynamics, params: Params) -> list[SuspectedJump]:
     if is_opaque(equation.noise_entries):
         return []
     entries = _plain_entries(equation)
-    return [one for one in discontinuous_switches(entries, dynamics.dim, params) if equation.noise_of(one.margin)]
+    jumps = [one for one in discontinuous_switches(entries, dynamics.dim, params) if equation.noise_of(one.margin)]
+    return [part for jump in jumps for part in _stairs_that_jump(jump, entries, dynamics.dim, params)]
+
+
+def _stairs_that_jump(jump: SuspectedJump, entries: Vector, dim: int, params: Params) -> list[SuspectedJump]:
+    """A staircase's margin leads to its nearest edge. If only a few edges change anything, those are listed."""
+    stairs = [node for node in steps_in(entries, state(dim)) if node.op == "floor" and margin_of(node) is jump.margin]
+    if not stairs:
+        return [jump]
+    staircase = own_staircase(stairs[0])
+    thresholds, are_all = thresholds_of(staircase, DiscontinuityTest(entries, dim, params), jump.witnesses, params)
+    if not are_all or not 0 < len(thresholds) <= _MOST_STAIRS:
+        return [jump]
+    heights = Probe([staircase.argument], dim, params)(jump.witnesses)[:, 0]
+    return [SuspectedJump(staircase.argument - k, jump.witnesses[np.rint(heights) == k]) for k in thresholds]
 
 
 @cached

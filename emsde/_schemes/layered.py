@@ -17,7 +17,7 @@ from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.switches import steps_in
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
-from emsde._graph.functions import dot, maximum, picked, select, select_each, sqrt, total
+from emsde._graph.functions import dot, equal, hold, maximum, minimum, picked, select, select_each, sqrt, total
 from emsde._graph.linear import difference
 from emsde._graph.nodes import INFINITY, ONE, TIME, ZERO, Node, Vector, constant
 from emsde._graph.traversal import dependents, depends
@@ -25,6 +25,8 @@ from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._schemes.fitted import EXPLICIT, FitContext, FittedScheme, Move
 from emsde._schemes.interfaces import POWERS, barriers_on_jumps, interfaces_of
+from emsde._schemes.root_step import RootStep
+from emsde._schemes.roots import Root, roots_of
 from emsde._schemes.skew_law import local_time, skew_end
 
 # From this many deviations away, a step touches the surface with a chance of 4e-8.
@@ -37,7 +39,8 @@ def layered(context: FitContext) -> FittedScheme:
     margins, power = interfaces_of(context), POWERS[context.dynamics.calculus]
     rates = _rates_of_crossing(context.dynamics.equation, margins, context.closed)
     traits = replace(EXPLICIT, allows_smoothing=False, openings=(maximum(*rates),) if rates else ())
-    return Layered(power, interfaces=margins, closed=barriers_on_jumps(context), streams=(_LOCAL_TIME,), traits=traits)
+    closed, roots = barriers_on_jumps(context), roots_of(context.dynamics, context.param_sets)
+    return Layered(power, interfaces=margins, closed=closed, roots=roots, streams=(_LOCAL_TIME,), traits=traits)
 
 
 def _rates_of_crossing(equation: Equation, margins: Vector, closed: Vector) -> list[Node]:
@@ -81,9 +84,17 @@ class Layered(FittedScheme):
         (middle,) = code.let([t + h / 2])
         surface = _Surface(code, equation, self.interfaces, middle, x, h)
         (is_near,) = code.let([surface.is_near])
-        end = code.declare(_moved(x, equation.moved(equation.move_by(dw), middle, x), 1))
+        # The roots take their noise with no drift, which is split off. They only ask it whether an end holds a path.
+        held = replace(equation, drift=[hold(rate) for rate in equation.drift])
+        roots = RootStep(held, self.roots, {}, move._replace(x=x), [ZERO] * len(x))
+        noise = equation.moved(equation.move_by(dw), middle, x)
+        end = code.declare(roots.settled([u + roots.kicks.get(i, noise[i]) for i, u in enumerate(x)]))
         with code.when(ALIVE & is_near, rarely=True):
-            code.assign(end, self._across(code, surface, x, move))
+            across = roots.inside(self._across(code, surface, roots, x, move))
+            for root in self.roots:
+                i = root.coordinate
+                across[i] = select(surface.yields_to(root, x, h), end[i], across[i])
+            code.assign(end, across)
         return self._flow(equation, t + h, end, h / 2)
 
     def _flow(self, equation: Equation, t: Node, x: Vector, h: Node) -> Vector:
@@ -102,7 +113,7 @@ class Layered(FittedScheme):
         end = _moved(straight, turn, (1 - share) * h * select(beyond * back < 0, beyond / (beyond - back), 1))
         return select_each(share < 1, end, straight)
 
-    def _across(self, code: Procedure, surface: "_Surface", x: Vector, move: Move) -> Vector:
+    def _across(self, code: Procedure, surface: "_Surface", roots: RootStep, x: Vector, move: Move) -> Vector:
         equation, root = surface.equation, sqrt(move.h)
         (sign,) = code.let([select(surface.margin(x) >= 0, 1, -1)])
         x = code.let(surface.clear_of(x, sign))
@@ -110,9 +121,9 @@ class Layered(FittedScheme):
         z = dot(start.mixture.values(), [move.dw[j] for j in start.mixture])
         if len(equation.columns) > 1:
             rest = {j: dw - start.mixture.get(j, ZERO) * z for j, dw in move.dw.items()}
-            x = code.let(_moved(x, equation.moved(equation.move_by(rest), surface.t, x), 1))
+            x = code.let(roots.inside(_moved(x, equation.moved(equation.move_by(rest), surface.t, x), 1)))
             (sign,) = code.let([select(surface.margin(x) >= 0, 1, -1)])
-        foot = code.let(surface.foot(x))
+        foot = code.let(roots.inside(surface.foot(x)))
         normal = code.let(sign * slope for slope in surface.slopes(foot))
         near_side, far_side = (code.let(surface.clear_of(foot, side)) for side in (sign, -sign))
         own, at_foot, other = (surface.side(place, normal) for place in (x, near_side, far_side))
@@ -143,9 +154,16 @@ class _Surface:
             chosen = [remoteness, constant(k), rate * h]
             nearest, index, variance = select_each(remoteness < nearest, chosen, [nearest, index, variance])
         self.is_near = nearest < _NEAR**2
-        index, self._variance = code.let([index, variance])
+        index, self._variance, self._remoteness = code.let([index, variance, nearest])
         self._margin = picked(index, margins)
         self._slopes = gradient(self._margin, equation.x)
+
+    def yields_to(self, root: Root, x: Vector, h: Node) -> Node:
+        """Whether a root is near its end. If the surface lies across that coordinate, the nearer of the two counts."""
+        i = root.coordinate
+        (rate,) = self.equation.moved([self.equation.variance_rate(self.equation.x[i])], self.t, x)
+        remoteness = select(equal(self.slopes(x)[i], 0), _NEAR**2, self._remoteness)
+        return minimum(*[(x[i] - end) ** 2 for end in root.ends]) <= remoteness * rate * h
 
     def margin(self, x: Vector) -> Node:
         return self.equation.moved([self._margin], self.t, x)[0]

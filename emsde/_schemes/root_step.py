@@ -38,7 +38,7 @@ class RootStep:
     ) -> None:
         self._equation, self._start, self._move, self._drift = equation, start, move, drift
         self._limits: dict[int, list[_Limit]] = {}
-        self._kicks: dict[int, Node] = {}
+        self.kicks: dict[int, Node] = {}
         # The states with each root at its average over the step: as expected at the start, and as drawn.
         self._expected, self._average = list(move.x), list(move.x)
         for root in roots:
@@ -78,11 +78,11 @@ class RootStep:
             # Only an end that holds a path is reached exactly. At any other, a coefficient may be 0 / 0.
             holds = side * self._at([equation.drift[i]], t, {i: end + 1e-12 * gap})[0] * h <= 1e-9 * abs(gap)
             self._limits[i].append(_Limit(end + select(holds, 0, 1e-9 * gap), side, equal(draw, 0)))
-        self._kicks[i] = change / share
+        self.kicks[i] = change / share
         self._average[i] = self._inside(i, self._expected[i] + change / 2)
 
     def noise(self, area: Areas) -> list[Node]:
-        equation, move, kicks = self._equation, self._move, self._kicks
+        equation, move, kicks = self._equation, self._move, self.kicks
         columns = {j: {i: e for i, e in column.items() if i not in kicks} for j, column in equation.columns.items()}
         others = replace(equation, columns={j: column for j, column in columns.items() if column})
         expected, average = dict(enumerate(self._expected)), dict(enumerate(self._average))
