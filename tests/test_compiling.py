@@ -1,5 +1,6 @@
 """When a run is compiled, and that compiling is safe. Each test needs a process that has not met LLVM."""
 
+import sys
 import textwrap
 
 import pytest
@@ -112,6 +113,46 @@ def test_threads_forks_and_workers_beside_numba(script):
         print((results[1] == results[5]).all(), (results[1] == from_worker).all())
     """
     assert script(code, "llvm") == "[0, 0, 0]\nTrue True"
+
+
+@pytest.mark.parametrize("backend", ["auto", "llvm"])
+def test_a_long_run_while_python_exits(python, backend):
+    code = """
+        import atexit, sys
+        for name in [name for name in sys.modules if name.startswith("emsde.") and name != "emsde._core"] + ["emsde"]:
+            del sys.modules[name]
+        def last():
+            print(emsde.simulate(emsde.Model(lambda t, x: -x, 1), 0, 1, steps=2000, paths=2**15).final.std().round(1))
+        atexit.register(last)
+        import emsde
+    """
+    assert python(code, timeout=60, EMSDE_BACKEND=backend) == "0.7"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_fork_while_another_thread_is_inside_llvm(script):
+    code = """
+        import os, signal, threading
+        import llvmlite.binding
+        has_entered, may_leave = threading.Event(), threading.Event()
+
+        def like_numba():
+            with llvmlite.binding.ffi.lib._lock:
+                has_entered.set(), may_leave.wait()
+
+        def in_child():
+            if not os.fork():
+                signal.alarm(20)
+                print((run(paths=8) == on_tape(paths=8)).all(), len(compiled), flush=True)
+                os._exit(0)
+            os.wait()
+
+        in_child()
+        threading.Thread(target=like_numba).start(), has_entered.wait()
+        in_child()
+        may_leave.set()
+    """
+    assert script(code, "llvm") == "True 1\nTrue 0"
 
 
 def test_code_is_freed(script):

@@ -15,7 +15,7 @@ import numpy as np
 from emsde import _core
 from emsde._interrupts import interruptibly
 from emsde._llvm.emission import COMPILED_SECTIONS, emit_assembly
-from emsde._llvm.engine import LOCK, assemble, obstacle
+from emsde._llvm.engine import CLOSED, LOCK, assemble, is_compiling, obstacle
 from emsde._llvm.target import Target, host_target
 from emsde._program.instructions import Program, length_of
 
@@ -44,6 +44,8 @@ def backend() -> str:
 
 
 def _can_compile(requested: str) -> bool:
+    if CLOSED.is_set():
+        return False
     if requested == "llvm" and obstacle():
         raise RuntimeError(f"EMSDE_BACKEND is 'llvm', but there can be no machine code here: {obstacle()}")
     return requested != "tape" and not obstacle()
@@ -86,7 +88,7 @@ class Compilable:
             is_due = requested == "llvm" or record.work + self._work(all_paths, steps) > self._price
             record.work += self._work(paths, steps)
             # While one thread compiles, the others go on with the tape.
-            if is_due and _can_compile(requested) and (requested == "llvm" or not _is_compiling()):
+            if is_due and _can_compile(requested) and (requested == "llvm" or not is_compiling()):
                 interruptibly(partial(self._compile, record, lanes))
         return record.code
 
@@ -100,16 +102,9 @@ class Compilable:
 
     def _compile(self, record: _Record, lanes: int) -> None:
         with LOCK:
-            if record.code is None:
+            if record.code is None and not CLOSED.is_set():
                 target = cast(Target, host_target())
                 record.code = assemble(emit_assembly(self._program, self._tape_rows, target, lanes), target)
-
-
-def _is_compiling() -> bool:
-    if not LOCK.acquire(blocking=False):
-        return True
-    LOCK.release()
-    return False
 
 
 def compilable(program: Program, tape: _core.Tape, lanes: int) -> Compilable | None:

@@ -1,7 +1,10 @@
 """Turns assembly into machine code in this process. This is the only module that imports llvmlite."""
 
+from __future__ import annotations
+
 import atexit
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -13,10 +16,42 @@ from emsde._llvm.target import Target, host_target
 
 # LLVM is used by one thread at a time, and a forked child must not inherit it in the middle of some work.
 LOCK = threading.RLock()
+# Once this is set, the process leaves LLVM alone, and new steps stay on the tape.
+CLOSED = threading.Event()
+_to_close: list[Callable[[], None]] = []
+
+
+def _close() -> None:
+    with LOCK:
+        CLOSED.set()
+
+
+def _after_fork() -> None:
+    """A thread of Numba's may have been inside llvmlite. It is gone in the child, and would hold its lock for ever."""
+    LOCK.release()
+    if binding := sys.modules.get("llvmlite.binding"):
+        try:
+            is_free = not binding.__spec__._initializing and _is_free(binding.ffi.lib._lock._lock)  # type: ignore[union-attr]
+        except AttributeError:
+            is_free = False
+        if not is_free:
+            CLOSED.set()
+
+
+def _is_free(lock: threading.RLock) -> bool:
+    if is_free := lock.acquire(blocking=False):
+        lock.release()
+    return is_free
+
+
+def is_compiling() -> bool:
+    return not _is_free(LOCK)
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release)
+    os.register_at_fork(before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=_after_fork)
 # LLVM crashes if the process takes it down while a daemon thread is compiling.
-atexit.register(LOCK.acquire)
+atexit.register(_close)
 
 
 @cache
@@ -25,6 +60,8 @@ def obstacle() -> str | None:
     if host_target() is None:
         return "it is made only for x86-64 and 64-bit ARM"
     with LOCK:
+        if CLOSED.is_set():
+            return "this process is ending, or was forked while LLVM was in use"
         try:
             import llvmlite.binding as llvm
         except (ImportError, OSError) as error:
@@ -57,9 +94,14 @@ class _Engine:
 
 
 def _free(*closers: Callable[[], None]) -> None:
-    with LOCK:
-        for close in closers:
-            close()
+    """The garbage collector may call this in a thread that holds llvmlite's lock, so it must not wait for ours."""
+    _to_close.extend(closers)
+    if LOCK.acquire(blocking=False):
+        try:
+            while _to_close and not CLOSED.is_set():
+                _to_close.pop(0)()
+        finally:
+            LOCK.release()
 
 
 def assemble(assembly: Assembly, target: Target) -> _core.MachineCode:
