@@ -10,15 +10,17 @@ import numpy as np
 
 from emsde._graph.functions import as_condition, equal, maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply, constant, is_parameter, table
-from emsde._tracing.branches import Field, note_field, refuse
+from emsde._graph.traversal import walk
+from emsde._tracing.branches import Field, decide, note_field, refuse
 from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
 from emsde._tracing.tables import interval_of, look_up, sorted_place, take
-from emsde._tracing.ufuncs import UFUNCS
+from emsde._tracing.ufuncs import LARGEST, UFUNCS
 from emsde._types import Array
 
 # np.interp compares with each knot of a short table, and searches a longer one. Beyond the long size, it searches even
 # if that hides a discontinuity.
 _SHORT_TABLE, _LONG_TABLE = 32, 1024
+_POLYNOMIAL = ("variable", "add", "subtract", "multiply", "negative", "square")
 
 
 def boxed(node: Node) -> Nodes:
@@ -109,7 +111,11 @@ def _by_comparisons(point: Node, xp: Nodes, fp: Nodes) -> Node:
     value = point
     for k in reversed(range(len(xp) - 1)):
         slope = (fp[k + 1] - fp[k]) / (xp[k + 1] - xp[k])
-        value = select(point < xp[k + 1], slope * (point - xp[k]) + fp[k], value)
+        line = slope * (point - xp[k]) + fp[k]
+        if any(one.is_constant and not math.isfinite(one.value) for one in fp[k : k + 2]):
+            # NumPy keeps a knot's own value beside a gap in the data, and an infinity up to the next knot.
+            line = select(equal(point, xp[k]), fp[k], fp[k] + fp[k + 1])
+        value = select(point < xp[k + 1], line, value)
     return value
 
 
@@ -134,7 +140,7 @@ def as_numbers(entries: Array | Nodes) -> Array | Nodes:
     return entries
 
 
-def _interp(
+def interp(
     x: Nodes, xp: Nodes, fp: Nodes, left: Nodes | None = None, right: Nodes | None = None, period: float | None = None
 ) -> Nodes:
     if xp.ndim != 1 or xp.shape != fp.shape or not xp.size:
@@ -146,8 +152,8 @@ def _interp(
         xp, fp = np.r_[xp[-1] - period, xp, xp[0] + period], np.r_[fp[-1], fp, fp[0]]
         x = each(UFUNCS["remainder"], x, boxed(constant(period)))
     is_long_table = len(xp) > _SHORT_TABLE and xp.dtype != object and fp.dtype != object
-    # A repeated knot is a discontinuity, which must stay a comparison to be found.
-    if is_long_table and ((np.diff(xp) > 0).all() or len(xp) > _LONG_TABLE):
+    # A repeated knot or a gap is a discontinuity, which must stay a comparison to be found.
+    if is_long_table and (((np.diff(xp) > 0).all() and np.isfinite(fp).all()) or len(xp) > _LONG_TABLE):
         inside = partial(_by_search, knots=xp.astype(float), heights=fp.astype(float))
     else:
         inside = partial(_by_comparisons, xp=each(constant, xp), fp=each(constant, fp))
@@ -178,14 +184,40 @@ def _median(values: list[Node]) -> Node:
     return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
-def _is_close(a: Nodes, b: Nodes, rtol: float = 1e-5, atol: float = 1e-8) -> Nodes:
-    return each(lambda u, v: abs(u - v) <= atol + rtol * abs(v), a, b)
+def is_within(a: Node, b: Node, tolerance: Node) -> Node:
+    """An infinity is close only to itself. That test is left out where it can be, so a stop keeps a plain barrier."""
+    is_near = abs(a - b) <= minimum(tolerance, LARGEST)
+    return is_near if _is_finite(a) or _is_finite(b) else is_near | equal(a, b)
 
 
-def _nan_to_num(x: Nodes, nan: Nodes | None = None) -> Nodes:
-    largest = np.finfo(float).max
-    clipped = each(lambda v: UFUNCS["clip"](v, -largest, largest), x)
+def _is_finite(node: Node) -> bool:
+    """Whether it is a polynomial in the time and the state, which are finite on every path."""
+    return all(
+        math.isfinite(part.value) if part.is_constant else part.op in _POLYNOMIAL and not is_parameter(part)
+        for part in walk([node])
+    )
+
+
+def _is_close(a: Nodes, b: Nodes, rtol: Nodes | float = 1e-5, atol: Nodes | float = 1e-8) -> Nodes:
+    return each(lambda u, v, r, s: is_within(u, v, s + r * abs(v)), a, b, np.asarray(rtol), np.asarray(atol))
+
+
+def _digitize(x: Nodes, bins: Nodes, right: Nodes | None = None) -> Nodes:
+    side, bins = "right" if right is None or not decide(as_condition(right.item())) else "left", as_numbers(bins)
+    falls = constant(bins[-1]) < constant(bins[0])
+    return each(lambda u: select(falls, len(bins) - sorted_place(bins[::-1], u, side), sorted_place(bins, u, side)), x)
+
+
+def _nan_to_num(x: Nodes, copy: Nodes | None = None, nan: Nodes | None = None) -> Nodes:
+    if copy is not None and copy.item().is_zero:
+        refuse("calls np.nan_to_num in place", "x = np.nan_to_num(x)")
+    clipped = each(lambda v: UFUNCS["clip"](v, -LARGEST, LARGEST), x)
     return _where(each(UFUNCS["isnan"], x), boxed(ZERO) if nan is None else nan, clipped)
+
+
+def cast_to(dtype: Any, values: Nodes) -> Nodes:
+    rule = {"b": as_condition, "i": UFUNCS["trunc"], "u": UFUNCS["trunc"]}.get(np.dtype(dtype).kind, UFUNCS["positive"])
+    return each(lambda node: node if node.is_boolean else rule(node), values)
 
 
 def _norm(x: Nodes, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Nodes:
@@ -213,7 +245,6 @@ def _round(a: Nodes, decimals: int = 0) -> Nodes:
 # These arguments are passed on as they are. All others become arrays of nodes.
 OPTIONS = {
     *("ord", "axis", "keepdims", "dtype", "shape", "decimals", "kind", "stable", "side", "period", "upper"),
-    *("rtol", "atol"),
 }
 # These stay arrays of plain numbers if they are given as such, because they may be long.
 TABLES = {"xp", "fp", "bins"}
@@ -225,11 +256,9 @@ ARRAY_FUNCTIONS: dict[Callable[..., object], Callable[..., Nodes]] = {
         lambda k, *entries: look_up(np.array(entries), [k]).item(), a, *map(np.asarray, choices)
     ),
     np.clip: _clip,
-    np.interp: _interp,
+    np.interp: interp,
     np.searchsorted: _searchsorted,
-    np.digitize: lambda x, bins, right=None: _searchsorted(
-        bins, x, "right" if right is None or right.item().is_zero else "left"
-    ),
+    np.digitize: _digitize,
     np.piecewise: _piecewise,
     np.median: lambda a, axis=None: fold(_median, a, axis),
     np.isclose: _is_close,
@@ -250,7 +279,7 @@ ARRAY_FUNCTIONS: dict[Callable[..., object], Callable[..., Nodes]] = {
     np.empty_like: lambda prototype, dtype=None, shape=None: _filled(prototype, boxed(ZERO), shape),
     np.zeros_like: lambda a, dtype=None, shape=None: _filled(a, boxed(ZERO), shape),
     np.ones_like: lambda a, dtype=None, shape=None: _filled(a, boxed(ONE), shape),
-    np.full_like: lambda a, fill_value, dtype=None, shape=None: _filled(a, fill_value, shape),
+    np.full_like: lambda a, fill_value, dtype=None, shape=None: _filled(a, cast_to(dtype, fill_value), shape),
 }
 
 

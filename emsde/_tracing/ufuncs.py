@@ -1,13 +1,16 @@
 """What NumPy's and SciPy's ufuncs mean on single nodes, by name."""
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 
 from emsde._graph.functions import as_condition, equal, floor, maximum, minimum, select, sqrt
-from emsde._graph.nodes import INFINITY, Node, apply
+from emsde._graph.nodes import INFINITY, ONE, Node, apply
 from emsde._graph.operations import OPERATIONS
 from emsde._tracing.branches import note_sum_of_flags, refuse
+
+LARGEST = sys.float_info.max
 
 
 def _is_nan(x: Node) -> Node:
@@ -51,6 +54,21 @@ def _normal_quantile(p: Node) -> Node:
     return select(p < 0.5, z, -z)
 
 
+def _log_normal_cdf(z: Node) -> Node:
+    """Below -30 the chance nears underflow, and seven terms of Mills's series (A & S 26.2.12) give full precision."""
+    series = ONE
+    for k in range(13, 0, -2):
+        series = 1 - k / (z * z) * series
+    far = apply("log", series / (-z * math.sqrt(2 * math.pi))) - z * z / 2
+    tail = UFUNCS["ndtr"](select(z < 0, z, -z))
+    return select(z < -30, far, select(z < 0, apply("log", tail), apply("log1p", -tail)))
+
+
+def _log_add_exp(a: Node, b: Node) -> Node:
+    # The clip keeps the gap between two equal infinities from being NaN.
+    return maximum(a, b) + apply("log1p", apply("exp", -abs(UFUNCS["clip"](a, -LARGEST, LARGEST) - b)))
+
+
 def _bitwise(op: str, *operands: Node) -> Node:
     if not all(operand.is_boolean for operand in operands):
         refuse("applies &, | or ~ to a number", "brackets round each comparison, as in (x[0] > 0) & (x[1] < 1)")
@@ -61,6 +79,7 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     **{name: partial(apply, name) for name in OPERATIONS if name not in ("select", "search", "take", "hold")},
     "add": _add,
     "ndtri": _normal_quantile,
+    "log_ndtr": _log_normal_cdf,
     "logit": lambda p: apply("log", p / (1 - p)),
     "xlogy": lambda x, y: select(equal(x, 0), 0, x * apply("log", y)),
     "radians": lambda x: x * (math.pi / 180),
@@ -74,7 +93,7 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     "float_power": lambda a, b: a**b,
     "hypot": lambda a, b: sqrt(a * a + b * b),
     "exp2": lambda x: apply("power", 2, x),
-    "logaddexp": lambda a, b: maximum(a, b) + apply("log1p", apply("exp", -abs(a - b))),
+    "logaddexp": _log_add_exp,
     "arctanh": lambda x: 0.5 * (apply("log1p", x) - apply("log1p", -x)),
     "arccosh": lambda x: apply("arcsinh", sqrt(x - 1) * sqrt(x + 1)),
     "deg2rad": lambda x: x * (math.pi / 180),

@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde._graph.functions import any_of, maximum, minimum, select, total
-from emsde._graph.nodes import ONE, ZERO, Node, Nodes, Vector, constant, table
-from emsde._tracing.array_functions import boxed, each
+from emsde._graph.nodes import NAN, ZERO, Node, Nodes, Vector, constant, table
+from emsde._tracing.array_functions import boxed, each, interp
 from emsde._tracing.branches import Field, is_in_condition, note_field, refuse
+from emsde._tracing.literals import as_plain
+from emsde._tracing.symbols import to_nodes
 from emsde._tracing.tables import interval_of, look_up, sorted_place, take, within_range
 from emsde._tracing.ufuncs import UFUNCS
 from emsde._types import Array
@@ -32,8 +34,9 @@ def interpolator_rule(value: object) -> Rule | None:
     return None
 
 
-def _at_each(rule: Callable[[Node], Nodes], x: Nodes, axis: int = 0) -> Nodes:
+def _at_each(rule: Callable[[Node], Nodes], points: object, axis: int = 0) -> Nodes:
     """Applies the rule at each point. As in SciPy, the axes of the points replace the axis of interpolation."""
+    x = to_nodes(points)
     values = np.stack([rule(point) for point in x.flat])
     values = values.reshape(x.shape + values.shape[1:])
     return np.moveaxis(values, range(x.ndim), range(axis, axis + x.ndim))
@@ -58,13 +61,9 @@ def _extended(rule: Callable[[Node], Nodes], low: float, high: float, extrapolat
     return rule if extrapolate else lambda x: _where((x < low) | (x > high), math.nan, rule(x))
 
 
-def _derivative(spline: Any, nu: Nodes | None) -> Any:
-    order = 0 if nu is None else int(nu.item().value)
-    return spline.derivative(order) if order else spline
-
-
-def _piecewise_polynomial(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
-    spline = _derivative(spline, nu)
+def _piecewise_polynomial(spline: Any, x: object, nu: int = 0, extrapolate: object = None) -> Nodes:
+    extrapolate = spline.extrapolate if extrapolate is None else extrapolate
+    spline = spline.derivative(int(nu)) if int(nu) else spline
     knots = spline.x
     if knots[0] > knots[-1]:
         refuse("uses a spline with falling knots", "increasing knots")
@@ -76,26 +75,35 @@ def _piecewise_polynomial(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nod
             value = each(Node.__add__, _scaled(value, offset), _rows_at(coefficients, place))
         return value
 
-    return _at_each(_extended(at, knots[0], knots[-1], spline.extrapolate), x, spline.axis)
+    return _at_each(_extended(at, knots[0], knots[-1], extrapolate), x, spline.axis)
 
 
-def _basis(x: Node, knots: Array, degree: int) -> tuple[Node, list[Node]]:
-    """The first B-spline that is not zero at x, and the values of it and of the next ones, by Cox and de Boor."""
+def _basis(x: Node, knots: Array, degree: int, order: int) -> tuple[Node, list[Node]]:
+    """The first B-spline that is not zero at x, and the values of it and of the next ones, by Cox and de Boor.
+
+    For the derivative of an order, that many of the last rounds take the slopes of their linear factors.
+    """
     first = interval_of(x, knots[degree : len(knots) - degree - 1])
     near = [take(knots[k:], first) for k in range(2 * degree + 1)]
-    values = [ONE]
+    values = [constant(order <= degree)]
     for raised_degree in range(1, degree + 1):
         raised = [ZERO] * (raised_degree + 1)
         for k, value in enumerate(values):
             left, right = near[degree + k + 1 - raised_degree], near[degree + k + 1]
             share = value / (right - left)
-            raised[k], raised[k + 1] = raised[k] + (right - x) * share, (x - left) * share
+            falling, rising = (
+                (right - x, x - left) if raised_degree <= degree - order else (-raised_degree, raised_degree)
+            )
+            raised[k], raised[k + 1] = raised[k] + falling * share, rising * share
         values = raised
     return first, values
 
 
-def tensor_spline(point: Vector, knots: Sequence[Array], degrees: Sequence[int], coefficients: Array) -> Nodes:
-    bases = [_basis(x, np.asarray(t, float), int(k)) for x, t, k in zip(point, knots, degrees, strict=True)]
+def _tensor_spline(
+    point: Vector, knots: Sequence[Array], degrees: Sequence[int], coefficients: Array, orders: Sequence[int] = ()
+) -> Nodes:
+    axes = zip(point, knots, degrees, orders or [0] * len(point), strict=True)
+    bases = [_basis(x, np.asarray(t, float), int(k), int(order)) for x, t, k, order in axes]
     shape = coefficients.shape[: len(point)]
     flat = coefficients.reshape(math.prod(shape), *coefficients.shape[len(point) :])
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -103,67 +111,87 @@ def tensor_spline(point: Vector, knots: Sequence[Array], degrees: Sequence[int],
     for steps in np.ndindex(*[len(weights) for _, weights in bases]):
         weight = reduce(operator.mul, [weights[k] for (_, weights), k in zip(bases, steps, strict=True)])
         value = each(Node.__add__, value, _scaled(_rows_at(flat, corner + int(np.dot(steps, strides))), weight))
-    if is_in_condition():
+    if is_in_condition() and not any(orders):
         for entry, column in zip(value.flat, flat.reshape(len(flat), -1).T, strict=True):
             note_field(Field(entry, table(column), shape, int(max(degrees)), tuple(k for k, _ in bases), corner))
     return value
 
 
-def _b_spline(spline: Any, x: Nodes, nu: Nodes | None = None) -> Nodes:
-    spline = _derivative(spline, nu)
-    knots, degree = spline.t, spline.k
+def _b_spline(spline: Any, x: object, nu: int = 0, extrapolate: object = None) -> Nodes:
+    knots, degree, extrapolate = spline.t, spline.k, spline.extrapolate if extrapolate is None else extrapolate
 
     def at(point: Node) -> Nodes:
-        return tensor_spline([point], [knots], [degree], spline.c)
+        return _tensor_spline([point], [knots], [degree], spline.c, [nu])
 
-    return _at_each(_extended(at, knots[degree], knots[-degree - 1], spline.extrapolate), x, spline.axis)
+    return _at_each(_extended(at, knots[degree], knots[-degree - 1], extrapolate), x, spline.axis)
 
 
-def from_knots(tck: Any, x: Nodes, outside: int = 0) -> Nodes:
+def splev(x: object, tck: Any, der: int = 0, ext: int = 0) -> Nodes:
     """FITPACK's splines. Outside their range they extrapolate (0), are zero (1), raise (2) or stay constant (3)."""
-    knots, coefficients, degree = tck
-    low, high = knots[degree], knots[-degree - 1]
+    knots, coefficients, degree = getattr(tck, "tck", tck)
+    knots, coefficients, ext = as_plain(knots), np.asarray(as_plain(coefficients)).T, int(ext)
+    low, high = knots[int(degree)], knots[-int(degree) - 1]
 
     def at(point: Node) -> Nodes:
-        inside = minimum(maximum(point, low), high) if outside == 3 else point
-        value = tensor_spline([inside], [knots], [degree], np.asarray(coefficients))
-        if outside in (1, 2):
-            return _where((point < low) | (point > high), 0 if outside == 1 else math.nan, value)
-        return value
+        # FITPACK extrapolates the derivatives of a spline that stays constant.
+        inside = minimum(maximum(point, low), high) if ext == 3 and not int(der) else point
+        value = _tensor_spline([inside], [knots], [degree], coefficients, [der])
+        return _where((point < low) | (point > high), 0 if ext == 1 else math.nan, value) if ext in (1, 2) else value
 
-    return _at_each(at, x)
+    return _at_each(at, x, coefficients.ndim - 1)
 
 
-def _bivariate(spline: Any, x: Nodes, y: Nodes, grid: Nodes | None = None) -> Nodes:
+def _univariate(spline: Any, x: object, nu: int = 0, ext: int | str | None = None) -> Nodes:
+    mode = ["extrapolate", "zeros", "raise", "const"].index(ext) if isinstance(ext, str) else ext
+    return splev(x, spline._eval_args, nu, spline.ext if mode is None else mode)
+
+
+def _bivariate(spline: Any, x: object, y: object, dx: int = 0, dy: int = 0, grid: bool = True) -> Nodes:
     *knots, coefficients = spline.tck
     shaped = coefficients.reshape([len(t) - k - 1 for t, k in zip(knots, spline.degrees, strict=True)])
 
     def at(*point: Node) -> Node:
         inside = [minimum(maximum(u, t[0]), t[-1]) for u, t in zip(point, knots, strict=True)]
-        return tensor_spline(inside, knots, spline.degrees, shaped).item()
+        return _tensor_spline(inside, knots, spline.degrees, shaped, [dx, dy]).item()
 
-    is_grid = grid is None or not grid.item().is_zero
-    return each(at, x.reshape(-1, 1), y.reshape(1, -1)) if is_grid else each(at, x, y)
+    xs, ys = to_nodes(x), to_nodes(y)
+    return each(at, xs.reshape(-1, 1), ys.reshape(1, -1)) if grid else each(at, xs, ys)
 
 
 def _linear(point: Vector, axes: Sequence[Array], values: Array) -> Nodes:
-    return tensor_spline(point, [np.r_[axis[0], axis, axis[-1]] for axis in axes], [1] * len(axes), values)
+    return _tensor_spline(point, [np.r_[axis[0], axis, axis[-1]] for axis in axes], [1] * len(axes), values)
 
 
 def _nearest_place(x: Node, knots: Array, side: str = "left") -> Node:
     return sorted_place(knots[:-1] / 2 + knots[1:] / 2, x, side)
 
 
-def _one_dimensional(line: Any, x: Nodes) -> Nodes:
+def _broken_line(line: Any, point: Node, knots: Array, heights: Array) -> Nodes:
+    """A line with a repeated knot or a gap in its data. SciPy's two routes differ on the knots there."""
+    if line._call.__name__ == "_call_linear_np":
+        return interp(boxed(point), knots, heights)
+    place = sorted_place(knots[1:-1], point, "left")
+    with np.errstate(all="ignore"):
+        slopes = (np.diff(heights, axis=0).T / np.diff(knots)).T
+    rise = _scaled(look_up(slopes, [place]), point - look_up(knots[:-1], [place]).item())
+    return each(Node.__add__, rise, look_up(heights[:-1], [place]))
+
+
+def _one_dimensional(line: Any, x: object) -> Nodes:
     knots, kind = np.asarray(line.x, float), line._kind
     heights = np.moveaxis(np.asarray(line.y, float), line.axis, 0)
+    if np.isnan(knots).any():
+        refuse("interpolates between knots of which one is NaN", "the data without that row")
+    is_regular = (np.diff(knots) > 0).all() and np.isfinite(heights).all()
 
     def inside(point: Node) -> Nodes:
         if kind == "linear":
-            return _linear([point], [knots], heights)
+            return _linear([point], [knots], heights) if is_regular else _broken_line(line, point, knots, heights)
+        if line._call.__name__ == "_call_nan_spline":
+            return np.full(heights.shape[1:], NAN)
         if kind == "spline":
             spline = line._spline
-            return tensor_spline([point], [spline.t], [spline.k], spline.c).reshape(heights.shape[1:])
+            return _tensor_spline([point], [spline.t], [spline.k], spline.c).reshape(heights.shape[1:])
         if kind in ("nearest", "nearest-up"):
             return look_up(heights, [_nearest_place(point, knots, "left" if kind == "nearest" else "right")])
         edges, side = (knots[1:], "right") if kind == "previous" else (knots[:-1], "left")
@@ -181,19 +209,19 @@ def _one_dimensional(line: Any, x: Nodes) -> Nodes:
     return _at_each(at, x, line.axis)
 
 
-def _on_a_grid(grid: Any, xi: Nodes) -> Nodes:
+def _on_a_grid(grid: Any, xi: Any, method: str | None = None, *, nu: Sequence[int] = ()) -> Nodes:
     axes, values = [np.asarray(axis, float) for axis in grid.grid], np.asarray(grid.values, float)
-    spline = getattr(grid, "_spline", None)
+    spline, method = getattr(grid, "_spline", None), method or grid.method
 
     def at(point: Vector) -> Nodes:
-        if grid.method == "linear":
+        if method == "linear":
             value = _linear(point, axes, values)
-        elif grid.method == "nearest":
+        elif method == "nearest":
             value = look_up(values, list(map(_nearest_place, point, axes)))
-        elif spline is not None:
-            value = tensor_spline(point, spline.t, spline.k, spline.c)
+        elif spline is not None and method == grid.method:
+            value = _tensor_spline(point, spline.t, spline.k, spline.c, list(nu))
         else:
-            refuse(f"interpolates on a grid by the method {grid.method!r}", '"linear", "nearest" or "cubic"')
+            refuse(f"interpolates on a grid by the method {method!r}", '"linear", "nearest" or "cubic"')
         if not grid.bounds_error and grid.fill_value is None:
             return value
         is_outside = any_of((u < axis[0]) | (u > axis[-1]) for u, axis in zip(point, axes, strict=True))
@@ -203,7 +231,10 @@ def _on_a_grid(grid: Any, xi: Nodes) -> Nodes:
             else _where(is_outside, grid.fill_value, value)
         )
 
-    points = xi.reshape(-1, len(axes)) if xi.ndim < 2 else xi
+    is_tuple = isinstance(xi, tuple)
+    # A tuple has one array for each coordinate, so their entries go along the last axis.
+    xi = np.stack(np.broadcast_arrays(*map(to_nodes, xi)), axis=-1) if is_tuple else to_nodes(xi)
+    points = xi.reshape(-1, len(axes)) if xi.ndim < 2 and not is_tuple else xi
     results = np.stack([at(list(point)) for point in points.reshape(-1, len(axes))])
     return results.reshape(points.shape[:-1] + values.shape[len(axes) :])
 
@@ -212,7 +243,7 @@ _RULES: dict[str, Rule] = {
     "interp1d": _one_dimensional,
     "PPoly": _piecewise_polynomial,
     "BSpline": _b_spline,
-    "UnivariateSpline": lambda spline, x: from_knots(spline._eval_args, x, spline.ext),
+    "UnivariateSpline": _univariate,
     "BivariateSpline": _bivariate,
     "RegularGridInterpolator": _on_a_grid,
 }

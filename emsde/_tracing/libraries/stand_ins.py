@@ -9,14 +9,16 @@ from types import MethodType
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from emsde._graph.functions import dot, maximum, select, sqrt
 from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply
-from emsde._tracing.array_functions import each
-from emsde._tracing.libraries.interpolators import from_knots, interpolator_rule
+from emsde._tracing.array_functions import each, is_within
+from emsde._tracing.branches import refuse
+from emsde._tracing.libraries.interpolators import interpolator_rule, splev
 from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
 from emsde._tracing.literals import as_plain
-from emsde._tracing.symbols import Scalar, to_nodes, to_symbols
+from emsde._tracing.symbols import Scalar, Tensor, to_nodes, to_symbols
 from emsde._tracing.ufuncs import UFUNCS
 
 StandIn = Callable[..., object]
@@ -44,7 +46,48 @@ def _logarithm(x: Node, base: Node | None = None) -> Node:
 
 
 def _is_close(a: object, b: object, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> object:
-    return _on_numbers(lambda u, v: abs(u - v) <= maximum(rel_tol * maximum(abs(u), abs(v)), abs_tol))(a, b)
+    def rule(u: Node, v: Node, relative: Node, absolute: Node) -> Node:
+        return is_within(u, v, maximum(relative * maximum(abs(u), abs(v)), absolute))
+
+    return _on_numbers(rule)(a, b, rel_tol, abs_tol)
+
+
+def _solve(
+    a: object, b: object, lower: bool = False, *, assume_a: str | None = None, transposed: bool = False
+) -> object:
+    matrix = to_nodes(a)
+    if assume_a in ("sym", "symmetric", "her", "hermitian", "pos", "positive definite"):
+        half = matrix if lower else matrix.T
+        matrix = np.where(np.tri(len(matrix), dtype=bool), half, half.T)
+    elif assume_a not in (None, "gen", "general"):
+        refuse(f"solves with assume_a={assume_a!r}", "a general or a symmetric matrix")
+    return to_symbols(solve(matrix.T if transposed else matrix, to_nodes(b)))
+
+
+def _with_hints(stand_in: StandIn) -> StandIn:
+    """Drops the options that only save time. Any other that the stand-in lacks makes it fail, and not guess."""
+    hints = "check_finite", "overwrite_a", "overwrite_b"
+    return lambda *values, **named: stand_in(*values, **{k: v for k, v in named.items() if k not in hints})
+
+
+def _softmax(x: Tensor, axis: int | None = None) -> object:
+    weights = np.exp(x - np.max(x, axis, keepdims=True))
+    return weights / np.sum(weights, axis, keepdims=True)
+
+
+def _log_sum_exp(a: Tensor, axis: int | None = None) -> object:
+    top = np.nan_to_num(np.max(a, axis, keepdims=True))
+    return np.log(np.sum(np.exp(a - top), axis)) + np.sum(top, axis)
+
+
+def _array(
+    object: object, dtype: DTypeLike | None = None, *, copy: bool = True, order: str = "K", ndmin: int = 0
+) -> object:
+    return to_symbols(np.array(to_nodes(object), ndmin=ndmin)).astype(dtype or float)
+
+
+def _full(shape: tuple[int, ...], fill_value: object, dtype: DTypeLike | None = None) -> object:
+    return _array(to_symbols(np.broadcast_to(to_nodes(fill_value), shape)), dtype)
 
 
 def _extreme(builtin: StandIn, is_better: Callable[[Node, Node], Node]) -> StandIn:
@@ -74,31 +117,32 @@ _FUNCTIONS: dict[str, StandIn] = {
     "math.isclose": _is_close,
     "builtins.min": _extreme(min, operator.lt),
     "builtins.max": _extreme(max, operator.gt),
-    "numpy.array": lambda object, dtype=None, **_: to_symbols(to_nodes(object).copy()).astype(dtype or float),
+    "numpy.array": _array,
     "numpy.asarray": lambda a, dtype=None, **_: a if dtype is None or np.dtype(dtype).kind == "f" else a.astype(dtype),
-    "numpy.full": lambda shape, fill_value, dtype=None: to_symbols(np.broadcast_to(to_nodes(fill_value), shape).copy()),
-    "scipy.linalg.solve": lambda a, b, **_: _on_nodes(solve)(a, b),
-    "scipy.linalg.inv": lambda a, **_: _on_nodes(inverse)(a),
-    "scipy.linalg.det": lambda a, **_: _on_nodes(determinant)(a),
-    "scipy.linalg.norm": np.linalg.norm,
-    "scipy.linalg.cholesky": lambda a, lower=False, **_: to_symbols(cholesky(to_nodes(a), upper=not lower)),
-    "scipy.special.softmax": lambda x: np.exp(x - x.max()) / np.exp(x - x.max()).sum(),
-    "scipy.special.logsumexp": lambda a: a.max() + np.log(np.exp(a - a.max()).sum()),
+    "numpy.full": _full,
+    "scipy.linalg.solve": _with_hints(_solve),
+    "scipy.linalg.inv": _with_hints(_on_nodes(inverse)),
+    "scipy.linalg.det": _with_hints(_on_nodes(determinant)),
+    "scipy.linalg.norm": _with_hints(np.linalg.norm),
+    "scipy.linalg.cholesky": _with_hints(lambda a, lower=False: to_symbols(cholesky(to_nodes(a), upper=not lower))),
+    "scipy.special.softmax": _softmax,
+    "scipy.special.logsumexp": _log_sum_exp,
     "scipy.interpolate.interpn": _interpn,
-    "scipy.interpolate.splev": lambda x, tck, ext=0: to_symbols(from_knots(tck, to_nodes(x), ext)),
+    "scipy.interpolate.splev": lambda *values, **named: to_symbols(splev(*values, **named)),
 }
 _MODULES = {path.rpartition(".")[0] for path in _FUNCTIONS}
 
 
 def _normal(method: str, x: Node, loc: Node = ZERO, scale: Node = ONE) -> Node:
+    # SciPy gives NaN for a negative scale. A comparison would do that too, but would pass for a jump.
+    scale = sqrt(scale) * sqrt(scale) if not scale.is_constant or scale.value < 0 else scale
     if method in ("ppf", "isf"):
         return loc + scale * (1 if method == "ppf" else -1) * UFUNCS["ndtri"](x)
     z = (x - loc) / scale
     if method in ("pdf", "logpdf"):
         log_density = -0.5 * z * z - apply("log", scale * math.sqrt(2 * math.pi))
         return log_density if method == "logpdf" else apply("exp", log_density)
-    chance = UFUNCS["ndtr"](z if method.endswith("cdf") else -z)
-    return apply("log", chance) if method.startswith("log") else chance
+    return UFUNCS["log_ndtr" if method.startswith("log") else "ndtr"](z if method.endswith("cdf") else -z)
 
 
 def _method_of_normal(function: MethodType) -> StandIn | None:
@@ -116,16 +160,10 @@ def _method_of_normal(function: MethodType) -> StandIn | None:
 
 def stand_in_for(function: object) -> StandIn | None:
     if rule := interpolator_rule(function):
-        on_nodes = _on_nodes(rule)
-        # A grid takes a tuple as one array for each coordinate, so their entries go along the last axis.
-        return lambda x, *others, **named: on_nodes(
-            np.stack(np.broadcast_arrays(*x), axis=-1) if isinstance(x, tuple) and np.ndim(x[0]) else x,
-            *others,
-            **named,
-        )
+        return lambda *values, **named: to_symbols(rule(*values, **named))
     if isinstance(function, MethodType) and type(function.__self__).__module__.startswith("scipy."):
-        if function.__name__ == "ev" and (rule := interpolator_rule(function.__self__)):
-            return partial(_on_nodes(rule), grid=False)
+        if function.__name__ == "ev" and (bivariate := stand_in_for(function.__self__)):
+            return lambda xi, yi, dx=0, dy=0: bivariate(xi, yi, dx, dy, grid=False)
         return _method_of_normal(function)
     name = str(getattr(function, "__name__", ""))
     for module in _MODULES:
