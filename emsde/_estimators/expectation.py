@@ -23,7 +23,7 @@ from emsde._model.parameters import by_name
 from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_seed, read_span, read_steps
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.options import Conditions, Options, StateFunction
-from emsde._problem.reading import read_problem
+from emsde._problem.reading import paths_implied, read_problem
 from emsde._run.executors import Executor
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import EULER
@@ -112,7 +112,7 @@ def expectation(
     if not has_tolerance:
         if max_time is not None:
             raise ValueError("max_time limits a call with a tolerance; give tol or rtol in place of paths and steps")
-        paths = _read_paths(paths, antithetic)
+        paths = _read_paths(paths_implied(model, x0, params) if paths is None else paths, antithetic)
         estimator = OnFixedGrid(options, scheduler, read_steps(steps, dt, *read_span(t_span)), paths)
     elif steps is None and dt is None and paths is None:
         limits = Limits(as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS))

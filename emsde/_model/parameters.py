@@ -51,6 +51,13 @@ def read_overrides(defaults: Mapping[str, Any], params: object, paths: int | Non
     return CallParameters(arguments, shared, varying)
 
 
+def rows_of_overrides(defaults: Mapping[str, Any], params: object) -> list[int]:
+    """The lengths of the overrides that have one more axis than their defaults."""
+    given = {name: value for name, value in by_name(params).items() if is_numeric(defaults.get(name))}
+    shapes = {name: _as_numbers(name, value).shape for name, value in given.items()}
+    return [shape[0] for name, shape in shapes.items() if shape and shape[1:] == np.shape(defaults[name])]
+
+
 def reject_unknown(overrides: Iterable[str], known: Iterable[str]) -> None:
     known = sorted(known)
     for name in overrides:

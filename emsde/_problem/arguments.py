@@ -78,6 +78,12 @@ def read_steps(steps: object, dt: object, start: float, end: float) -> int:
     return max(1, math.ceil(needed))
 
 
+def rows_of_x0(x0: Any, dim: int) -> int:
+    shape = as_array("x0", x0.final if hasattr(x0, "_leg") else x0).shape
+    # Two or three numbers for a model on a line are more likely a point, for a model whose dim was left out.
+    return shape[0] if shape[1:] == (dim,) or (dim == len(shape) == 1 and shape[0] > 3) else 1
+
+
 def read_x0(x0: Any, dim: int, paths: int | None) -> Array:
     """One row, or one for each path."""
     if hasattr(x0, "_leg"):
@@ -92,7 +98,8 @@ def read_x0(x0: Any, dim: int, paths: int | None) -> Array:
         return np.full((1, dim), array)
     if paths is not None and (array.shape == (paths, dim) or (dim == 1 and array.shape == (paths,))):
         return np.ascontiguousarray(array.reshape(paths, dim))
-    each = "" if paths is None else f", or ({paths}, {dim}) to give each of the paths={paths} its own"
+    rows = f"(paths, {dim}) to give each path" if paths == 1 else f"({paths}, {dim}) to give each of the paths={paths}"
+    each = "" if paths is None else f", or {rows} its own"
     raise ValueError(
         f"x0 has shape {array.shape}, but the model has dim={dim}: it must be a number, shape ({dim},){each}"
     )

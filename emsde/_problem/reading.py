@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from emsde._model.model import Model, variants_of
-from emsde._model.parameters import read_overrides, reject_unknown
+from emsde._model.parameters import read_overrides, reject_unknown, rows_of_overrides
 from emsde._model.variants import Variants, verified_traces
-from emsde._problem.arguments import read_noise, read_seed, read_span, read_x0
+from emsde._problem.arguments import read_noise, read_seed, read_span, read_x0, rows_of_x0
 from emsde._problem.boundaries import read_walls, with_boundaries
 from emsde._problem.call_tracer import CallTracer, listed
 from emsde._problem.event_reading import read_events
@@ -75,6 +75,13 @@ def read_problem(
     )  # fmt: skip
     warn_of_time_equalities(problem)
     return with_scheme(with_boundaries(problem, tracer.fields), options.scheme)
+
+
+def paths_implied(model: Model, x0: object, params: object) -> int | None:
+    """The number of rows, if the start or some parameter has a row for each path."""
+    defaults = variants_of(model).default.arguments.values
+    counts = [rows_of_x0(x0, model.dim), *rows_of_overrides(defaults, params)]
+    return next((count for count in counts if count > 1), None)
 
 
 def next_leg(x0: object) -> int:

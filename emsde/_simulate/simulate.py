@@ -24,7 +24,7 @@ from emsde._problem.jobs import NO_SAVES, integral_stages, path_job, path_stages
 from emsde._problem.mishaps import mishaps_in
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
-from emsde._problem.reading import next_leg, read_problem
+from emsde._problem.reading import next_leg, paths_implied, read_problem
 from emsde._problem.stability import instability
 from emsde._run.executors import Executor
 from emsde._run.job import Outcome
@@ -76,7 +76,7 @@ def simulate(
         t_span: `T` or `(t0, T)`.
         steps: The number of even steps. Give this or `dt`.
         dt: An upper bound on the step. The grid ends exactly at T.
-        paths: The number of paths.
+        paths: The number of paths. If it is left at 1, a start or a parameter with a row for each path sets it.
         scheme: How to step.
         seed: An int, a `SeedSequence` or a `Generator`. None draws a fresh one, which the result reports.
         noise: The source of random numbers: "philox", "aes" or "sobol". Each gives a seed its own Brownian path.
@@ -110,6 +110,8 @@ def simulate(
     earlier = x0 if isinstance(x0, Result) else None
     if earlier:
         x0, paths, first_path = running_part(earlier), paths_of(earlier, paths), first_path or earlier.first_path
+    if paths == 1:
+        paths = paths_implied(model, x0, params) or 1
     if increments is not None and isinstance(scheme, Adaptive):
         raise ValueError("Adaptive halves steps on its own Brownian path, so it cannot take increments; pass a seed")
     options = Options.among(locals())
