@@ -57,3 +57,35 @@ def test_a_clock_that_starts_again_gets_a_warning_only_if_it_matters():
     simulate(BROWNIAN, first, 1, steps=1)
     with pytest.warns(UserWarning, match="starts again at 0"):
         simulate(Model(lambda t, x: t, 1), first, 1, steps=1)
+
+
+def test_a_row_for_each_path_sets_the_paths():
+    model, rows = Model(lambda t, x, a: a, 0, params={"a": 0.0}), np.arange(5.0)
+    for x0, params in (rows, None), (rows[:, None], None), (0, {"a": rows}), (rows / 2, {"a": rows / 2}):
+        assert simulate(model, x0, 1, steps=1, params=params).final.ravel().tolist() == rows.tolist()
+        assert expectation(model, x0, 1, payoff=lambda t, x: x, steps=1, params=params).mean == 2
+    with pytest.raises(ValueError, match=r"params\['a'\] has shape \(4,\).*\(5,\)"):
+        simulate(model, rows, 1, steps=1, params={"a": rows[:4]})
+    with pytest.raises(ValueError, match=r"x0 has shape \(5,\)"):
+        simulate(model, rows, 1, steps=1, paths=7)
+    with pytest.raises(ValueError, match=r"has dim=1.*\(paths, 1\)"):
+        simulate(model, [1, 2], 1, steps=1)
+
+
+@pytest.mark.parametrize("argument", ["stop", "reflect"])
+def test_a_condition_that_gives_a_vector(argument):
+    with pytest.raises(ValueError, match=r"np\.any"):
+        simulate(Model(0, 1, dim=2), 1, 1, steps=1, **{argument: lambda t, x: x <= 0})
+
+
+@pytest.mark.parametrize(
+    "average", [lambda x: x.mean(), np.mean, np.median, lambda x: (x**2).std(), lambda x: x[0].mean()]
+)
+def test_an_average_of_one_coordinate_warns(average):
+    with pytest.warns(UserWarning, match="drift averages over the coordinates.*one path"):
+        Model(lambda t, x: average(x) - x, 1)
+    Model(lambda t, x: average(x) - x, 1, dim=2)
+
+
+def test_other_averages_on_a_line_are_quiet():
+    Model(lambda t, x, a: np.mean(np.sin(x * np.arange(3))) + a.mean(), 1, params={"a": [1.0]})

@@ -154,3 +154,80 @@ def test_a_table_of_a_million_entries():
         return values[np.searchsorted(edges, t, side="right")] + values[int(abs(x[0]) * 1e5)]
 
     np.testing.assert_allclose(simulate(Model(drift, 0), 0.3, 1, steps=7).final[0], plain_loop(drift, [0.3], 1, 7))
+
+
+DOSES, ENDS = [3, 0], [2, 4.001]
+
+
+def unset(t):
+    if 0 <= t < 2:
+        dose = 3
+    elif 2 <= t <= 4:
+        dose = 0
+    return dose
+
+
+def unreturned(t):
+    if 0 <= t <= 4:
+        return 3 * (t < 2)
+
+
+def off_the_end(t):
+    k = 0
+    while t >= ENDS[k]:
+        k += 1
+    return DOSES[k]
+
+
+SCHEDULES = [
+    unset,
+    unreturned,
+    off_the_end,
+    lambda t: next(dose for dose, end in zip(DOSES, ENDS, strict=True) if t < end),
+    lambda t: max([dose for dose, end in zip(DOSES, ENDS, strict=True) if t < end]),
+    lambda t: {"early": 3, "late": 0}["early" if t < 2 else "late" if t <= 4 else "over"],
+    lambda t: 3 * (t < 2) * (1 / (1 if t <= 4 else 0)),
+]
+
+
+@pytest.mark.parametrize("cosine", [np.cos, math.cos])
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_a_function_with_no_value_somewhere_fails_only_the_paths_that_get_there(schedule, cosine):
+    model = Model(lambda t, x: [1, schedule(x[0]) * cosine(x[2]), 0], 0, dim=3)
+    with pytest.warns(RuntimeWarning, match="1 of 2 paths.*drift raises"):
+        run = simulate(model, [[0, 0, 0], [3, 0, 0]], 4, steps=8)
+    assert run.failed.tolist() == [False, True] and run.final[0, 1] == 6
+    assert simulate(Model(lambda t, x: schedule(t) * cosine(0 * x[0]) + 0, 0), 0, 4, steps=8).final == 6
+
+
+@pytest.mark.parametrize(
+    ("drift", "kind"),
+    [
+        (lambda t, x: x[1] if x[0] > 0 else 0, IndexError),
+        (lambda t, x: misspelt if t > 7 else 0, NameError),  # noqa: F821
+        (lambda t, x: None + x, TypeError),
+    ],
+)
+def test_a_plain_bug_is_still_raised_at_once(drift, kind):
+    with pytest.raises(kind):
+        Model(drift, 0)
+
+
+@pytest.mark.parametrize("drift", [lambda t, x: -sum(x), lambda t, x: [-u for u in x], lambda t, x: -max(x)])
+def test_a_loop_over_one_coordinate(drift):
+    assert simulate(Model(drift, 0), 1, 1, steps=2).final == 0.25
+
+
+def test_verification_survives_a_loop_that_never_ends():
+    def endless_on_numbers(t, x):
+        while isinstance(t, float) and t < 0.01:
+            pass
+        return 1
+
+    def octave(t):
+        while t < 1:
+            t = 2 * float(t)
+        return math.gamma(t)
+
+    assert simulate(Model(endless_on_numbers, 0), 0, (1, 2), steps=1).final == 1
+    assert simulate(Model(lambda t, x: octave(t), 0), 0, (3, 4), steps=1).final == 2

@@ -21,6 +21,7 @@ from emsde._tracing.compiled import describe_pointer
 from emsde._tracing.diagonals import as_diagonal
 from emsde._tracing.namespace import Namespace
 from emsde._tracing.outside import Watch
+from emsde._tracing.ownership import home_of
 from emsde._tracing.purity import Purity
 from emsde._tracing.shapes import Role
 from emsde._tracing.signatures import wanted_parameters
@@ -96,7 +97,7 @@ def array_equation(definition: Definition, arguments: Arguments) -> tuple[ArrayE
     if any(isinstance(source, BlackBox) or describe_pointer(source) for source in given.values()):
         return None
     try:
-        copies = {role: _Frozen().view(source) for role, source in given.items()}
+        copies = {role: _Frozen(home_of(source)).view(source) for role, source in given.items()}
     except (TypeError, RecursionError):
         # Some object cannot be copied, so only a trace can keep its values.
         return None
@@ -108,7 +109,7 @@ def array_equation(definition: Definition, arguments: Arguments) -> tuple[ArrayE
     has_noise = diagonal or diffusion.shape == () or (diffusion.shape[:-1] == (dim,) and diffusion.shape[1])
     if not has_noise or drift.shape not in ((dim,), *[()] * (not callable(drift.source))):
         return None
-    watches = {role: Watch(source, {}) for role, source in given.items() if callable(source)}
+    watches = {role: Watch(source, {}, home_of(source)) for role, source in given.items() if callable(source)}
     return ArrayEquation(drift, diffusion, watches), definition._replace(**copies)
 
 

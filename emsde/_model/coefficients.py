@@ -15,6 +15,7 @@ from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.diagonals import DiagonalOf, as_diagonal
 from emsde._tracing.outside import Watch
+from emsde._tracing.ownership import is_outside_libraries
 from emsde._tracing.shapes import Role
 from emsde._tracing.tracer import to_graph
 from emsde._tracing.verification import Mismatch, RunRegion
@@ -52,7 +53,7 @@ class _Part:
     def _new_watch(self) -> Watch:
         source = self._source
         function = source.__wrapped__ if isinstance(source, DiagonalOf) else getattr(source, "py_func", source)
-        return Watch(function, self._arguments.only(self.traced.settings).values)
+        return Watch(function, self._arguments.only(self.traced.settings).values, is_outside_libraries)
 
     def _traces_alike(self) -> bool:
         if not isinstance(self._source, DiagonalOf):

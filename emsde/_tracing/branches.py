@@ -1,6 +1,5 @@
 """Python's `if` on traced values: the function runs once for each way through it, and the results merge."""
 
-import dis
 import linecache
 import os
 import sys
@@ -9,17 +8,18 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import reduce
-from types import FrameType, TracebackType
+from types import FrameType
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from emsde._graph.equation import Guard
 from emsde._graph.functions import select
-from emsde._graph.nodes import ONE, Node, Nodes, is_parameter
-from emsde._graph.traversal import walk
-from emsde._interrupts import is_from_signal_handler
+from emsde._graph.nodes import ONE, Node, Nodes, is_parameter, state
+from emsde._graph.traversal import depends, walk
 from emsde._messages import PACKAGE_FOLDER
+from emsde._tracing.guards import is_guard
+from emsde._tracing.ownership import is_outside_libraries
 from emsde._tracing.shapes import ShapeError
 
 MAX_BRANCHES = 4096
@@ -28,7 +28,6 @@ MAX_DECISIONS = 500
 Route = tuple[bool, ...]
 
 _NUMPY_FOLDER = os.path.dirname(np.__file__) + os.sep
-_LIBRARY_FOLDERS = os.path.dirname(os.path.dirname(np.__file__)) + os.sep, os.path.dirname(os.__file__) + os.sep
 
 
 class Untraceable(TypeError):
@@ -39,7 +38,7 @@ class Untraceable(TypeError):
 
 
 class Failure(NamedTuple):
-    """What a branch gives if it raises on purpose, or returns nothing."""
+    """What a branch gives if it raises at a guard, or returns nothing."""
 
     reason: str
 
@@ -63,10 +62,8 @@ class Explored(NamedTuple):
     guards: list[Guard]
     sums_of_flags: list[Node]
     fields: list[Field]
-
-
-def is_library(file: str) -> bool:
-    return file.startswith(_LIBRARY_FOLDERS)
+    # Whether it takes an average of one number of the state.
+    averages: bool
 
 
 def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
@@ -75,7 +72,7 @@ def users_line(places: Iterable[tuple[FrameType, int]]) -> str:
     lines = [line for line in lines if not line[0].startswith((PACKAGE_FOLDER, _NUMPY_FOLDER))]
     if not lines:
         return "an unknown line"
-    file, number = min(lines, key=lambda line: is_library(line[0]))
+    file, number = max(lines, key=lambda line: is_outside_libraries(line[0]))
     source = linecache.getline(file, number).strip()
     return f"{file}, line {number}" + (f" (`{source}`)" if source else "")
 
@@ -88,6 +85,7 @@ class _Exploration(NamedTuple):
     guards: dict[Guard, None]
     sums_of_flags: dict[Node, None]
     fields: dict[Field, None]
+    averaged: dict[Node, None]
 
 
 class _Attempt:
@@ -134,29 +132,14 @@ def note_field(field: Field) -> None:
         attempt.shared.fields[field] = None
 
 
+def note_average_of_one(node: Node) -> None:
+    if attempt := _attempt.get():
+        attempt.shared.averaged[node] = None
+
+
 def note_sum_of_flags(node: Node) -> None:
     if attempt := _attempt.get():
         attempt.shared.sums_of_flags[node] = None
-
-
-def _innermost(error: Exception) -> TracebackType | None:
-    trace = error.__traceback__
-    while trace and trace.tb_next:
-        trace = trace.tb_next
-    return trace
-
-
-def was_raised_on_purpose(error: Exception) -> bool:
-    trace = _innermost(error)
-    return trace is not None and dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
-
-
-def is_guard(error: Exception) -> bool:
-    """Whether the error comes from an `assert` or a `raise` in the user's own code."""
-    trace = _innermost(error)
-    file = trace.tb_frame.f_code.co_filename if trace else PACKAGE_FOLDER
-    is_users = not (is_library(file) or file.startswith(PACKAGE_FOLDER))
-    return is_users and was_raised_on_purpose(error) and not is_from_signal_handler(error)
 
 
 def refuse(reason: str, spelling: str, in_the_way: Iterable[Node] = ()) -> NoReturn:
@@ -208,7 +191,7 @@ def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool, is_conditi
     """Runs every branch, and merges the results. Returns None if equal decisions lead to different conditions."""
     results: dict[Route, Nodes | None] = {}
     forks: dict[Route, Node] = {}
-    shared = _Exploration(is_last_resort, is_condition, {}, {}, {})
+    shared = _Exploration(is_last_resort, is_condition, {}, {}, {}, {})
     error: Exception = ShapeError("the function returns None; it needs a `return`")
     # Going breadth first meets the limit on branches after a few runs, not after thousands.
     waiting: deque[Route] = deque([()])
@@ -243,7 +226,9 @@ def explore(run: Callable[[], Nodes | Failure], is_last_resort: bool, is_conditi
     merged = results[()]
     if merged is None:
         raise error
-    return Explored(merged, list(shared.guards), list(shared.sums_of_flags), list(shared.fields))
+    return Explored(
+        merged, list(shared.guards), list(shared.sums_of_flags), list(shared.fields), depends(shared.averaged, state(1))
+    )
 
 
 def _merge(condition: Node, yes: Nodes | None, no: Nodes | None) -> Nodes | None:

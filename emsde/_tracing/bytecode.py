@@ -1,32 +1,70 @@
-"""Reads from a function's bytecode which names it uses, and which it only updates."""
+"""Reads from a function's bytecode which names it uses, and which it only updates.
+
+Opcodes change with each Python. So this asks only whether an instruction loads or stores, and where its source is.
+"""
 
 import dis
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import lru_cache
-from itertools import pairwise
+from functools import cache, lru_cache
 from types import CodeType
 
 _UPDATING_METHODS = ("append", "extend", "add", "update")
-_OPERANDS_OF_A_TARGET = {"STORE_ATTR": 1, "STORE_SUBSCR": 2}
+_SAMPLE = """
+def sample(t, x, log, rate):
+    calls[:] += 1
+    notes.count += 1
+    log.append(t)
+    out[place] = y = 2; z = rate
+    return y * z * scale.size
+"""
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)
+
+
+@lru_cache(maxsize=256)
+def globals_named(code: CodeType) -> list[str]:
+    loads = [one for one in _instructions(code) if one.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    return list(dict.fromkeys(one.argval for one in loads))
+
+
+def numbers_in(code: CodeType) -> list[float]:
+    return [one.argval for one in _instructions(code) if "LOAD" in one.opname and type(one.argval) in (int, float)]
 
 
 @lru_cache(maxsize=256)
 def code_reads(code: CodeType) -> dict[str, bool]:
-    """Maps each name or string that the code loads to whether it is used. Updating, as in `n += 1`, is no use."""
+    """Maps each name or string that the code loads to whether it is used. Updating, as in `n += 1`, is no use.
+
+    On a Python whose bytecode is misread, nothing counts as used. Then no change is reported, rather than a false one.
+    """
+    return _reads(code) if _is_understood() else dict.fromkeys(_reads(code), False)
+
+
+@cache
+def _is_understood() -> bool:
+    reads = _reads(compile(_SAMPLE, "<sample>", "exec"))
+    return not any(map(reads.get, ("calls", "count", "log"))) and all(map(reads.get, ("scale", "size")))
+
+
+def _reads(code: CodeType) -> dict[str, bool]:
     lines: dict[int | None, list[dis.Instruction]] = defaultdict(list)
-    for instruction in dis.get_instructions(code):
+    for instruction in _instructions(code):
         lines[instruction.positions and instruction.positions.lineno].append(instruction)
+    targets = [list(_in_targets(line)) for line in lines.values()]
+    changed = {name for parts in targets for name, is_changed in parts if is_changed}
     reads: dict[str, bool] = {}
-    for line in lines.values():
-        updated = {name for instruction in _targets(line) for name in _names_in(instruction)}
+    for line, parts in zip(lines.values(), targets, strict=True):
+        updated = changed.intersection(name for name, _ in parts)
         for instruction in line:
             if "LOAD" in instruction.opname:
                 for name in _names_in(instruction):
                     reads[name] = reads.get(name, False) or name not in updated
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            reads |= {name: matters or reads.get(name, False) for name, matters in code_reads(inner).items()}
     return reads
 
 
@@ -35,21 +73,23 @@ def _names_in(instruction: dis.Instruction) -> list[str]:
     return [value for value in values if isinstance(value, str)]
 
 
-def _targets(line: list[dis.Instruction]) -> Iterator[dis.Instruction]:
-    """The instructions that name what one line updates. They are found by counting the operands on the stack."""
-    is_augmented = any(a.opname == "SWAP" and b.opname in _OPERANDS_OF_A_TARGET for a, b in pairwise(line))
-    for at, instruction in enumerate(line):
-        operands = 0
-        if instruction.opname.startswith("STORE"):
-            yield instruction
-            operands = 0 if is_augmented else _OPERANDS_OF_A_TARGET.get(instruction.opname, 0)
-        elif instruction.opname in ("LOAD_METHOD", "LOAD_ATTR") and instruction.argval in _UPDATING_METHODS:
-            operands = 1
-        elif is_augmented and instruction.opname == "COPY" and line[at - 1].opname != "COPY":
-            # An augmented assignment loads its target first, and copies it.
-            operands = instruction.argval
-        for earlier in reversed(line[:at]):
-            if operands <= 0:
-                break
-            yield earlier
-            operands -= dis.stack_effect(earlier.opcode, earlier.arg)
+def _in_targets(line: list[dis.Instruction]) -> Iterator[tuple[str, bool]]:
+    """The names within what a line updates, and whether each is changed. In `out[k] = 1`, out is and k is not."""
+    for update in line:
+        is_call = "LOAD" in update.opname and "CONST" not in update.opname and update.argval in _UPDATING_METHODS
+        if not (is_call or update.opname.startswith("STORE")):
+            continue
+        is_local = "FAST" in update.opname
+        yield from ((name, True) for name in _names_in(update) if not is_local)
+        start, end = _columns(update)
+        for part in line:
+            first, last = _columns(part)
+            # Without columns, all that such a line names is taken to be updated.
+            if "LOAD" in part.opname and part is not update and start <= first <= last <= end and (end or not is_local):
+                yield from ((name, first == start or "CONST" in part.opname) for name in _names_in(part))
+
+
+def _columns(instruction: dis.Instruction) -> tuple[int, int]:
+    """Where the instruction's source starts and ends, or zeros if Python keeps no columns."""
+    place = instruction.positions
+    return (place and place.col_offset) or 0, (place and place.end_col_offset) or 0

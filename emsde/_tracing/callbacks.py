@@ -12,7 +12,7 @@ import numpy as np
 from emsde._interrupts import is_from_signal_handler
 from emsde._messages import brief
 from emsde._tracing.arguments import Arguments, entry_names
-from emsde._tracing.branches import is_guard
+from emsde._tracing.guards import is_guard
 from emsde._tracing.outside import names_read
 from emsde._tracing.shapes import LARGE, Role
 from emsde._tracing.transport import for_workers

@@ -11,6 +11,7 @@ from emsde._interrupts import failure_ignored
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.compiled import describe_pointer
 from emsde._tracing.namespace import Namespace
+from emsde._tracing.ownership import Owns, home_of
 from emsde._tracing.purity import Purity
 from emsde._tracing.signatures import wanted_parameters
 from emsde._tracing.transport import for_workers
@@ -49,8 +50,8 @@ class _Diagonal:
 
 
 class _DiagonalNamespace(Namespace):
-    def __init__(self, dim: int) -> None:
-        super().__init__()
+    def __init__(self, dim: int, owns: Owns) -> None:
+        super().__init__(owns)
         self._dim = dim
 
     def _library_value(self, value: Any) -> object:
@@ -73,7 +74,7 @@ class DiagonalOf:
 
     def __init__(self, function: Callable[..., object], dim: int) -> None:
         self.__wrapped__, self._dim = function, dim
-        self._view = _DiagonalNamespace(dim).view(function)
+        self._view = _DiagonalNamespace(dim, home_of(function)).view(function)
 
     def __call__(self, *args: object, **kwargs: object) -> Array:
         value = self._view(*args, **kwargs)

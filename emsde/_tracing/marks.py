@@ -4,7 +4,6 @@ The map is traced with two arrays of parameters, which hold standard normals and
 from those in turn, and the event replaces them by random numbers.
 """
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import NoReturn
@@ -21,7 +20,7 @@ from emsde._tracing.callbacks import BlackBox
 from emsde._tracing.laws import MOST_MARKS, Laws, demand
 from emsde._tracing.literals import as_plain, symbols_in
 from emsde._tracing.shapes import Role, ShapeError
-from emsde._tracing.signatures import wanted_parameters
+from emsde._tracing.signatures import signature_of, wanted_parameters
 from emsde._tracing.symbols import Integer, to_nodes, to_symbols
 from emsde._tracing.tables import look_up, sorted_place
 from emsde._tracing.tracer import Traced, trace_fully
@@ -155,7 +154,7 @@ def _chances(p: Floats, count: int) -> Array | Nodes:
 def takes_marks(function: object) -> bool:
     function = function.function if isinstance(function, BlackBox) else function
     try:
-        return callable(function) and "rng" in inspect.signature(function).parameters
+        return callable(function) and "rng" in signature_of(function).parameters
     except ValueError:
         return False
 

@@ -17,9 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from emsde._tracing.branches import is_library
-from emsde._tracing.bytecode import code_reads
-from emsde._tracing.outside import is_users_own
+from emsde._tracing.bytecode import globals_named
+from emsde._tracing.ownership import Owns, is_own
 
 _LONGEST_CONTAINER = 256
 
@@ -27,7 +26,8 @@ _LONGEST_CONTAINER = 256
 class Namespace(ABC):
     """Makes views of the user's own functions, objects and modules. `_library_value` makes those of all else."""
 
-    def __init__(self) -> None:
+    def __init__(self, owns: Owns) -> None:
+        self._owns = owns
         # Each entry keeps the original alive too, so that its id is not used again.
         self._copies: dict[int, tuple[object, object]] = {}
         self._builtins = vars(builtins) | {"__import__": lambda *args, **kwargs: self.view(__import__(*args, **kwargs))}
@@ -48,15 +48,19 @@ class Namespace(ABC):
         return copy
 
     def _new_view(self, value: object) -> object:
-        if isinstance(value, FunctionType) and not is_library(value.__code__.co_filename):
+        if isinstance(value, FunctionType) and self._owns(value.__code__.co_filename):
             return self._copy(value, value)
         if isinstance(value, partial):
             return partial(self.view(value.func), *map(self.view, value.args), **self._container(value.keywords))
-        if isinstance(value, MethodType) and is_users_own(value.__self__) and isinstance(value.__func__, FunctionType):
+        if (
+            isinstance(value, MethodType)
+            and is_own(value.__self__, self._owns)
+            and isinstance(value.__func__, FunctionType)
+        ):
             return self._copy(value, value.__func__)
         if hasattr(value, "py_func") and type(value).__module__.startswith("numba"):
             return self.view(value.py_func)
-        if isinstance(value, ModuleType) or (is_users_own(value) and not isinstance(value, type | np.ndarray)):
+        if isinstance(value, ModuleType) or (is_own(value, self._owns) and not isinstance(value, type | np.ndarray)):
             return self._holder(value)
         return self._library_value(value)
 
@@ -80,7 +84,7 @@ class Namespace(ABC):
         # A function may name itself, so its view has to exist before its copy is filled in.
         helper = self._helper(original, bound)
         self._copies[id(original)] = original, helper
-        for name in code_reads(function.__code__).keys() & function.__globals__.keys():
+        for name in function.__globals__.keys() & globals_named(function.__code__):
             scope[name] = self.view(function.__globals__[name])
         for cell, own in zip(cells, function.__closure__ or (), strict=True):
             # A cell is empty until its variable is assigned.

@@ -5,18 +5,16 @@ A trace freezes these values. So emsde must notice if a call changes them, or if
 
 import inspect
 import operator
-import sys
 from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from functools import cached_property, partial
-from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CellType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from emsde._messages import PACKAGE_FOLDER
-from emsde._tracing.branches import is_library
-from emsde._tracing.bytecode import code_reads
+from emsde._tracing.bytecode import code_reads, globals_named
+from emsde._tracing.ownership import Owns, home_of, is_own
 
 # Helpers of helpers, and attributes of attributes, are followed this deep.
 _DEPTH = 4
@@ -33,10 +31,13 @@ class Reference(NamedTuple):
     is_used: bool
 
 
-def references(function: object, settings: Mapping[str, object] | None = None) -> list[Reference]:
-    """The values that the function names, and those that its helpers name, as far as they are the user's own code."""
+def references(
+    function: object, settings: Mapping[str, object] | None = None, owns: Owns | None = None
+) -> list[Reference]:
+    """The values that the function names, and those that the user's helpers name. `owns` defaults to its home."""
     found: list[Reference] = []
-    _add_from_function(function, settings or {}, found, set(), _DEPTH)
+    owns = owns or home_of(function, *(settings or {}).values())
+    _add_from_function(function, settings or {}, owns, found, set(), _DEPTH)
     return found
 
 
@@ -45,18 +46,25 @@ def names_read(function: object) -> set[str]:
 
 
 def _add_from_function(
-    function: object, settings: Mapping[str, object], found: list[Reference], seen: set[Hashable], depth: int
+    function: object,
+    settings: Mapping[str, object],
+    owns: Owns,
+    found: list[Reference],
+    seen: set[Hashable],
+    depth: int,
 ) -> None:
     plain, owner, given = _unwrapped(function)
     if not isinstance(plain, FunctionType) or (plain, id(owner)) in seen:
         return
     # A library's function is read only if it is the one that the user passed.
-    if seen and is_library(plain.__code__.co_filename):
+    if seen and not owns(plain.__code__.co_filename):
         return
     seen.add((plain, id(owner)))
     code, reads = plain.__code__, code_reads(plain.__code__)
     readers: dict[str, Callable[[], object]] = {
-        name: partial(plain.__globals__.get, name, _MISSING) for name in reads if name in plain.__globals__
+        name: partial(plain.__globals__.get, name, _MISSING)
+        for name in globals_named(code)
+        if name in plain.__globals__
     }
     for name, cell in zip(code.co_freevars, plain.__closure__ or (), strict=True):
         readers[name] = partial(_contents, cell)
@@ -75,9 +83,9 @@ def _add_from_function(
         value = read()
         found.append(Reference(name, read, reads, reads.get(last_part, True)))
         if depth and callable(value):
-            _add_from_function(value, {}, found, seen, depth - 1)
+            _add_from_function(value, {}, owns, found, seen, depth - 1)
         if room:
-            for suffix, key, reader in _members(value, reads):
+            for suffix, key, reader in _members(value, reads, owns):
                 waiting.append((name + suffix, key or last_part, partial(_read_member, read, reader), room - 1))
 
 
@@ -106,7 +114,7 @@ def _read_member(read_holder: Callable[[], object], reader: Callable[[Any], obje
         return _MISSING
 
 
-def _members(holder: object, names: Collection[str]) -> Iterator[tuple[str, str, Callable[[Any], object]]]:
+def _members(holder: object, names: Collection[str], owns: Owns) -> Iterator[tuple[str, str, Callable[[Any], object]]]:
     """The entries and attributes that the code may read: how each is written, its name, and how to get it."""
     if isinstance(holder, dict):
         keys = [key for key in holder if key in names] if len(holder) < 1000 else []
@@ -114,7 +122,7 @@ def _members(holder: object, names: Collection[str]) -> Iterator[tuple[str, str,
     elif isinstance(holder, list | tuple) and not hasattr(holder, "_fields"):
         objects = [k for k, entry in enumerate(holder[:16]) if not isinstance(entry, int | float | str)]
         yield from ((f"[{k}]", "", operator.itemgetter(k)) for k in objects)
-    elif is_users_own(holder):
+    elif is_own(holder, owns):
         for name in names:
             member = inspect.getattr_static(holder, name, _MISSING)
             # Reading a property would run the user's code, so its function is followed instead.
@@ -124,24 +132,12 @@ def _members(holder: object, names: Collection[str]) -> Iterator[tuple[str, str,
                 yield f".{name}", name, operator.attrgetter(name)
 
 
-def is_users_own(value: object) -> bool:
-    """Whether the value is a module or a class outside the libraries, an instance of one, or a plain namespace."""
-    if isinstance(value, SimpleNamespace) or type(value).__name__ == "Namespace":
-        return True
-    kind = value if isinstance(value, type) else type(value)
-    module = value if isinstance(value, ModuleType) else sys.modules.get(kind.__module__)
-    file = getattr(module, "__file__", None)
-    if file is None:
-        return module is None or getattr(module, "__spec__", None) is None or module.__name__ == "__main__"
-    return not (is_library(file) or file.startswith(PACKAGE_FOLDER))
-
-
 class Watch:
     """Remembers the outside values of a function, to tell later which of them has changed."""
 
-    def __init__(self, function: object, settings: Mapping[str, object]) -> None:
+    def __init__(self, function: object, settings: Mapping[str, object], owns: Owns) -> None:
         self._watched = []
-        for name, read, _, is_used in references(function, settings):
+        for name, read, _, is_used in references(function, settings, owns):
             value = read()
             if is_used and not isinstance(value, MethodType):
                 self._watched.append((name, read, value, _content(value)))

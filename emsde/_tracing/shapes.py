@@ -38,17 +38,18 @@ class Role(NamedTuple):
         return (value if value.size == math.prod(shape) else np.broadcast_to(value, shape)).ravel()
 
 
-def number(name: str, dim: int) -> Role:
+def number(name: str, dim: int, fix: str = "pick or combine its entries") -> Role:
     def conform(value: Nodes) -> Nodes:
         if value.size != 1:
-            raise ShapeError(f"{name} must give one number, but gives shape {value.shape}; pick or combine its entries")
+            raise ShapeError(f"{name} must give one number, but gives shape {value.shape}; {fix}")
         return value.reshape(())
 
     return Role(name, dim, conform, ())
 
 
 def condition(name: str, dim: int) -> Role:
-    return number(name, dim)._replace(is_condition=True)
+    fix = "write np.any(...) if one entry is enough, or np.all(...) if all must hold"
+    return number(name, dim, fix)._replace(is_condition=True)
 
 
 def any_shape(name: str, dim: int) -> Role:

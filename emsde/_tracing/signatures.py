@@ -1,6 +1,7 @@
 """Finds the parameters that a function takes, and notices arguments that are in another library's order."""
 
 import inspect
+import sys
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -12,11 +13,20 @@ _STATES = {"x", "y", "z", "u", "v", "state", "X", "Y", "Z", "U", "V", "S", "ST",
 _FIX = "write `lambda t, x, ...: ...`, with any parameters after those two"
 
 
+def signature_of(function: Callable[..., object]) -> inspect.Signature:
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        # Annotations are evaluated lazily there, and may name what exists only for a type checker.
+        return inspect.signature(function, annotation_format=annotationlib.Format.STRING)
+    return inspect.signature(function)
+
+
 def wanted_parameters(function: Callable[..., object], role: str, known: Collection[str]) -> list[str]:
     try:
         if isinstance(function, np.ufunc):
             raise TypeError
-        signature = inspect.signature(function)
+        signature = signature_of(function)
         bound = list(signature.bind_partial("t", "x").arguments)
     except ValueError:
         # Compiled code may not say what it takes.

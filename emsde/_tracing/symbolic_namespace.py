@@ -14,10 +14,12 @@ from emsde._graph.nodes import TIME, Node
 from emsde._graph.traversal import depends
 from emsde._interrupts import is_from_signal_handler
 from emsde._tracing.array_functions import each
-from emsde._tracing.branches import Untraceable, is_guard, refuse
+from emsde._tracing.branches import Untraceable, refuse
+from emsde._tracing.guards import is_guard
 from emsde._tracing.libraries.stand_ins import stand_in_for
 from emsde._tracing.literals import LookupList, as_plain, as_traceable, symbols_in
 from emsde._tracing.namespace import Namespace, without_proxy
+from emsde._tracing.ownership import Owns
 from emsde._tracing.symbols import Integer, Scalar, to_nodes, to_symbols
 from emsde._tracing.tables import depends_on_state
 from emsde._tracing.time_calls import call_in_time
@@ -70,8 +72,8 @@ class TraceMemo:
 
 
 class SymbolicNamespace(Namespace):
-    def __init__(self, memo: TraceMemo, trial: Mapping[Node, Array]) -> None:
-        super().__init__()
+    def __init__(self, memo: TraceMemo, trial: Mapping[Node, Array], owns: Owns) -> None:
+        super().__init__(owns)
         self.memo, self._trial = memo, trial
         self._builtins |= _NUMBER_TYPES | {"min": self._extreme(min), "max": self._extreme(max)}
 
@@ -132,7 +134,7 @@ class SymbolicNamespace(Namespace):
             try:
                 return copy(*args, **kwargs)
             except Exception as error:
-                if is_guard(error) or is_from_signal_handler(error):
+                if is_guard(error, self._owns) or is_from_signal_handler(error):
                     raise
                 # If parameters alone are in the way, they can be settings. Otherwise the next trace calls back.
                 if not isinstance(error, Untraceable) and not depends(symbols, [TIME]):

@@ -23,11 +23,13 @@ from emsde._tracing.array_functions import (
     along_axis,
     as_numbers,
     boxed,
+    cast_to,
     each,
     fold,
     reduction,
 )
-from emsde._tracing.branches import decide, is_last_resort, refuse
+from emsde._tracing.branches import decide, is_last_resort, note_average_of_one, refuse
+from emsde._tracing.guards import BEYOND_THE_STATE
 from emsde._tracing.tables import look_up
 from emsde._tracing.ufuncs import UFUNCS
 from emsde._types import Array, Floats
@@ -35,6 +37,7 @@ from emsde._types import Array, Floats
 _WITHOUT_FLOATS = "the functions that docs/models.md lists"
 # float(symbol) branches on each comparison in the symbol. With more than this, stand-ins for tables are tried first.
 _MOST_COMPARISONS_TO_BRANCH_ON = 16
+_AVERAGES = np.mean, np.average, np.median, np.std, np.var
 
 
 def _node(value: object) -> Node:
@@ -152,6 +155,8 @@ class _Symbol:
         return out
 
     def __array_function__(self, function: Any, types: object, args: Any, kwargs: Mapping[str, object]) -> object:
+        if function in _AVERAGES and (nodes := to_nodes(self)).size == 1:
+            note_average_of_one(nodes.item())
         if function not in ARRAY_FUNCTIONS:
             result = function._implementation(*map(_as_tensors, args), **kwargs)
             if isinstance(result, np.ndarray) and result.dtype == object:
@@ -172,9 +177,7 @@ class _Symbol:
         return to_symbols(rule(**given))
 
     def astype(self, dtype: Any, *_: object, **__: object) -> Any:
-        rules = {"b": as_condition, "i": UFUNCS["trunc"], "u": UFUNCS["trunc"]}
-        rule = rules.get(np.dtype(dtype).kind, UFUNCS["positive"])
-        return to_symbols(each(lambda node: node if node.is_boolean else rule(node), to_nodes(self)))
+        return to_symbols(cast_to(dtype, to_nodes(self)))
 
 
 class Scalar(_Symbol):
@@ -229,7 +232,8 @@ class Scalar(_Symbol):
     def item(self) -> Scalar:
         return self
 
-    sum = min = max = mean = any = all = copy = item
+    sum = min = max = any = all = copy = item
+    mean, std, var = np.mean, np.std, np.var
 
 
 class Integer(Scalar):
@@ -275,6 +279,7 @@ class Tensor(_Symbol, np.ndarray):
 
     # A row that symbols chose knows its array, that key and its first entries, so that a[i][j] is read as a[i, j].
     origin: tuple[Array | Nodes, list[object], list[object]] | None = None
+    is_the_state = False
 
     def __float__(self) -> float:
         return float(self.item())
@@ -290,7 +295,12 @@ class Tensor(_Symbol, np.ndarray):
             if self.origin and isinstance(key, Scalar) and to_nodes(self).tolist() == self.origin[2]:
                 return indexed(self.origin[0], (*self.origin[1], key))
             return indexed(to_nodes(self), key)
-        return super().__getitem__(key)
+        try:
+            return super().__getitem__(key)
+        except IndexError as error:
+            if self.is_the_state:
+                error.add_note(BEYOND_THE_STATE)
+            raise
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if isinstance(key, _Symbol) and all(node.is_boolean for node in to_nodes(key).flat):
@@ -306,3 +316,16 @@ class Tensor(_Symbol, np.ndarray):
 
     # NumPy's own methods would compare the entries one by one, so these go to the functions instead.
     argmin, argmax, argsort = np.argmin, np.argmax, np.argsort
+
+
+def _average(name: str) -> Callable[..., object]:
+    def method(self: Tensor, *args: object, **kwargs: object) -> object:
+        if self.size == 1:
+            note_average_of_one(_node(self))
+        return getattr(np.ndarray, name)(self, *args, **kwargs)
+
+    return method
+
+
+for _name in ("mean", "std", "var"):
+    setattr(Tensor, _name, _average(_name))

@@ -12,10 +12,14 @@ from emsde._graph.evaluation import evaluate
 from emsde._graph.nodes import TIME, Node, make
 from emsde._interrupts import failure_ignored
 from emsde._tracing.branches import refuse
+from emsde._tracing.line_limit import MOST_LINES, LineLimit
 from emsde._tracing.literals import as_plain, symbols_in
 from emsde._tracing.symbols import Integer, to_nodes, to_symbols
 from emsde._tracing.transport import for_workers
 from emsde._types import Array
+
+# A function that is called once a step can afford to be slow.
+_MOST_LINES = 5 * MOST_LINES
 
 
 class TimeCallback:
@@ -42,13 +46,13 @@ class TimeCallback:
         """The values at trial points, with NaN for any that lies outside the function's domain."""
         values = np.full((self.outputs, rows.shape[1]), np.nan)
         for k, column in enumerate(rows.T):
-            with failure_ignored():
+            with failure_ignored(), LineLimit(_MOST_LINES):
                 values[:, k] = self._at(column).ravel()
         return values
 
     def learn_shape(self, rows: Array) -> None:
         for column in rows.T:
-            with failure_ignored():
+            with failure_ignored(), LineLimit(_MOST_LINES):
                 self.shape = self._at(column).shape
                 self.outputs = math.prod(self.shape)
                 return

@@ -30,6 +30,7 @@ from emsde._graph.nodes import (
     parameter,
     state,
 )
+from emsde._graph.traversal import walk
 from emsde._interrupts import is_from_signal_handler
 from emsde._messages import warn
 from emsde._program.instructions import Callback
@@ -39,6 +40,7 @@ from emsde._tracing.branches import Explored, Failure, Field, Untraceable, explo
 from emsde._tracing.callbacks import FOR_INFINITY, BlackBox
 from emsde._tracing.compiled import CompiledCallback, describe_pointer
 from emsde._tracing.fallback import known_shape, python_callback
+from emsde._tracing.ownership import home_of, is_outside_libraries
 from emsde._tracing.purity import UNREPEATABLE, Impure, Purity
 from emsde._tracing.shapes import Role, ShapeError
 from emsde._tracing.signatures import wanted_parameters
@@ -132,6 +134,9 @@ class _Tracer:
         self._function, self._role, self._arguments, self._region = function, role, arguments, region
         self._purity = Purity(function, role.name, {name: arguments.values[name] for name in arguments.settings})
         self._memo = TraceMemo()
+        self._home = home_of(function, *arguments.values.values())
+        # Whether stand-ins go into installed packages other than the function's own, and whether they have done so.
+        self._enters_others, self._has_entered_another = True, False
         self.obstacles: list[Exception] = []
 
     @property
@@ -140,7 +145,20 @@ class _Tracer:
         return next((error for error in reversed(self.obstacles) if isinstance(error, Untraceable)), self.obstacles[0])
 
     def first_that_holds(self) -> Traced | None:
-        for has_stand_ins, takes_number in product((False, True), repeat=2):
+        traced = self._first_among(False, True)
+        if traced is None and self._has_entered_another and not isinstance(self.obstacles[-1], GraphTooLarge):
+            # That package may be a library after all, whose code needs its own namespace.
+            self._enters_others = False
+            return self._first_among(True)
+        return traced
+
+    def _owns(self, file: str) -> bool:
+        is_entered = self._enters_others and is_outside_libraries(file) and not self._home(file)
+        self._has_entered_another |= is_entered
+        return is_entered or self._home(file)
+
+    def _first_among(self, *uses_of_stand_ins: bool) -> Traced | None:
+        for has_stand_ins, takes_number in product(uses_of_stand_ins, (False, True)):
             # With one dimension, the axis of x may be all that is in the way, so x is also tried as a number.
             if takes_number and (self._role.dim != 1 or isinstance(self.obstacles[-1], Untraceable)):
                 continue
@@ -186,11 +204,12 @@ class _Tracer:
             function, given = self._function, {name: arguments.values[name] for name in settings}
             if has_stand_ins:
                 # Each run has its own namespace, because it may assign to the arrays there.
-                namespace = SymbolicNamespace(self._memo, self._trial)
+                namespace = SymbolicNamespace(self._memo, self._trial, self._owns)
                 function = namespace.view(function)
                 given = {name: namespace.view(value) for name, value in given.items()}
             given |= {name: symbol.copy() for name, symbol in symbols.items()}
             x = to_symbols(np.array(state(role.dim)))
+            x.is_the_state = True
             try:
                 value = function(Scalar(TIME), x[0] if takes_number else x, **given)
             finally:
@@ -212,6 +231,12 @@ class _Tracer:
             verify(self._region or RunRegion.unknown(role.dim), arguments)
             if record and self._region and self._region.verified is not None:
                 self._region.verified.add(record)
+        if first.averages and role.dim == 1:
+            warn(
+                f"{role.name} averages over the coordinates of x, and with dim=1 there is only one: a function sees "
+                "one path, never the others. For paths that interact, make them the coordinates of one model",
+                category=UserWarning,
+            )
         guards = tuple(Guard(condition, f"{role.name} {reason}") for condition, reason in first.guards)
         return Traced(
             first.nodes,
@@ -242,7 +267,8 @@ class _Tracer:
             return self._role.conform_numbers(to_floats(value), shape)
 
         guards = [guard.condition for guard in found.guards]
-        verifier = Verifier(call, self._role.name, list(found.nodes.flat), guards, found.sums_of_flags, takes_number)
+        nodes = list(found.nodes.flat)
+        verifier = Verifier(call, self._role.name, nodes, guards, found.sums_of_flags, takes_number, len(walk(nodes)))
         with self._purity.no_draws():
             verifier.verify(region, arguments.numbers)
 

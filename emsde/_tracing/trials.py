@@ -1,15 +1,14 @@
 """Tries a function that is not traced on plain numbers, to learn its shape and to tell a bug from an obstacle."""
 
-import sys
 from collections.abc import Callable
-from types import FrameType
 
 import numpy as np
 
 from emsde._interrupts import failure_ignored, is_from_signal_handler
-from emsde._messages import PACKAGE_FOLDER
-from emsde._tracing.branches import is_guard, is_library, was_raised_on_purpose
+from emsde._tracing.bytecode import numbers_in
 from emsde._tracing.callbacks import as_point
+from emsde._tracing.guards import BEYOND_THE_STATE, is_guard, was_raised_on_purpose
+from emsde._tracing.line_limit import MOST_LINES, Endless, LineLimit
 from emsde._tracing.outside import references
 from emsde._tracing.symbols import to_floats
 from emsde._tracing.verification import RunRegion
@@ -17,11 +16,6 @@ from emsde._types import Array
 
 # Trial states lie around these numbers. Their signs and sizes differ, so that some are in most functions' domains.
 _CENTRES = (0.5, 0.1, 1.5, -0.5, 0.3, 3.0, -2.0, 0.8, 20.0, -0.1, 100.0, 1.1)
-_MOST_LINES = 200_000
-
-
-class _Endless(ArithmeticError):
-    pass
 
 
 def trial_samples(dim: int, region: RunRegion | None) -> Array:
@@ -34,8 +28,7 @@ def trial_samples(dim: int, region: RunRegion | None) -> Array:
 
 def numbers_near(function: object) -> list[float]:
     """Numbers that may lie in the function's domain: those in its code, and the middles of the arrays that it reads."""
-    constants = getattr(getattr(function, "__code__", None), "co_consts", ())
-    numbers = [value for value in constants if type(value) in (int, float)]
+    numbers = numbers_in(function.__code__) if hasattr(function, "__code__") else []
     for reference in references(function):
         value = reference.read()
         with failure_ignored():
@@ -69,12 +62,12 @@ class Trials:
 
     @property
     def never_ends(self) -> bool:
-        return not self.results and all(isinstance(error, _Endless) for error in self.errors)
+        return not self.results and all(isinstance(error, Endless) for error in self.errors)
 
     def raise_own_bug(self, obstacles: list[Exception]) -> None:
         """Raises an error that is the function's own: one seen on symbols and numbers alike, or at every sample."""
         for obstacle in obstacles:
-            if isinstance(obstacle, NameError):
+            if type(obstacle) is NameError:
                 raise obstacle
         is_everywhere_alike = not self.results and all(_are_alike(error, self.errors[0]) for error in self.errors)
         for error in self.errors:
@@ -87,7 +80,7 @@ class Trials:
                 or (is_everywhere_alike and has_an_obstacles_type and not was_raised_on_purpose(error))
             ):
                 if isinstance(error, IndexError):
-                    error.add_note("x has the length dim")
+                    error.add_note(BEYOND_THE_STATE)
                 raise error
 
     def are_repeatable(self) -> bool:
@@ -95,26 +88,10 @@ class Trials:
         return all(np.array_equal(self._at(sample), result, equal_nan=True) for sample, result in pairs)
 
     def _at(self, sample: Array) -> Array:
-        """Limits the lines that a call runs, since a loop that always ends in a real run may not at a trial point."""
-        lines, most_lines, outer = 0, _MOST_LINES + 20 * len(sample), sys.gettrace()
-
-        def count(frame: FrameType, *_: object) -> Callable[..., object] | None:
-            nonlocal lines
-            # An import or a just-in-time compiler must not be cut short.
-            if is_library(frame.f_code.co_filename) or frame.f_code.co_filename.startswith(("<frozen", PACKAGE_FOLDER)):
-                return None
-            lines += 1
-            if lines > most_lines:
-                raise _Endless(f"the function ran over {most_lines:,} lines at a trial point")
-            return count
-
-        sys.settrace(count)  # type: ignore[arg-type]
-        try:
-            with np.errstate(all="ignore"):
-                value = self._call(sample[0], as_point(sample[1:].copy()))
-        finally:
-            sys.settrace(outer)
-            self.lines = max(self.lines, lines)
+        limit = LineLimit(MOST_LINES + 20 * len(sample))
+        with np.errstate(all="ignore"), limit:
+            value = self._call(sample[0], as_point(sample[1:].copy()))
+        self.lines = max(self.lines, limit.lines)
         return to_floats(value)
 
 

@@ -21,6 +21,7 @@ from emsde._interrupts import failure_ignored
 from emsde._messages import show, warn
 from emsde._tracing.branches import Untraceable
 from emsde._tracing.callbacks import as_point
+from emsde._tracing.line_limit import MOST_LINES, LineLimit
 from emsde._types import Array, Params
 
 # The graph is evaluated at all the candidates. The function is called at the first few, which are the ordinary points,
@@ -68,8 +69,8 @@ def _irregular(count: int, dim: int) -> Array:
 class _Indexable(np.float64):
     """A number x for which x[0] is x, so that code which writes x[0] can be called on a number too."""
 
-    def __getitem__(self, key: object) -> np.float64:
-        return np.float64(self)
+    def __getitem__(self, key: int) -> np.float64:
+        return np.float64(np.full(1, self)[key].item())
 
 
 class Mismatch(Untraceable):
@@ -87,6 +88,8 @@ class Verifier(NamedTuple):
     sums_of_flags: list[Node]
     # Whether x was traced as a number, and not as an array of one. Only dim 1 allows that.
     takes_number: bool
+    # The number of nodes in the graph, with which the function's own lines grow.
+    size: int
 
     def verify(self, region: RunRegion, numbers: Params) -> None:
         samples = self._candidates(region, numbers)
@@ -122,8 +125,8 @@ class Verifier(NamedTuple):
             )
 
     def _real(self, sample: Array, as_number: bool) -> Array | None:
-        """The function's own value, or None if it raises, which says nothing about the trace."""
-        with failure_ignored(), np.errstate(all="ignore"):
+        """The function's own value, or None if it raises or never ends, which says nothing about the trace."""
+        with failure_ignored(), np.errstate(all="ignore"), LineLimit(MOST_LINES + 50 * self.size):
             return self.call(sample[0], _Indexable(sample[1]) if as_number else as_point(sample[1:].copy()))
         return None
 
