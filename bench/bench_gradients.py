@@ -118,7 +118,7 @@ def bench_automatic_differentiation_through_euler(benchmark, report):
 @pytest.mark.usefixtures("all_cores")
 def bench_the_best_strategy(report):
     page, names = Path(__file__).parents[1] / "docs" / "dividends.md", {}
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
     started = time.perf_counter()
     exec(code, names)
     figure = f"{time.perf_counter() - started:.0f} s; b = {names['b']:.4f}, gain {names['gain'].mean:.4f}"

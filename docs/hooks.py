@@ -20,7 +20,7 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 
 def public_names() -> list[str]:
     """These are read from the source, so that the site builds without the compiled core."""
-    module = ast.parse((ROOT / "emsde" / "__init__.py").read_text())
+    module = ast.parse((ROOT / "emsde" / "__init__.py").read_text("utf-8"))
     (names,) = (line.value for line in module.body if ast.unparse(line).startswith("__all__"))
     return [name for name in ast.literal_eval(names) if not name.startswith("_")]
 
@@ -39,12 +39,12 @@ def place_on_site(file: Path) -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     reference = "\n\n".join(["# Functions and classes", *[f"::: emsde.{name}" for name in public_names()]])
-    contents = {"api.md": reference} | {page: source_of(page).read_text() for page in FROM_THE_ROOT}
+    contents = {"api.md": reference} | {page: source_of(page).read_text("utf-8") for page in FROM_THE_ROOT}
     for page in [*FROM_THE_ROOT, *[file.src_uri for file in files.documentation_pages()]]:
-        for target in LINK.findall(source_of(page).read_text()):
+        for target in LINK.findall(source_of(page).read_text("utf-8")):
             file = (source_of(page).parent / target).resolve()
             if place_on_site(file).startswith("source/"):
-                contents[place_on_site(file)] = file.read_text()
+                contents[place_on_site(file)] = file.read_text("utf-8")
     for place, content in contents.items():
         files.append(File.generated(config, place, content=content))
     return files

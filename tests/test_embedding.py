@@ -126,7 +126,7 @@ def test_checks_written_in_c(name, tmp_path):
 
 
 def test_another_abi_is_refused(tmp_path):
-    header = Path(emsde.get_include(), "emsde.h").read_text()
+    header = Path(emsde.get_include(), "emsde.h").read_text("utf-8")
     (tmp_path / "emsde.h").write_text(header.replace("#define EMSDE_ABI 1", "#define EMSDE_ABI 2"))
     assert "built for emsde ABI 2" in call(build_program(EXAMPLES / "c_program.c", tmp_path, tmp_path), tmp_path).stderr
 

@@ -26,7 +26,7 @@ def run(*arguments, folder):
 
 
 def blocks_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 each_page_with_code = pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
@@ -38,7 +38,7 @@ def test_a_pages_code_runs(page, tmp_path):
     if page.name == "dividends.md":
         # bench/ runs this page at its full size.
         code = re.sub(r"paths=2\*\*\d+", "paths=2**10", code)
-    (tmp_path / "page.py").write_text(code)
+    (tmp_path / "page.py").write_text(code, "utf-8")
     done = run("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
     assert done.returncode == 0, done.stderr
 
@@ -83,12 +83,12 @@ def test_unchecked_numbers_are_found(block, unchecked):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_citation_has_the_version():
-    assert f"\nversion: {emsde.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\nversion: {emsde.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def missing_from(reference):
@@ -115,7 +115,7 @@ def missing_from(reference):
 
 
 def test_the_reference_has_every_public_name_and_argument():
-    reference = (ROOT / "docs" / "reference.md").read_text()
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert missing_from(reference) == []
     assert missing_from(reference.replace("eps, steps or dt", "steps or dt")) == ["occupation_time(eps)"]
     assert missing_from(reference.replace("`Estimate`", "an estimate")) == ["Estimate"]
@@ -150,7 +150,7 @@ def test_the_paper_command(tmp_path):
         assert words in done.stdout
     assert "+- 0.00" not in done.stdout and "examples" not in done.stderr
     assert (tmp_path / "a/b/paper.png").stat().st_size > 10_000
-    rows = list(csv.DictReader((tmp_path / "a/b/paper.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "a/b/paper.csv").read_text("utf-8").splitlines()))
     errors = {(row["experiment"], row["example"], row["method"], row["steps"]): float(row["error"]) for row in rows}
     for name, published in ("step function", 0.1324), ("unit circle", 0.0195):
         normalised = errors["figure", name, "Euler", "512"] / errors["figure", name, "Euler", "2"] / 2

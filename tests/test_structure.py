@@ -55,17 +55,17 @@ def test_each_layer_imports_only_those_before_it():
     upward = []
     for file in MODULES:
         parts = file.relative_to(PACKAGE).with_suffix("").parts
-        imported = layers_imported(file.read_text(), ".".join(["emsde", *parts]))
+        imported = layers_imported(file.read_text("utf-8"), ".".join(["emsde", *parts]))
         upward += [(parts, layer) for layer in imported if LAYERS.index(layer) > LAYERS.index(parts[0])]
     assert upward == []
 
 
 def test_each_module_says_what_it_is_for():
-    assert [file for file in MODULES if not ast.get_docstring(ast.parse(file.read_text()))] == []
+    assert [file for file in MODULES if not ast.get_docstring(ast.parse(file.read_text("utf-8")))] == []
 
 
 def test_any_stays_rare():
-    sources = [file.read_text() for file in [*MODULES, *PACKAGE.glob("*.pyi")]]
+    sources = [file.read_text("utf-8") for file in [*MODULES, *PACKAGE.glob("*.pyi")]]
     assert sum(len(re.findall(r"\bAny\b", without_text(source))) for source in sources) < 100
 
 
@@ -89,8 +89,8 @@ def names_defined(source):
 
 def core_parts():
     """The source of each part of the core but the two that all may use, in the order in which they are included."""
-    names = re.findall(r'include "_native/(.*)\.pxi"', (SOURCES / "_core.pyx").read_text())
-    return {name: (SOURCES / "_native" / f"{name}.pxi").read_text() for name in names[2:]}
+    names = re.findall(r'include "_native/(.*)\.pxi"', (SOURCES / "_core.pyx").read_text("utf-8"))
+    return {name: (SOURCES / "_native" / f"{name}.pxi").read_text("utf-8") for name in names[2:]}
 
 
 def names_taken(source, parts):

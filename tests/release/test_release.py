@@ -16,7 +16,9 @@ import record
 
 import emsde
 
-RECORDED = {release: json.loads((record.FOLDER / release / "recorded.json").read_text()) for release in record.GROUPS}
+RECORDED = {
+    release: json.loads((record.FOLDER / release / "recorded.json").read_text("utf-8")) for release in record.GROUPS
+}
 
 
 def broken_promises(old, new):
@@ -90,7 +92,7 @@ def test_seeded_numbers(release, group):
 @pytest.mark.parametrize(("release", "count"), [("0.1.0", 13), ("0.2.0", 19)])
 def test_the_header_keeps_its_codes(release, count):
     def codes(header):
-        return set(re.findall(r"EMSDE_\w+ = \d+|#define EMSDE_ABI \d+", header.read_text()))
+        return set(re.findall(r"EMSDE_\w+ = \d+|#define EMSDE_ABI \d+", header.read_text("utf-8")))
 
     released = codes(record.FOLDER / release / "emsde.h")
     assert len(released) == count and released <= codes(Path(emsde.get_include(), "emsde.h"))
