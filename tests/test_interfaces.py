@@ -206,6 +206,19 @@ def test_the_far_side_of_a_barrier_plays_no_part(diffusion):
     assert reflected == pytest.approx(3 * np.sqrt(2 / np.pi), abs=0.02)
 
 
-def test_stairs_that_change_nothing_do_not_hide_the_one_that_does():
-    model = Model(0, lambda t, x: 3 + 2 * np.clip(np.floor(x), -1, 0), calculus="flux")
-    assert mean(model, 0, 1, 2, payoff=is_above) == pytest.approx(upward("flux"), abs=5e-3)
+@pytest.mark.parametrize(
+    "stair",
+    [
+        lambda x: 1 + np.clip(np.floor(x), -1, 0),
+        lambda x: np.floor(np.clip(x + 1, 0, 1)),
+        lambda x: np.ceil(np.clip(x, 0, 1)),
+        lambda x: np.round(np.clip(x + 0.5, 0, 1)),
+        lambda x: np.floor(np.minimum(abs(x + 20) / 20, 1)),
+        lambda x: 2 * np.clip(x + 0.5, 0, 0.5) >= 1,
+    ],
+)
+@pytest.mark.parametrize("x0", [-0.5, 0.5])
+def test_a_single_stair_is_an_interface_however_it_is_written(stair, x0):
+    plain, written = (Model(0, f, calculus="flux") for f in (layers, lambda t, x: 1 + 2 * stair(x)))
+    runs = [simulate(model, x0, 1, steps=2, paths=100, seed=1, scheme=Bridged()).final for model in (plain, written)]
+    np.testing.assert_allclose(*runs, atol=1e-6)

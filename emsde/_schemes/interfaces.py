@@ -12,21 +12,21 @@ import numpy as np
 from emsde._geometry.conditions import simplified
 from emsde._geometry.jumps import with_plain_switches
 from emsde._geometry.probing import Probe, at_time, lengths
-from emsde._geometry.staircases import own_staircase, thresholds_of
+from emsde._geometry.staircases import STAIRCASES, own_staircase, staircase_in, thresholds_of
 from emsde._geometry.switches import (
     DiscontinuityTest,
     SuspectedJump,
     discontinuous_switches,
-    margin_of,
     offsets_along,
     steps_in,
+    switches_in,
 )
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot
 from emsde._graph.linear import difference, is_plus_or_minus
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, state
-from emsde._graph.traversal import depends, is_opaque, substitute
+from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
 from emsde._messages import show
 from emsde._model.dynamics import Dynamics, cached
 from emsde._schemes.fitted import FitContext
@@ -113,15 +113,30 @@ def _jumps(dynamics: Dynamics, params: Params) -> list[SuspectedJump]:
 
 def _stairs_that_jump(jump: SuspectedJump, entries: Vector, dim: int, params: Params) -> list[SuspectedJump]:
     """A staircase's margin leads to its nearest edge. If only a few edges change anything, those are listed."""
-    stairs = [node for node in steps_in(entries, state(dim)) if node.op == "floor" and margin_of(node) is jump.margin]
-    if not stairs:
+    x = state(dim)
+    own = [one.node for one in switches_in(entries, x) if one.node.op in STAIRCASES and one.margin is jump.margin]
+    staircase = own_staircase(own[0]) if own else staircase_in(jump.margin, x)
+    if staircase is None or staircase.edges is not None:
         return [jump]
-    staircase = own_staircase(stairs[0])
     thresholds, are_all = thresholds_of(staircase, DiscontinuityTest(entries, dim, params), jump.witnesses, params)
-    if not are_all or not 0 < len(thresholds) <= _MOST_STAIRS:
-        return [jump]
-    heights = Probe([staircase.argument], dim, params)(jump.witnesses)[:, 0]
-    return [SuspectedJump(staircase.argument - k, jump.witnesses[np.rint(heights) == k]) for k in thresholds]
+    if not are_all or len(thresholds) > _MOST_STAIRS or not len(jump.witnesses):
+        return [jump._replace(margin=_unclipped(jump.margin, x))]
+    heights = np.rint(Probe([staircase.argument], dim, params)(jump.witnesses)[:, 0])
+    return [SuspectedJump(_unclipped(staircase.argument, x) - k, jump.witnesses[heights == k]) for k in thresholds]
+
+
+def _unclipped(quantity: Node, x: Vector) -> Node:
+    """A clip through which alone the quantity depends on x leaves it flat, and then it gives no distance."""
+    moving = dependents([quantity], x)
+    for node in reversed(walk([quantity])):
+        inner = [arg for arg in node.args if arg in moving]
+        if (
+            node.op in ("minimum", "maximum")
+            and len(inner) == 1
+            and not depends(substitute([quantity], {node: 0.5}), x)
+        ):
+            return _unclipped(substitute([quantity], {node: inner[0]})[0], x)
+    return quantity
 
 
 @cached

@@ -149,8 +149,10 @@ class _Surface:
         self._code, self.equation, self.t = code, equation, t
         nearest, index, variance = INFINITY, ZERO, ZERO
         values = equation.moved([*margins, *map(equation.variance_rate, margins)], t, x)
-        for k, (margin, rate) in enumerate(zip(values, values[len(margins) :], strict=False)):
-            remoteness = select(abs(margin) > 0, margin**2 / (rate * h), 0)
+        steepnesses = equation.moved([total(map(abs, equation.slopes_of(one).values())) for one in margins], t, x)
+        for k, (margin, rate, steepness) in enumerate(zip(values, values[len(margins) :], steepnesses, strict=False)):
+            # A margin may be 0 on a whole region, where it marks no surface.
+            remoteness = select(abs(margin) > 0, margin**2 / (rate * h), select(steepness > 0, 0, INFINITY))
             chosen = [remoteness, constant(k), rate * h]
             nearest, index, variance = select_each(remoteness < nearest, chosen, [nearest, index, variance])
         self.is_near = nearest < _NEAR**2
