@@ -197,7 +197,8 @@ def test_a_function_with_no_value_somewhere_fails_only_the_paths_that_get_there(
     with pytest.warns(RuntimeWarning, match="1 of 2 paths.*drift raises"):
         run = simulate(model, [[0, 0, 0], [3, 0, 0]], 4, steps=8)
     assert run.failed.tolist() == [False, True] and run.final[0, 1] == 6
-    assert simulate(Model(lambda t, x: schedule(t) * cosine(0 * x[0]) + 0, 0), 0, 4, steps=8).final == 6
+    in_time = Model(lambda t, x: [schedule(t), cosine(x[1])], 0, dim=2)
+    assert simulate(in_time, 0, 4, steps=8).final[0, 0] == 6
 
 
 @pytest.mark.parametrize(

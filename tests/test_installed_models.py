@@ -116,6 +116,7 @@ def test_arguments_locals_and_attributes_are_not_globals(dim):
     [
         "y = x; return rate * y",
         "return sum(rate[0] * u for u in x)",
+        "return [-rate for rate in x][0] * rate",
         "rate = 2 * rate; return rate * x",
         "out = [0, 0]; out[int(rate[0])] = x[0]; return out[1]",
     ],
@@ -139,6 +140,25 @@ def test_a_count_of_calls_is_no_state_until_it_is_used(update):
     using = defined(f"def drift(t, x):\n {update}\n return x * (calls[0] + len(log) + own.n + n < 1e9)", **values)
     with pytest.raises(ValueError, match="keeps state"):
         Model(using["drift"], 0)
+
+
+@pytest.mark.parametrize("drift", ["lambda t, x: force(x, own)", "Child()"])
+def test_a_change_is_seen_in_a_helper_and_in_a_base_class(drift):
+    code = f"""
+        def force(x, given):
+            return given.rate * x
+        class Base:
+            def __call__(self, t, x):
+                return own.rate * x
+        class Child(Base):
+            def __call__(self, t, x):
+                return super().__call__(t, x)
+        drift = {drift}
+    """
+    scope = defined(code, own=SimpleNamespace(rate=1), __name__="__main__")
+    model, scope["own"].rate = Model(scope["drift"], 0), 2
+    with pytest.warns(UserWarning, match="`own.rate` has changed"):
+        simulate(model, 1, 1, steps=1)
 
 
 def test_bytecode_that_is_not_understood_raises_no_false_alarm(monkeypatch):

@@ -85,7 +85,10 @@ def _in_targets(line: list[dis.Instruction]) -> Iterator[tuple[str, bool]]:
         for part in line:
             first, last = _columns(part)
             # Without columns, all that such a line names is taken to be updated.
-            if "LOAD" in part.opname and part is not update and start <= first <= last <= end and (end or not is_local):
+            is_within = start <= first <= last <= end
+            if is_local:
+                is_within = 0 < end == last and start == first and "CLEAR" not in part.opname
+            if "LOAD" in part.opname and part is not update and is_within:
                 yield from ((name, first == start or "CONST" in part.opname) for name in _names_in(part))
 
 

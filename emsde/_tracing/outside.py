@@ -35,58 +35,69 @@ def references(
     function: object, settings: Mapping[str, object] | None = None, owns: Owns | None = None
 ) -> list[Reference]:
     """The values that the function names, and those that the user's helpers name. `owns` defaults to its home."""
-    found: list[Reference] = []
     owns = owns or home_of(function, *(settings or {}).values())
-    _add_from_function(function, settings or {}, owns, found, set(), _DEPTH)
-    return found
+    search = _Search(owns, {})
+    search.add(function, settings or {}, _DEPTH)
+    if len(search.seen) > 1:
+        # An object may be passed to a helper, which reads attributes that its caller never names.
+        everywhere = {name: True for one in search.found for name, is_used in one.reads.items() if is_used}
+        search = _Search(owns, everywhere)
+        search.add(function, settings or {}, _DEPTH)
+    return search.found
 
 
 def names_read(function: object) -> set[str]:
     return {name for reference in references(function) for name in reference.reads}
 
 
-def _add_from_function(
-    function: object,
-    settings: Mapping[str, object],
-    owns: Owns,
-    found: list[Reference],
-    seen: set[Hashable],
-    depth: int,
-) -> None:
-    plain, owner, given = _unwrapped(function)
-    if not isinstance(plain, FunctionType) or (plain, id(owner)) in seen:
-        return
-    # A library's function is read only if it is the one that the user passed.
-    if seen and not owns(plain.__code__.co_filename):
-        return
-    seen.add((plain, id(owner)))
-    code, reads = plain.__code__, code_reads(plain.__code__)
+class _Search:
+    def __init__(self, owns: Owns, read_elsewhere: dict[str, bool]) -> None:
+        self._owns, self._read_elsewhere = owns, read_elsewhere
+        self.found: list[Reference] = []
+        self.seen: set[Hashable] = set()
+
+    def add(self, function: object, settings: Mapping[str, object], depth: int) -> None:
+        plain, owner, given = _unwrapped(function)
+        if not isinstance(plain, FunctionType) or (plain, id(owner)) in self.seen:
+            return
+        # A library's function is read only if it is the one that the user passed.
+        if self.seen and not self._owns(plain.__code__.co_filename):
+            return
+        self.seen.add((plain, id(owner)))
+        reads = self._read_elsewhere | code_reads(plain.__code__)
+        # This entry has no value. It records the names in the code even if the function reads nothing from outside.
+        self.found.append(Reference(plain.__name__, lambda: None, reads, False))
+        for base in type(owner).__mro__[1:] if depth and "super" in reads else ():
+            for method in (vars(base)[name] for name in reads if isinstance(vars(base).get(name), FunctionType)):
+                self.add(MethodType(method, owner), {}, depth - 1)
+
+        readers = _readers(plain, given.args if owner is None else (owner, *given.args), {**given.keywords, **settings})
+        waiting = deque((name, name, read, _DEPTH) for name, read in readers.items())
+        while waiting and len(self.found) < _MOST_REFERENCES:
+            name, last_part, read, room = waiting.popleft()
+            value = read()
+            self.found.append(Reference(name, read, reads, reads.get(last_part, True)))
+            if depth and callable(value):
+                self.add(value, {}, depth - 1)
+            if room:
+                for suffix, key, reader in _members(value, reads, self._owns):
+                    waiting.append((name + suffix, key or last_part, partial(_read_member, read, reader), room - 1))
+
+
+def _readers(
+    plain: FunctionType, args: tuple[object, ...], named: Mapping[str, object]
+) -> dict[str, Callable[[], object]]:
+    """How to read each global, each closure variable, and each argument that is fixed beforehand."""
+    code, scope = plain.__code__, plain.__globals__
     readers: dict[str, Callable[[], object]] = {
-        name: partial(plain.__globals__.get, name, _MISSING)
-        for name in globals_named(code)
-        if name in plain.__globals__
+        name: partial(scope.get, name, _MISSING) for name in globals_named(code) if name in scope
     }
     for name, cell in zip(code.co_freevars, plain.__closure__ or (), strict=True):
         readers[name] = partial(_contents, cell)
     arguments = code.co_varnames[: code.co_argcount]
     fixed = dict(zip(reversed(arguments), reversed(plain.__defaults__ or ()), strict=False))
-    fixed |= plain.__kwdefaults__ or {}
-    fixed |= zip(arguments, given.args if owner is None else (owner, *given.args), strict=False)
-    fixed |= {**given.keywords, **settings}
-    readers |= {name: partial(fixed.get, name) for name in fixed}
-    # This entry has no value. It records the names in the code even if the function reads nothing from outside.
-    found.append(Reference(plain.__name__, lambda: None, reads, False))
-
-    waiting = deque((name, name, read, _DEPTH) for name, read in readers.items())
-    while waiting and len(found) < _MOST_REFERENCES:
-        name, last_part, read, room = waiting.popleft()
-        value = read()
-        found.append(Reference(name, read, reads, reads.get(last_part, True)))
-        if depth and callable(value):
-            _add_from_function(value, {}, owns, found, seen, depth - 1)
-        if room:
-            for suffix, key, reader in _members(value, reads, owns):
-                waiting.append((name + suffix, key or last_part, partial(_read_member, read, reader), room - 1))
+    fixed |= {**(plain.__kwdefaults__ or {}), **dict(zip(arguments, args, strict=False)), **named}
+    return readers | {name: partial(fixed.get, name) for name in fixed}
 
 
 def _unwrapped(function: object) -> tuple[object, object, "partial[object]"]:

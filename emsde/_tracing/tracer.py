@@ -280,9 +280,15 @@ class _Tracer:
 
 
 def _as_result(value: object, role: Role) -> Nodes | Failure:
-    if value is None:
-        return role.conform(boxed(ZERO)) if role.is_condition else Failure("returns None there")
-    return role.conform(to_nodes(value))
+    if value is None and role.is_condition:
+        return role.conform(boxed(ZERO))
+    return Failure("returns None there") if _holds_none(value) else role.conform(to_nodes(value))
+
+
+def _holds_none(value: object) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(entry is None for entry in value.flat)
+    return any(map(_holds_none, value)) if isinstance(value, list | tuple) else value is None
 
 
 def trace_fully(function: Callable[..., object], role: Role, arguments: Arguments, region: RunRegion | None) -> Traced:
