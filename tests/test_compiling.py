@@ -6,6 +6,7 @@ import textwrap
 import pytest
 
 pytestmark = pytest.mark.once
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or uses signals")
 
 PRELUDE = """
 import sys
@@ -85,6 +86,7 @@ def test_the_back_end_can_be_chosen(script):
         script("run(paths=1)", "gpu")
 
 
+@on_linux
 def test_threads_forks_and_workers_beside_numba(script):
     code = """
         import multiprocessing, threading
@@ -129,7 +131,7 @@ def test_a_long_run_while_python_exits(python, backend):
     assert python(code, timeout=60, EMSDE_BACKEND=backend) == "0.7"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@on_linux
 def test_a_fork_while_another_thread_is_inside_llvm(script):
     code = """
         import os, signal, threading
@@ -170,6 +172,7 @@ def test_code_is_freed(script):
     assert int(kept) <= 64 < int(compiled) and runs_again == "True"
 
 
+@on_linux
 def test_a_signal_is_seen_while_compiling_and_the_exit_is_clean(script):
     code = """
         import signal, time

@@ -1,7 +1,9 @@
 """The cores and the memory that this process may use. Docker and SLURM limit both through Linux's control groups."""
 
+import ctypes
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -22,6 +24,11 @@ def recent_available_cores() -> int:
 
 def memory_limit() -> int:
     limits = [2**62]
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX starts with its own size in bytes, and its second word is the physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            limits.append(status[1])
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for folder in _control_groups("memory"):
