@@ -63,7 +63,7 @@ static void check_runs(const emsde_api *api) {
     emsde_model *model;
     emsde_run run = {.t1 = 1, .steps = 4, .seed = 3, .paths = PATHS, .x = x, .saves = 1, .save_at = &time, .saved = saved};
     EXPECT(api->model_from_points(1, 1, constant, constant, NULL, &model) == EMSDE_OK);
-    for (run.noise = EMSDE_PHILOX; run.noise <= EMSDE_SOBOL; run.noise++) {
+    for (run.noise = EMSDE_PHILOX; run.noise <= EMSDE_FAST; run.noise++) {
         EXPECT(api->run(model, &run) == EMSDE_OK);
         EXPECT(api->increments_of_noise(run.noise, 1, 0, 1, 4, 3, 0, PATHS, 0, 4, (double *)dw) == EMSDE_OK);
         int wrong = 0;

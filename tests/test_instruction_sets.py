@@ -36,11 +36,13 @@ def test_the_vector_code_passes(name, tmp_path):
 
 
 @each_lower_set
-def test_results_agree_to_rounding(name, python):
+@pytest.mark.parametrize("noise", ["philox", "fast"])
+def test_results_agree_to_rounding(name, noise, python):
     code = """
         model = emsde.Model(lambda t, x: np.sin(x) - np.tanh(x), lambda t, x: np.exp(-x * x))
-        print(emsde.info()["simd"], emsde.simulate(model, 0, 1, steps=64, paths=500, seed=1).final.ravel().tolist())
-    """
+        run = emsde.simulate(model, 0, 1, steps=64, paths=500, seed=1, noise=NOISE)
+        print(emsde.info()["simd"], run.final.ravel().tolist())
+    """.replace("NOISE", repr(noise))
     (used, capped), (_, best) = python(code, EMSDE_SIMD=name).split(" ", 1), python(code).split(" ", 1)
     assert used == name
     np.testing.assert_allclose(json.loads(capped), json.loads(best), atol=1e-12)

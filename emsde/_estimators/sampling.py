@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from emsde._estimators.moments import Moments, Replicates
-from emsde._problem.arguments import REPLICATED_SOBOL
+from emsde._problem.arguments import REPLICATED
 from emsde._run.budget import Budget
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.scheduler import Scheduler
@@ -72,7 +72,7 @@ class Sampling(NamedTuple):
                 f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
                 f"the state {outcomes[0].slot(STATE)[path]}; check the payoff or exact solution there"
             )
-        if self.jobs[0].noise == REPLICATED_SOBOL:
+        if self.jobs[0].noise in REPLICATED:
             return replace(moments, replicates=Replicates.of(values, self.jobs[0].first_path))
         return moments
 

@@ -12,7 +12,7 @@ from emsde._estimators.regularity import jumps_in_time, regularity
 from emsde._estimators.values import PAYOFF, RUNNING, ValueReader, end_function
 from emsde._graph.nodes import Node, state
 from emsde._graph.traversal import is_opaque
-from emsde._problem.arguments import REPLICATED_SOBOL
+from emsde._problem.arguments import REPLICATED
 from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
@@ -76,7 +76,7 @@ class Valuation:
 
     def with_usual_stops(self) -> Valuation:
         """A coin would spoil what Sobol points or a higher order gain. Otherwise paths stop as in `simulate`."""
-        is_refined = self.problem.noise == REPLICATED_SOBOL or self.problem.scheme.traits.order > 1
+        is_refined = self.problem.noise in REPLICATED or self.problem.scheme.traits.order > 1
         return self.weighted() if is_refined else self
 
     def stages(self, is_coarser: bool = False) -> tuple[Stage, ...]:

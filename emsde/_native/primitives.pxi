@@ -3,6 +3,7 @@
 cdef extern from "primitives.h" nogil:
     enum:
         VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, PLACE_SHIFT, PREPARED_WORDS, ARS_MOST_ROUNDS, ARS_VERSIONS, OPCODE_COUNT
+        LARGEST_GROUP
         OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
         OP_search, OP_take, OP_end, OP_on_rows, OP_on_scalars
         OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
@@ -39,8 +40,22 @@ cdef extern from "primitives.h" nogil:
         void (*at_own_pairs)(uint64_t, const uint64_t *, const uint64_t *, int, uint64_t *, uint64_t *) noexcept nogil
         void (*redraw)(uint64_t, uint64_t, uint64_t, uint64_t *) noexcept nogil
 
+    ctypedef struct Noise
+
+    ctypedef struct Laws:
+        int group_bits
+        void (*groups)(
+            const Noise *, uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, int64_t
+        ) noexcept nogil
+        void (*normals)(const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*normals_of_path)(const Noise *, uint64_t, uint64_t, const uint64_t *, int64_t, double *) noexcept nogil
+        void (*exponentials)(
+            const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *
+        ) noexcept nogil
+
     ctypedef struct Noise:
         const Cipher *cipher
+        const Laws *laws
         uint64_t key
         int is_quasi, replicate_bits, is_shuffled
         int64_t top_intervals, top_places
@@ -57,22 +72,15 @@ cdef extern from "primitives.h" nogil:
         void (*look_up)(int, double *, const double *, int64_t, int) noexcept nogil
         int (*any)(const double *, int64_t) noexcept nogil
         int64_t (*nonzero)(const double *, int64_t, int64_t *) noexcept nogil
-        void (*halve)(const double *, const double *, double, int64_t, double *) noexcept nogil
+        void (*halve)(const double *, const double *, double, int64_t, double *, double *) noexcept nogil
         void (*split_in_turn)(const double *, const double *, double, int64_t, double *) noexcept nogil
         void (*deepen)(const Walk *) noexcept nogil
         int64_t (*list_splits)(const Walk *, const uint64_t *, const Splits *) noexcept nogil
         int (*move_on)(const Walk *) noexcept nogil
         void (*prepare_paths)(const Noise *, uint64_t, const uint64_t *, int64_t, uint64_t *) noexcept nogil
-        void (*normal_pairs)(
-            const Noise *, uint64_t, const uint64_t *, const uint64_t *, uint64_t, int64_t, double *, double *
-        ) noexcept nogil
-        void (*normals)(const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *) noexcept nogil
-        void (*normals_of_path)(const Noise *, uint64_t, uint64_t, const uint64_t *, int64_t, double *) noexcept nogil
-        void (*exponentials)(
-            const Noise *, uint64_t, const uint64_t *, const uint64_t *, int64_t, double *
-        ) noexcept nogil
         void (*quasi_normals)(const Noise *, const uint64_t *, const int *, int, int64_t, double *) noexcept nogil
-        Cipher philox
+        Laws ziggurat, box_muller
+        Cipher philox, fast_philox
 
     const Signature *emsde_signatures
     const Primitives *emsde_choose_primitives(int cap)

@@ -12,8 +12,10 @@ from emsde._types import Array
 from emsde._validation import as_array, as_count, as_number
 
 MAX_PATHS = 2**63 - 1
-_NOISES = ("philox", "aes", "sobol")
-DEFAULT_NOISE, REPLICATED_SOBOL = "philox", "replicated sobol"
+_NOISES = ("philox", "aes", "sobol", "fast")
+DEFAULT_NOISE = "philox"
+# The core's names for Sobol points in several scrambles: above the default noise, and above the fast one.
+REPLICATED = "replicated sobol", "fast sobol"
 
 # An integer, a `SeedSequence`, a `Generator` or None. Naming those classes would import `numpy.random`, which is slow.
 SeedLike = Any
@@ -39,17 +41,24 @@ def _epsilon(value: object) -> float:
     return float(np.finfo(kind if kind == np.float32 else float).eps)
 
 
-def read_noise(noise: object, has_error_bar: bool) -> str:
+def read_noise(noise: object, has_error_bar: bool, has_tolerance: bool) -> str:
     """The core's name for the noise. Sobol points give an error bar only if they are scrambled several times over."""
     if not isinstance(noise, str) or noise not in _NOISES:
         kind = ValueError if isinstance(noise, str) else TypeError
         raise kind(f"noise must be one of {', '.join(map(repr, _NOISES))}, but is {brief(noise)}")
-    return REPLICATED_SOBOL if noise == "sobol" and has_error_bar else noise
+    return REPLICATED[has_tolerance] if noise == "sobol" and has_error_bar else noise
+
+
+def start_if_endless(t_span: object) -> float | None:
+    *start, end = as_array("t_span", t_span, may_be_infinite=True).ravel().tolist() or [0]
+    return (start or [0.0])[0] if end == math.inf and len(start) < 2 and np.isfinite(start).all() else None
 
 
 def read_span(t_span: object) -> tuple[float, float]:
     if type(t_span) in (int, float) and 0 < (length := cast(float, t_span)) < 1e300:
         return 0.0, float(length)
+    if start_if_endless(t_span) is not None:
+        raise ValueError("t_span is infinite, which only expectation with tol or rtol can take; give a finite end")
     span = as_array("t_span", t_span)
     if span.shape not in ((), (2,)):
         raise ValueError(f"t_span must be T or (t0, T), but is {brief(t_span)}; times to save go in save_at")

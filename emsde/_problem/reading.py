@@ -66,7 +66,7 @@ def read_problem(
         traced[role.name] = tracer.trace(exact_solution, role, region._replace(x0=np.zeros((1, role.dim))))
     reject_unknown(arguments.values, {*model.params, *tracer.taken})
 
-    noise = read_noise(options.noise, has_error_bar)
+    noise = read_noise(options.noise, has_error_bar, has_tolerance=paths is None)
     problem = Problem(
         dynamics, starts, start, end, paths, first_path, seed, noise, shared, varying | of_events,
         conditions=conditions, after_step=mapped, guards=tracer.stop_guards, triggers=triggers, walls=walls,

@@ -79,7 +79,7 @@ def simulate(
         paths: The number of paths. If it is left at 1, a start or a parameter with a row for each path sets it.
         scheme: How to step.
         seed: An int, a `SeedSequence` or a `Generator`. None draws a fresh one, which the result reports.
-        noise: The source of random numbers: "philox", "aes" or "sobol". Each gives a seed its own Brownian path.
+        noise: The source of random numbers: "philox", "fast", "aes" or "sobol". Each gives a seed its own path.
         params: Overrides of the parameters, each with the shape of its default, or one such value for each path.
         save_at: Increasing times, on or off the grid, or "steps". The default keeps only the end.
         increments: Your own Brownian increments, `(paths, steps, m)`.

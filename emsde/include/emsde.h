@@ -35,7 +35,7 @@ enum {
 };
 
 /* The kinds of noise, as in emsde.simulate. */
-enum { EMSDE_PHILOX = 0, EMSDE_AES = 1, EMSDE_SOBOL = 2 };
+enum { EMSDE_PHILOX = 0, EMSDE_AES = 1, EMSDE_SOBOL = 2, EMSDE_FAST = 3 };
 
 typedef struct emsde_model emsde_model;
 typedef struct emsde_surface emsde_surface;

@@ -18,7 +18,7 @@ from emsde._estimators.moments import Moments
 from emsde._estimators.sampling import Sampling, gather_within
 from emsde._estimators.valuation import Valuation
 from emsde._estimators.values import Combination
-from emsde._problem.arguments import REPLICATED_SOBOL
+from emsde._problem.arguments import REPLICATED
 from emsde._run.budget import Budget
 from emsde._run.job import Job
 from emsde._run.scheduler import Scheduler
@@ -34,7 +34,7 @@ class Levels:
 
     def __init__(self, mixture: Mixture, scheduler: Scheduler, budget: Budget) -> None:
         self.mixture, self.budget, self.scheduler = mixture, budget, scheduler
-        self.problem, self.is_quasi = mixture.value[0].problem, mixture.value[0].problem.noise == REPLICATED_SOBOL
+        self.problem, self.is_quasi = mixture.value[0].problem, mixture.value[0].problem.noise in REPLICATED
         # With twins, a correction averages two fine paths whose half steps are in opposite orders (Giles and Szpruch).
         self._has_twins = all(valuation.traits.allows_twins for valuation in mixture.valuations)
         self.grids: list[int] = []

@@ -1,6 +1,6 @@
 # The C API's status codes, and its calls that step paths. They run on the loops that Python uses.
 #
-# From noise/source: NoiseKind, PHILOX, SOBOL, noise_for
+# From noise/source: FAST, NoiseKind, PHILOX, noise_for
 # From noise/grid: Grid, SAVE_BITS, WINDOW, make_grid
 # From noise/tree: window_increments
 # From machine/tape: PARTIAL
@@ -37,7 +37,7 @@ cdef const char *message(int status) noexcept nogil:
     if status == EMSDE_BAD_GEOMETRY:
         return "a normal must not be 0, a radius must be positive, a reach not negative, and c between 0 and the reach"
     if status == EMSDE_BAD_NOISE:
-        return "the noise must be EMSDE_PHILOX, EMSDE_AES or EMSDE_SOBOL"
+        return "the noise must be EMSDE_PHILOX, EMSDE_AES, EMSDE_SOBOL or EMSDE_FAST"
     if status == EMSDE_BAD_SAVES:
         return "saves must be in order and within the span, and on the grid for a host's model or a very large one"
     return "unknown status"
@@ -129,7 +129,7 @@ cdef int api_run(const emsde_model *model, const emsde_run *run) noexcept nogil:
         return status
     if not grid_fits(run.t0, run.t1, run.steps, handle.halvings):
         return EMSDE_BAD_GRID
-    if not 0 <= run.noise <= <int>SOBOL:
+    if not 0 <= run.noise <= <int>FAST:
         return EMSDE_BAD_NOISE
     if not 0 <= run.saves <= (1LL << 59) // handle.layout.dim // max(run.paths, 1):
         return EMSDE_BAD_SIZE
@@ -180,7 +180,7 @@ cdef int increments_of_noise(
 ) noexcept nogil:
     cdef Grid grid
     cdef int64_t path, j, done
-    if not 0 <= kind <= <int>SOBOL:
+    if not 0 <= kind <= <int>FAST:
         return EMSDE_BAD_NOISE
     if not grid_fits(start, end, steps, 0):
         return EMSDE_BAD_GRID

@@ -45,7 +45,7 @@ cdef void draw(
         for i in range(count):
             values[i] = standard_bridge(&machine.noise, stream, paths[i], nodes[i], out[lanes[i]])
     else:
-        simd.exponentials(&machine.noise, stream, paths, nodes, count, values)
+        machine.noise.laws.exponentials(&machine.noise, stream, paths, nodes, count, values)
     for i in range(count):
         out[lanes[i]] = values[i]
 

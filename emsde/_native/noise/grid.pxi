@@ -9,7 +9,8 @@
 cdef enum:
     RANKS = 64
     WINDOW = 256
-    WINDOW_PAIRS = WINDOW // 2 + 3 * RANKS
+    # Each rank may add two groups at the ends of a window, and whole vectors of groups are drawn.
+    WINDOW_NODES = WINDOW + LARGEST_GROUP * (2 * RANKS + 2 * VECTOR_LANES)
     SAVE_BITS = 42  # A time off the grid is rounded to about this many binary digits of the span.
     INDEX_BITS = 52  # A double can then hold any index.
 

@@ -6,7 +6,7 @@
 # can. Those normals are the nodes (0, n), where the halves of range n are the ranges 2 n and 2 n + 1.
 #
 # From noise/source: FIRST_STAGE_STREAM
-# From noise/grid: Bridge, RANKS, WINDOW_PAIRS, rank_of
+# From noise/grid: Bridge, RANKS, WINDOW_NODES, rank_of
 
 cdef void plan_top(Bridge *plan, int64_t intervals, int64_t interval) noexcept nogil:
     """Lists the nodes whose weighted sum is the normal of one of the first intervals."""
@@ -34,7 +34,7 @@ cdef void draw_nodes(
     cdef int dimensions[<int>BLOCK_LANES]
     cdef double values[<int>BLOCK_LANES]
     cdef int64_t i, k, chosen = 0
-    simd.normals(noise, stream, paths, nodes, count, out)
+    noise.laws.normals(noise, stream, paths, nodes, count, out)
     if not noise.is_quasi:
         return
     memset(chosen_paths, 0, sizeof(chosen_paths))
@@ -74,16 +74,16 @@ cdef void draw_normals(
             out[i] = top_normal(noise, stream, paths[i], nodes[i])
 
 
-cdef void draw_pairs_of_path(
-    const Noise *noise, uint64_t stream, uint64_t path, const uint64_t *evens, int64_t pairs, double *out
+cdef void draw_groups_of_path(
+    const Noise *noise, uint64_t stream, uint64_t path, const uint64_t *firsts, int64_t groups, double *out
 ) noexcept nogil:
-    """The normals of at most WINDOW_PAIRS even nodes, each followed by that of the next node."""
-    cdef uint64_t paths[2 * <int>WINDOW_PAIRS]
-    cdef uint64_t nodes[2 * <int>WINDOW_PAIRS]
-    cdef int64_t i
+    """The normals of the groups that begin with the nodes `firsts`. They must fit in WINDOW_NODES."""
+    cdef uint64_t paths[<int>WINDOW_NODES]
+    cdef uint64_t nodes[<int>WINDOW_NODES]
+    cdef int64_t i, size = 1 << noise.laws.group_bits
     if not noise.is_quasi:
-        simd.normals_of_path(noise, stream, path, evens, pairs, out)
+        noise.laws.normals_of_path(noise, stream, path, firsts, groups, out)
         return
-    for i in range(round_up(2 * pairs, VECTOR_LANES)):
-        paths[i], nodes[i] = path, evens[i // 2] + i % 2
-    draw_normals(noise, stream, paths, nodes, 2 * pairs, out)
+    for i in range(round_up(size * groups, VECTOR_LANES)):
+        paths[i], nodes[i] = path, firsts[i >> noise.laws.group_bits] + (i & size - 1)
+    draw_normals(noise, stream, paths, nodes, size * groups, out)

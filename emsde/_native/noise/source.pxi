@@ -5,13 +5,14 @@
 cdef uint64_t FIRST_STAGE_STREAM = 1ULL << 32
 
 cdef enum NoiseKind:
-    PHILOX, AES, SOBOL
+    PHILOX, AES, SOBOL, FAST
     REPLICATED_SOBOL  # Paths take turns among independent scrambles, whose spread gives an error bar.
+    FAST_SOBOL  # The same, with the fast noise below the points.
 
 cdef enum:
     REPLICATE_BITS = 4
 
-NOISES = ("philox", "aes", "sobol", "replicated sobol")
+NOISES = ("philox", "aes", "sobol", "fast", "replicated sobol", "fast sobol")
 REPLICATES = 1 << REPLICATE_BITS
 
 cdef const Ars *ars_versions[<int>ARS_VERSIONS]
@@ -29,10 +30,14 @@ cdef uint64_t scrambled(uint64_t number) noexcept nogil:
 
 
 cdef Noise noise_for(NoiseKind kind, uint64_t seed, int64_t steps, bint is_shuffled) noexcept nogil:
-    cdef Noise noise = Noise(&simd.philox, scrambled(seed), kind >= SOBOL, 0, is_shuffled, 1, 1)
+    cdef bint is_replicated = kind == REPLICATED_SOBOL or kind == FAST_SOBOL
+    cdef bint is_quasi = kind == SOBOL or is_replicated
+    cdef Noise noise = Noise(&simd.philox, &simd.ziggurat, scrambled(seed), is_quasi, 0, is_shuffled, 1, 1)
     if kind == AES:
         noise.cipher = &ars_versions[ars_count - 1].cipher
-    if kind == REPLICATED_SOBOL:
+    if kind == FAST or kind == FAST_SOBOL:
+        noise.cipher, noise.laws = &simd.fast_philox, &simd.box_muller
+    if is_replicated:
         noise.replicate_bits = REPLICATE_BITS
     if noise.is_quasi:
         noise.top_intervals = steps >> trailing_zeros(steps)
@@ -48,9 +53,9 @@ def sobol_point(int dimension, unsigned index):
 
 
 def cipher_words(str name, uint64_t key, const uint64_t[::1] paths not None, const uint64_t[::1] nodes not None):
-    """The even and the odd words of "philox" or of one of AES_VERSIONS, for the tests."""
-    cdef const Cipher *cipher = &simd.philox
-    if name != "philox":
+    """The even and the odd words of "philox", "fast" or one of AES_VERSIONS, for the tests."""
+    cdef const Cipher *cipher = &simd.fast_philox if name == "fast" else &simd.philox
+    if name not in ("philox", "fast"):
         cipher = &ars_versions[<int>AES_VERSIONS.index(name)].cipher
     cdef int count = <int>paths.shape[0]
     require(count == nodes.shape[0] > 0 and count % VECTOR_LANES == 0, "counters that do not fill whole vectors")

@@ -34,7 +34,7 @@ NOINLINE uint64_t try_normals(const uint64_t *words, int count, double *out) {
 }
 
 static void normal_pairs(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared,
-                         uint64_t node, int64_t count, double *even, double *odd) {
+                         uint64_t node, int64_t count, double *rows, int64_t stride) {
     ALIGNED uint64_t words[2][BATCH_LANES];
     uint64_t key = stream_key(noise, stream);
     for (int64_t first = 0; first < count; first += BATCH_LANES) {
@@ -43,7 +43,7 @@ static void normal_pairs(const Noise *noise, uint64_t stream, const uint64_t *pa
                                    words[1]);
         for (int half = 0; half < 2; half++) {
             for (int block = 0; block < size; block += BLOCK_LANES) {
-                double *out = (half ? odd : even) + first + block;
+                double *out = rows + half * stride + first + block;
                 for (uint64_t left = try_normals(words[half] + block, BLOCK_LANES, out); left; left &= left - 1) {
                     int i = trailing_zeros(left);
                     out[i] = emsde_rare_normal(words[half][block + i], noise->cipher->redraw, key,
@@ -54,15 +54,18 @@ static void normal_pairs(const Noise *noise, uint64_t stream, const uint64_t *pa
     }
 }
 
+INLINE bits by_parity(bits nodes, bits even, bits odd) {
+    bits is_odd = 0 - (nodes & 1);
+    return (odd & is_odd) | (even & ~is_odd);
+}
+
 /* The word of each lane's own node. */
 INLINE void draw_words(const Noise *noise, uint64_t key, const uint64_t *paths, const uint64_t *nodes, int count,
                        uint64_t *words) {
     ALIGNED uint64_t odd[BLOCK_LANES];
     noise->cipher->at_own_pairs(key, paths, nodes, count, words, odd);
-    for (int i = 0; i < count; i += WIDTH) {
-        bits is_odd = 0 - (load_bits(nodes + i) & 1);
-        store_bits(words + i, (load_bits(odd + i) & is_odd) | (load_bits(words + i) & ~is_odd));
-    }
+    for (int i = 0; i < count; i += WIDTH)
+        store_bits(words + i, by_parity(load_bits(nodes + i), load_bits(words + i), load_bits(odd + i)));
 }
 
 static void normals(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count,
@@ -107,6 +110,8 @@ static void exponentials(const Noise *noise, uint64_t stream, const uint64_t *pa
             store(out + i, 0 - vector_log(2 - as_vec((load_bits(words + i) & MANTISSA) | ONE_BITS)));
     }
 }
+
+#define ZIGGURAT {1, normal_pairs, normals, normals_of_path, exponentials}
 
 static void prepare_paths(const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count,
                           uint64_t *prepared) {

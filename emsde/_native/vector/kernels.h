@@ -5,8 +5,10 @@
 #include "distributions.h"
 #include "quasi_normals.h"
 #include "philox.h"
+#include "singles.h"
+#include "fast_normals.h"
 #include "tree.h"
 
 #define PRIMITIVES(name) { \
     name, run, apply_to_row, look_up, any, nonzero, halve, split_in_turn, deepen, list_splits, move_on, \
-    prepare_paths, normal_pairs, normals, normals_of_path, exponentials, quasi_normals, PHILOX}
+    prepare_paths, quasi_normals, ZIGGURAT, BOX_MULLER, PHILOX, FAST_PHILOX}

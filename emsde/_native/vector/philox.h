@@ -7,7 +7,8 @@
 #define PHILOX_M1 UINT64_C(0xCD9E8D57)
 #define PHILOX_W0 UINT32_C(0x9E3779B9)
 #define PHILOX_W1 UINT32_C(0xBB67AE85)
-enum { PHILOX_ROUNDS = 10 };
+/* Seven rounds are the fewest that pass BigCrush in that paper. The fast noise takes those. */
+enum { PHILOX_ROUNDS = 10, FAST_ROUNDS = 7 };
 
 /* This many independent blocks hide the multiplier's latency, and still fit in the registers. */
 enum { CHAINS = WIDTH == 8 ? 4 : 2, GROUP = CHAINS * WIDTH };
@@ -28,12 +29,13 @@ INLINE Counter counter_of(bits node_pair, bits path) {
 }
 
 /* Leaves the block's two 64-bit words in c0 and c2. */
-INLINE void philox_rounds(const RoundKeys *keys, Counter *counters, const int chains, const int first_round) {
-    UNROLL for (int round = first_round; round < PHILOX_ROUNDS; round++) {
+INLINE void philox_rounds(const RoundKeys *keys, const int rounds, Counter *counters, const int chains,
+                          const int first_round) {
+    UNROLL for (int round = first_round; round < rounds; round++) {
         UNROLL for (int chain = 0; chain < chains; chain++) {
             Counter *c = counters + chain;
             bits p = multiply_halves(c->c0, splat_bits(PHILOX_M0)), q = multiply_halves(c->c2, splat_bits(PHILOX_M1));
-            if (round < PHILOX_ROUNDS - 1) {
+            if (round < rounds - 1) {
                 c->c0 = high_half(q) ^ c->c1 ^ keys->low[round], c->c1 = q;
                 c->c2 = high_half(p) ^ c->c3 ^ keys->high[round], c->c3 = p;
             } else {
@@ -72,13 +74,10 @@ INLINE void store_words(const Counter *counters, const int chains, uint64_t *eve
         store_bits(even + c * WIDTH, counters[c].c0), store_bits(odd + c * WIDTH, counters[c].c2);
 }
 
-static void philox_at_one_pair(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node_pair,
-                               int count, uint64_t *even, uint64_t *odd) {
+INLINE void philox_pair(const RoundKeys *keys, const int rounds, uint64_t key, const uint64_t *mixed, uint64_t node_pair,
+                        int count, uint64_t *even, uint64_t *odd) {
     /* p and q are the node's part of the first two rounds. */
     uint64_t p = (node_pair & LOW_HALF) * PHILOX_M0, q = ((p ^ node_pair ^ key) >> 32) * PHILOX_M1;
-    RoundKeys keys;
-    (void)paths;
-    expand_key(key, &keys);
     for (int i = 0; i < count; i += GROUP) {
         Counter counters[CHAINS];
         UNROLL for (int c = 0; c < CHAINS; c++, mixed += 3 * WIDTH) {
@@ -86,28 +85,48 @@ static void philox_at_one_pair(uint64_t key, const uint64_t *paths, const uint64
                                         load_bits(mixed + 2 * WIDTH)};
             counters[c] = after_two_rounds;
         }
-        philox_rounds(&keys, counters, CHAINS, 2);
+        philox_rounds(keys, rounds, counters, CHAINS, 2);
         store_words(counters, CHAINS, even + i, odd + i);
     }
 }
 
-INLINE void draw_group(const RoundKeys *keys, const uint64_t *paths, const uint64_t *nodes, const int chains,
-                       uint64_t *even, uint64_t *odd) {
+static void philox_at_one_pair(uint64_t key, const uint64_t *paths, const uint64_t *mixed, uint64_t node_pair,
+                               int count, uint64_t *even, uint64_t *odd) {
+    RoundKeys keys;
+    (void)paths;
+    expand_key(key, &keys);
+    philox_pair(&keys, PHILOX_ROUNDS, key, mixed, node_pair, count, even, odd);
+}
+
+INLINE void draw_group(const RoundKeys *keys, const int rounds, const uint64_t *paths, const uint64_t *nodes,
+                       const int chains, uint64_t *even, uint64_t *odd) {
     Counter counters[CHAINS];
     UNROLL for (int c = 0; c < chains; c++)
         counters[c] = counter_of(load_bits(nodes + c * WIDTH) >> 1, load_bits(paths + c * WIDTH));
-    philox_rounds(keys, counters, chains, 0);
+    philox_rounds(keys, rounds, counters, chains, 0);
     store_words(counters, chains, even, odd);
+}
+
+INLINE void philox_pairs(const int rounds, uint64_t key, const uint64_t *paths, const uint64_t *nodes, int count,
+                         uint64_t *even, uint64_t *odd) {
+    RoundKeys keys;
+    int i = 0;
+    expand_key(key, &keys);
+    for (; i + GROUP <= count; i += GROUP) draw_group(&keys, rounds, paths + i, nodes + i, CHAINS, even + i, odd + i);
+    for (; i + 2 * WIDTH <= count; i += 2 * WIDTH) draw_group(&keys, rounds, paths + i, nodes + i, 2, even + i, odd + i);
+    for (; i < count; i += WIDTH) draw_group(&keys, rounds, paths + i, nodes + i, 1, even + i, odd + i);
 }
 
 static void philox_at_own_pairs(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int count, uint64_t *even,
                                 uint64_t *odd) {
-    RoundKeys keys;
-    int i = 0;
-    expand_key(key, &keys);
-    for (; i + GROUP <= count; i += GROUP) draw_group(&keys, paths + i, nodes + i, CHAINS, even + i, odd + i);
-    for (; i + 2 * WIDTH <= count; i += 2 * WIDTH) draw_group(&keys, paths + i, nodes + i, 2, even + i, odd + i);
-    for (; i < count; i += WIDTH) draw_group(&keys, paths + i, nodes + i, 1, even + i, odd + i);
+    philox_pairs(PHILOX_ROUNDS, key, paths, nodes, count, even, odd);
 }
 
+static void fast_at_own_pairs(uint64_t key, const uint64_t *paths, const uint64_t *nodes, int count, uint64_t *even,
+                              uint64_t *odd) {
+    philox_pairs(FAST_ROUNDS, key, paths, nodes, count, even, odd);
+}
+
+/* fast_normals.h calls `philox_pair` and `philox_redraw` itself. */
+#define FAST_PHILOX {philox_prepare, NULL, fast_at_own_pairs, NULL}
 #define PHILOX {philox_prepare, philox_at_one_pair, philox_at_own_pairs, philox_redraw}

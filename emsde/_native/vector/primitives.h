@@ -94,9 +94,30 @@ typedef struct {
 
 enum { PREPARED_WORDS = 3 };
 
-/* One seed's random numbers. Each is a function of the key, a stream, a path and a node alone. */
+typedef struct Noise Noise;
+
+/* One way to turn a cipher's words into normals and exponentials. One block gives a group of neighbouring nodes. */
 typedef struct {
+    int group_bits; /* A group has 2^group_bits nodes. */
+    /* The normals of whole blocks of prepared paths, in a row for each node of the group that begins with `node`. */
+    void (*groups)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared, uint64_t node,
+                   int64_t count, double *rows, int64_t stride);
+    /* Here and in `exponentials`, each lane has its own node. */
+    void (*normals)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count,
+                    double *out);
+    /* For each of the nodes in turn, the normals of the group that it begins. */
+    void (*normals_of_path)(const Noise *noise, uint64_t stream, uint64_t path, const uint64_t *nodes, int64_t count,
+                            double *out);
+    void (*exponentials)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes,
+                         int64_t count, double *out);
+} Laws;
+
+enum { LARGEST_GROUP = 4 };
+
+/* One seed's random numbers. Each is a function of the key, a stream, a path and a node alone. */
+struct Noise {
     const Cipher *cipher;
+    const Laws *laws;
     uint64_t key;
     /* Whether the top of the tree has Sobol points. Paths take turns among 2^replicate_bits scrambles of those. */
     int is_quasi, replicate_bits;
@@ -104,7 +125,7 @@ typedef struct {
     int is_shuffled;
     /* The number of intervals made by bisection (1 if there are none), and that number rounded up to a power of 2. */
     int64_t top_intervals, top_places;
-} Noise;
+};
 
 /* One way to compute ARS. All give the same bits. `block` lets the tests use the published number of rounds. */
 typedef struct {
@@ -126,28 +147,18 @@ typedef struct {
     int (*any)(const double *row, int64_t count);
     /* Lists the lanes that are not zero, and returns their number. */
     int64_t (*nonzero)(const double *row, int64_t count, int64_t *lanes);
-    /* Sets out = parent / 2 + scale * normal, for whole blocks. */
-    void (*halve)(const double *parent, const double *normal, double scale, int64_t count, double *out);
+    /* Sets left and right to parent / 2 +- scale * normal, for whole blocks. */
+    void (*halve)(const double *parent, const double *normal, double scale, int64_t count, double *left, double *right);
     void (*split_in_turn)(const double *parents, const double *normals, double scale, int64_t count, double *halves);
     void (*deepen)(const Walk *walk);
     int64_t (*list_splits)(const Walk *walk, const uint64_t *paths, const Splits *list);
     int (*move_on)(const Walk *walk);
     void (*prepare_paths)(const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count, uint64_t *prepared);
-    /* The normals of whole blocks of prepared paths, at one even node and at the next. */
-    void (*normal_pairs)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared,
-                         uint64_t node, int64_t count, double *even, double *odd);
-    /* Here and in `exponentials`, each lane has its own node. */
-    void (*normals)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes, int64_t count,
-                    double *out);
-    /* Two normals for each of the even nodes: its own, and that of the next node. */
-    void (*normals_of_path)(const Noise *noise, uint64_t stream, uint64_t path, const uint64_t *nodes, int64_t count,
-                            double *out);
-    void (*exponentials)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *nodes,
-                         int64_t count, double *out);
     /* Lane i is at the Sobol dimension dimensions[i * dimension_step], where the step is 0 or 1. */
     void (*quasi_normals)(const Noise *noise, const uint64_t *paths, const int *dimensions, int dimension_step,
                           int64_t count, double *out);
-    Cipher philox;
+    Laws ziggurat, box_muller;
+    Cipher philox, fast_philox;
 } Primitives;
 
 static inline int trailing_zeros(uint64_t nonzero) {

@@ -1,10 +1,12 @@
 /* The Brownian tree's arithmetic, on vectors of lanes. noise/grid.pxi describes the tree. */
 
-/* Sets out = parent / 2 + scale * normal. Halving is exact, so fusing it changes no bit. */
-static void halve(const double *parent, const double *normal, double scale, int64_t count, double *out) {
+/* Halving is exact, so fusing it changes no bit. The left half may take the parent's place. */
+static void halve(const double *parent, const double *normal, double scale, int64_t count, double *left, double *right) {
     for (int64_t block = 0; block < count; block += BLOCK_LANES) {
-        UNROLL for (int i = 0; i < BLOCK_LANES; i += WIDTH)
-            store(out + block + i, fused(load(parent + block + i), splat(0.5), scale * load(normal + block + i)));
+        UNROLL for (int64_t i = block; i < block + BLOCK_LANES; i += WIDTH) {
+            vec whole = load(parent + i), shift = scale * load(normal + i);
+            store(left + i, fused(whole, splat(0.5), shift)), store(right + i, fused(whole, splat(0.5), -shift));
+        }
     }
 }
 
