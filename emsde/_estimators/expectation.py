@@ -1,9 +1,11 @@
 """`expectation`: E[payoff(T, X_T) + the integral of running(t, X_t) dt], up to any stop."""
 
-from collections.abc import Collection, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from emsde import _core
@@ -14,17 +16,27 @@ from emsde._estimators.gradients.directions import read_wrt
 from emsde._estimators.gradients.gradient import with_gradient
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.tolerance.estimator import Tolerance, ToTolerance, read_budget
+from emsde._estimators.tolerance.horizon import HorizonSearch
 from emsde._estimators.tolerance.method import bridged_if_sound, is_sooner
-from emsde._estimators.tolerance.refinement import Limits
-from emsde._estimators.valuation import payoff_functions
+from emsde._estimators.tolerance.refinement import COST_WITHOUT_HOPE, Limits
+from emsde._estimators.valuation import Sum, payoff_functions
 from emsde._messages import warn
 from emsde._model.model import Model
 from emsde._model.parameters import by_name
-from emsde._problem.arguments import DEFAULT_NOISE, MAX_PATHS, SeedLike, read_seed, read_span, read_steps
+from emsde._problem.arguments import (
+    DEFAULT_NOISE,
+    MAX_PATHS,
+    SeedLike,
+    read_seed,
+    read_span,
+    read_steps,
+    start_if_endless,
+)
 from emsde._problem.events import NamedEvents, Walls
 from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.reading import paths_implied, read_problem
 from emsde._run.executors import Executor
+from emsde._schemes.adaptive import Adaptive
 from emsde._schemes.bridged import Bridged
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
@@ -67,6 +79,7 @@ def expectation(
     Give a tolerance, as `tol`, `rtol` or both. Or else give `paths` and one of `steps` and `dt`.
 
     Args:
+        t_span: With a tolerance it may end at `np.inf`, if a stop or a discount makes the tail vanish.
         payoff: `f(t, x, ...)`, a number or an array.
         running: The same, per unit of time.
         tol: The root-mean-square error to reach, bias included. For an array it holds for each entry. The call then
@@ -115,7 +128,7 @@ def expectation(
         paths = _read_paths(paths_implied(model, x0, params) if paths is None else paths, antithetic)
         estimator = OnFixedGrid(options, scheduler, read_steps(steps, dt, *read_span(t_span)), paths)
     elif steps is None and dt is None and paths is None:
-        limits = Limits(as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS))
+        limits = Limits(as_count("max_steps", max_steps, least=8, most=_core.MAX_STEPS), may_grow=True)
         estimator = ToTolerance(
             options, scheduler, read_budget(max_cost, max_time), Tolerance.read(tol, rtol), limits, "expectation"
         )
@@ -123,11 +136,16 @@ def expectation(
         raise ValueError("tol chooses the steps and the paths; give either tol or rtol, or paths with steps or dt")
 
     is_plain, outputs = not has_tolerance and wrt is None, payoff_functions(payoff, running)
-    read = partial(
-        read_problem, model, x0, t_span, paths=paths, outputs=outputs, steps=estimator.steps if is_plain else None
-    )
     baseline = None if relative_to is None else by_name(relative_to, "relative_to")
-    estimand = Estimand(read, options, baseline, antithetic, is_plain)
+
+    def estimand_over(span: float | Sequence[float]) -> Estimand:
+        fixed = estimator.steps if is_plain else None
+        read = partial(read_problem, model, x0, span, paths=paths, outputs=outputs, steps=fixed)
+        return Estimand(read, options, baseline, antithetic, is_plain)
+
+    if isinstance(estimator, ToTolerance) and (start := start_if_endless(t_span)) is not None:
+        t_span = _with_horizon(start, estimand_over, estimator, may_choose_scheme=scheme is None, has_slopes=bool(wrt))
+    estimand = estimand_over(t_span)
     value = estimand.valuations()
     wanted = None if wrt is None else read_wrt(wrt, value[0].problem, x0)
     bridged = bridged_if_sound(value) if scheme is None and not is_plain else None
@@ -141,6 +159,30 @@ def expectation(
     warn(*estimate.cautions)
     value[-1].problem.warn_of_idle_parameters()
     return estimate
+
+
+def _with_horizon(
+    start: float,
+    estimand_over: Callable[[Sequence[float]], Estimand],
+    estimator: ToTolerance,
+    may_choose_scheme: bool,
+    has_slopes: bool,
+) -> tuple[float, float]:
+    """A finite span in place of an endless one. The estimator is told what that leaves out."""
+
+    def over(length: float) -> Sum:
+        # The run itself gives each warning once.
+        with warnings.catch_warnings(action="ignore"):
+            value = estimand_over((start, start + length)).valuations()
+        return (may_choose_scheme and bridged_if_sound(value)) or value
+
+    if isinstance(estimator.options.scheme, Adaptive):
+        raise ValueError("t_span=np.inf cannot take Adaptive; leave the scheme out, or give a finite span")
+    length, estimator.tail = HorizonSearch(over, estimator.tolerance, estimator.budget, estimator.scheduler).find()
+    if np.isinf(estimator.tail).any():
+        estimator.budget = estimator.budget.part(COST_WITHOUT_HOPE)
+    # A derivative's tail may fall more slowly than the value's, as that in the rate of a discount does.
+    return start, start + length * (2 if has_slopes else 1)
 
 
 def _read_paths(paths: int | None, antithetic: bool) -> int:

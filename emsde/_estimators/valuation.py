@@ -18,8 +18,9 @@ from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._schemes.traits import Traits, combined
 from emsde._stages.final_payoff import FinalPayoff
+from emsde._stages.growth import Growth
 from emsde._stages.stage import Stage, traits_of
-from emsde._stages.stop import Stop
+from emsde._stages.stop import Cut, Stop
 from emsde._stages.survival import Survival, weighable_barriers
 from emsde._stages.tangents import Tangents
 
@@ -43,6 +44,11 @@ class Valuation:
     # The directions of the tangents, and the margins of the payoff's jumps that must be smoothed for them.
     directions: tuple[Node | None, ...] = ()
     smoothed: frozenset[Node] = frozenset()
+    # The first step over an even one, and the survival weight below which a roulette ends most paths.
+    first_step: float = 1.0
+    negligible_weight: float = 0.0
+    # If this is not 0, paths are valued as they are after that many steps.
+    last_step: int = 0
 
     @property
     def payoff(self) -> tuple[Node, ...]:
@@ -88,9 +94,17 @@ class Valuation:
             observers += (FinalPayoff(self.payoff, self.smoothed, problem.scheme, problem.end),)
         stopping: Callable[[tuple[Node, ...]], Stage] = partial(Stop, as_on_finer_grid=is_coarser)
         if self.is_weighted:
-            stopping = partial(Survival, payoff=self.payoff)
+            stopping = partial(
+                Survival, payoff=self.payoff, has_roulette=self.negligible_weight > 0, negligible=self.negligible_weight
+            )
         stages = path_stages(problem, observers, stopping)
-        return (*stages, Tangents(stages, self.directions)) if self.directions else stages
+        if self.directions:
+            stages += (Tangents(stages, self.directions),)
+        if self.last_step:
+            stages += (Cut(self.last_step),)
+        if self.first_step < 1:
+            stages += (Growth(self.first_step, problem.end - problem.start),)
+        return stages
 
     def job(self, steps: int, is_coarser: bool = False) -> Job:
         return replace(path_job(self.problem, steps, self.stages(is_coarser)), mirrored=self.is_mirrored)

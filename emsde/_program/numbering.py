@@ -23,6 +23,7 @@ class Streams(IntEnum):
     # One for each column of a diffusion that jumps in time.
     JUMPS_OF_NOISE = 2**30
     LOCAL_TIME = 2**30 + 2**29
+    ROULETTE = LOCAL_TIME + 1
 
 
 class Faults(IntEnum):

@@ -1,20 +1,23 @@
 """The stages that end a path where one of some conditions first holds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select
-from emsde._graph.nodes import TIME, Node
+from emsde._graph.nodes import TIME, Node, parameter
 from emsde._graph.traversal import is_opaque
 from emsde._program.procedure import ALIVE, Stream
-from emsde._schemes.traits import Traits
+from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.barrier import Touch
 from emsde._stages.coins import Coins
 from emsde._stages.conditioning import conditioned_save, conditioning_streams
-from emsde._stages.control import HALT, STOP_TIME
+from emsde._stages.control import HALT, NUMBER, STOP_TIME
 from emsde._stages.crossing import first_true, stopping
 from emsde._stages.stage import Passage, Stage, Step
+from emsde._types import Params
+
+_LAST_STEP = parameter("last step")
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,24 @@ class StopAtEnd(Stage):
         with step.code.when(ALIVE & ~HALT & (met > 0)):
             step.code.assign([HALT, STOP_TIME], [met, step.next])
             step.announce_stop()
+
+
+@dataclass(frozen=True)
+class Cut(Stage):
+    """Ends every path after a number of steps. Unlike a shorter span, this keeps the Brownian path."""
+
+    last_step: int = field(compare=False)
+    stops = True
+
+    def traits(self, equation: Equation) -> Traits:
+        return NEUTRAL
+
+    def params(self) -> Params:
+        return {_LAST_STEP.value[1]: float(self.last_step)}
+
+    def after(self, step: Step) -> None:
+        is_cut = ALIVE & ~HALT & (NUMBER >= _LAST_STEP)
+        step.code.assign([HALT, STOP_TIME], [select(is_cut, 1, HALT), select(is_cut, step.next, STOP_TIME)])
 
 
 def _traits(conditions: tuple[Node, ...], order: float) -> Traits:

@@ -2,28 +2,33 @@
 
 In each step, the weight loses the chance that the bridge touches a barrier. That part is paid the payoff at the moment
 and place where it is expected to touch. A path's value is then continuous in the noise and in the parameters, and its
-variance is lower. A path ends only when its weight is gone.
+variance is lower. A path ends when its weight is gone, or when it loses a roulette: a negligible weight w becomes the
+least one that is not, v, with the chance w / v, and otherwise 0. That leaves its mean as it was.
 """
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
-from emsde._graph.functions import dot, maximum, minimum, select, select_each, sqrt, total
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector
+from emsde._graph.functions import dot, hold, maximum, minimum, select, select_each, sqrt, total
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, parameter
 from emsde._graph.traversal import depends
+from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.barrier import NEWTON_STEPS, Barrier, Bridge, barriers_of_union
 from emsde._stages.control import HALT, STOP_TIME
 from emsde._stages.crossing import first_true
 from emsde._stages.stage import Passage, Slot, Stage, Step
+from emsde._types import Params
 
 WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
+
+_NEGLIGIBLE, _ROULETTE = parameter("negligible weight"), Stream("exponential", Streams.ROULETTE)
 
 
 def weighable_barriers(equation: Equation, conditions: Vector) -> list[Barrier] | None:
@@ -42,6 +47,8 @@ class Survival(Stage):
 
     conditions: tuple[Node, ...]
     payoff: tuple[Node, ...]
+    has_roulette: bool = False
+    negligible: float = field(default=0.0, compare=False)
     stops = True
 
     def traits(self, equation: Equation) -> Traits:
@@ -50,6 +57,12 @@ class Survival(Stage):
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return [WEIGHT, self._paid]
+
+    def streams(self, equation: Equation) -> Sequence[Stream]:
+        return [_ROULETTE]
+
+    def params(self) -> Params:
+        return {_NEGLIGIBLE.value[1]: self.negligible} if self.has_roulette else {}
 
     def begin(self, step: Step) -> None:
         step.code.assign([HALT, STOP_TIME, *WEIGHT.variables], [first_true(self.conditions), step.t, 1])
@@ -74,7 +87,12 @@ class Survival(Stage):
                     paid = self._paid.variables
                     code.assign(paid, [so_far + loss * payoff for so_far, payoff in zip(paid, payoffs, strict=True)])
         step.passage = Passage(left, step.h * dot(losses, moments))
-        code.assign([weight, HALT, STOP_TIME], [left, ALIVE & (left <= 0), step.next])
+        code.assign([weight], [left])
+        if self.has_roulette:
+            with code.when(ALIVE & (left > 0) & (left < _NEGLIGIBLE / 2), rarely=True):
+                odds = hold(_NEGLIGIBLE / left)
+                code.assign([weight], [select(code.draw(_ROULETTE) > apply("log", odds), left * odds, 0)])
+        code.assign([HALT, STOP_TIME], [ALIVE & (weight <= 0), step.next])
 
     @property
     def _paid(self) -> Slot:

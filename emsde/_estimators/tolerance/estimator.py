@@ -33,6 +33,10 @@ _FOR_FIRST_GRIDS = 2**25
 _ANY_ERROR = 1e100
 # A mean that is still within its noise when that is this share of one path's deviation is taken for 0.
 _NEARLY_ZERO = 2**-11
+_UNBOUNDED_TAIL = (
+    "what comes after t = {:.3g} could not be bounded; t_span=np.inf needs a stop or a discount that makes it vanish, "
+    "so give a finite span, or raise the tolerance or max_cost"
+)
 
 
 class Tolerance(NamedTuple):
@@ -86,6 +90,8 @@ class ToTolerance:
     caller: str
     steps: int | None = None
     paths: int | None = None
+    # For a span with no end, a bound on what each entry of the value gains after the one that was chosen.
+    tail: Array | None = None
 
     def estimate(self, mixture: Mixture) -> tuple[MultilevelEstimate, Measured]:
         levels = Levels(mixture, self.scheduler, self.budget)
@@ -125,6 +131,10 @@ class ToTolerance:
             total = refinement.best_total(evidence, allowed)
             terms = list(zip(levels.grids[total.first :], evidence.terms(total.first, total.last), strict=False))
         obstacle, cautions = refinement.obstacle(evidence, allowed), []
+        if self.tail is not None:
+            total = total._replace(bias=total.bias + np.resize(self.tail, len(total.bias)))
+            if np.isinf(self.tail).any() or not (obstacle or (total.error <= allowed).all()):
+                obstacle = _UNBOUNDED_TAIL.format(levels.problem.end)
         if obstacle and not self.tolerance.absolute and (np.abs(total.mean) < 3 * total.stderr)[:size].any():
             obstacle = "the mean cannot be told from 0, which rtol alone cannot reach; give tol too"
         if obstacle:

@@ -16,6 +16,7 @@ from emsde import _core
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.moments import Moments
 from emsde._estimators.sampling import Sampling, gather_within
+from emsde._estimators.tolerance.pacing import Pace
 from emsde._estimators.valuation import Valuation
 from emsde._estimators.values import Combination
 from emsde._problem.arguments import REPLICATED
@@ -38,6 +39,7 @@ class Levels:
         # With twins, a correction averages two fine paths whose half steps are in opposite orders (Giles and Szpruch).
         self._has_twins = all(valuation.traits.allows_twins for valuation in mixture.valuations)
         self.grids: list[int] = []
+        self.pace = Pace()
         self._values: dict[int, Moments] = {}
         self._corrections: dict[int, Moments] = {}
         self._paths_run: Counter[tuple[int, bool]] = Counter()
@@ -82,10 +84,13 @@ class Levels:
             return False
         first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + so_far
         self._paths_run[steps, is_correction] += paths
-        fine = [_job(one, steps, paths, first, is_coarser=False) for one in self.mixture.valuations]
+        fine = [self._job(one, steps, paths, first, is_coarser=False) for one in self.mixture.valuations]
         jobs, signs = fine, [[1.0]]
         if is_correction:
-            jobs = [*fine, *[_job(one, steps // 2, paths, first, is_coarser=True) for one in self.mixture.valuations]]
+            jobs = [
+                *fine,
+                *[self._job(one, steps // 2, paths, first, is_coarser=True) for one in self.mixture.valuations],
+            ]
             signs = [[1, 0], [1, -1]]
         if is_correction and self._has_twins:
             jobs += [replace(job, swaps_halves=True) for job in fine]
@@ -100,6 +105,10 @@ class Levels:
             self.grids.append(steps)
         return True
 
+    def _job(self, valuation: Valuation, steps: int, paths: int, first_path: int, is_coarser: bool) -> Job:
+        job = self.pace.applied_to(valuation).job(steps, is_coarser)
+        return replace(job, first_path=job.first_path + first_path, paths=paths, all_paths=paths)
+
     def forget_up_to(self, steps: int) -> None:
         self.grids = [grid for grid in self.grids if grid > steps]
 
@@ -108,11 +117,6 @@ def _in_whole_nets(paths: float) -> int:
     """Rounds up to at most eight equal blocks of a power of two, since Sobol points are most even in those."""
     block = max(2 ** (math.ceil(math.log2(paths)) - 3), _core.REPLICATES)
     return block * math.ceil(paths / block)
-
-
-def _job(valuation: Valuation, steps: int, paths: int, first_path: int, is_coarser: bool) -> Job:
-    job = valuation.job(steps, is_coarser)
-    return replace(job, first_path=job.first_path + first_path, paths=paths, all_paths=paths)
 
 
 def _add(totals: dict[int, Moments], steps: int, moments: Moments) -> None:

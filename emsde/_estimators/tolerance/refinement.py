@@ -5,6 +5,7 @@ Each turn plans the cheapest way to the tolerance on present evidence, and carri
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from emsde._estimators.rarity import cancels, possible_values
 from emsde._estimators.tolerance.bias import WINDOW, Prior
 from emsde._estimators.tolerance.evidence import Evidence, Total
 from emsde._estimators.tolerance.levels import FIRST_PATHS, Levels
+from emsde._estimators.tolerance.pacing import pace_of
 from emsde._estimators.tolerance.planning import Plan, Planner
-from emsde._estimators.tolerance.scales import scales_of, stable_steps
+from emsde._estimators.tolerance.scales import scales_at, scales_of, stable_steps
 from emsde._run.tasks import PathError
 from emsde._schemes.traits import combined
 from emsde._types import Array
@@ -31,7 +33,7 @@ _MOST_PATHS_WITHOUT_VARIATION = 2**20
 # Paths may fail on coarse grids only. If they still do with this many steps, the failure is taken to be real.
 _STEPS_FOR_A_REAL_FAILURE = 4096
 # More paths mend neither a flaw nor an unstable step, so only this many path-steps are then spent on a rough answer.
-_COST_WITHOUT_HOPE = 2**23
+COST_WITHOUT_HOPE = 2**23
 # Starting and valuing a path takes about as long as the first number of steps, and finding a stop's moment the second.
 _OVERHEAD, _STOP_OVERHEAD = 8, 64
 
@@ -40,11 +42,13 @@ class Limits(NamedTuple):
     max_steps: int
     # If this is given, the sum starts on that grid and uses all the others.
     first_steps: int | None = None
+    # Whether steps may grow in time.
+    may_grow: bool = False
 
 
 class Refinement:
     def __init__(self, levels: Levels, limits: Limits) -> None:
-        self.levels, (self._max_steps, self._first_steps) = levels, limits
+        self.levels, self._max_steps, self._first_steps = levels, limits.max_steps, limits.first_steps
         self._traits = combined(one.traits for one in levels.mixture.valuations)
         value, budget = levels.mixture.value, levels.budget
         self._possible, self._may_cancel = possible_values(value), True
@@ -53,10 +57,14 @@ class Refinement:
         for one in value:
             self._stable = self._stable and stable_steps(one, budget, self._stable, self._max_steps)
         if self._traits.flaws or self._stable is None:
-            levels.budget = budget.part(_COST_WITHOUT_HOPE)
+            levels.budget = budget.part(COST_WITHOUT_HOPE)
         # The shifted valuations of a difference count too, since they may have a term that is 0 in the value.
         scales = [scales_of(one, budget, self._stable or 1) for one in levels.mixture.valuations]
-        self._scales = max(scales)
+        if limits.may_grow and self._stable and not self._traits.flaws:
+            levels.pace = pace_of(value[0], budget, max(self._stable, *[one.steps for one in scales]))
+            stable = 2 ** round(math.log2(self._stable * levels.pace.longest_at_stake))
+            self._stable = min(max(stable, _FIRST_GRID), self._max_steps)
+        self._scales = max(map(partial(scales_at, levels.pace), scales, levels.mixture.valuations))
         self._order = 0.0 if any(one.meets_vanishing_noise for one in scales) else self._traits.order
         tosses_coins = value[0].problem.conditions and not value[0].is_weighted
         self._overhead = (_OVERHEAD + _STOP_OVERHEAD * bool(tosses_coins)) * len(levels.mixture.valuations)

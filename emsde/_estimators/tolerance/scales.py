@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.regularity import harmless_roots, is_polynomial, steps_for_stairs
+from emsde._estimators.tolerance.pacing import Pace
 from emsde._estimators.tolerance.ramps import time_for_ramps
 from emsde._estimators.tolerance.time_scales import steps_for_time
 from emsde._estimators.valuation import Valuation
@@ -18,14 +19,15 @@ from emsde._geometry.conditions import atoms, simplified
 from emsde._geometry.probing import Probe
 from emsde._graph.calculus import derivatives
 from emsde._graph.functions import total
-from emsde._graph.nodes import ONE, Node, Vector, is_parameter
-from emsde._graph.traversal import dependents, depends, is_opaque, walk
+from emsde._graph.nodes import ONE, TIME, Node, Vector, is_parameter
+from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
 from emsde._problem.pilots import follow
 from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
 from emsde._run.budget import Budget
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.traits import SPAN
 from emsde._stages.barrier import Barrier
+from emsde._stages.growth import real_time
 from emsde._types import Array
 
 _PATHS, _CHORDS = 64, 32
@@ -40,6 +42,8 @@ class Scales(NamedTuple):
     cause: str
     # Whether paths come to where the noise vanishes, so that no order of the bias is known.
     meets_vanishing_noise: bool = False
+    # The steps that the state's own scales need, without those of functions of the time.
+    in_space: float = 0.0
 
 
 def stable_steps(valuation: Valuation, budget: Budget, steps: int, most: int) -> int | None:
@@ -87,7 +91,15 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
         if in_space.steps <= 16 * steps:
             break
         steps *= 8
-    return max(_scale_in_time(valuation), in_space)._replace(meets_vanishing_noise=in_space.meets_vanishing_noise)
+    scales = max(_scale_in_time(valuation), in_space)
+    return scales._replace(meets_vanishing_noise=in_space.meets_vanishing_noise, in_space=in_space.steps)
+
+
+def scales_at(pace: Pace, even: Scales, valuation: Valuation) -> Scales:
+    """The scales for steps that grow. A function of the time may have a pulse anywhere, and is followed to the end."""
+    if pace.first_step == 1:
+        return even
+    return even._replace(steps=max(even.in_space * pace.longest_at_stake, _scale_in_time(valuation, pace).steps))
 
 
 def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
@@ -96,12 +108,15 @@ def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
     return list(dict.fromkeys([*nodes, *[slope for row in derivatives(nodes, seeds) for slope in row]]))
 
 
-def _scale_in_time(valuation: Valuation) -> Scales:
+def _scale_in_time(valuation: Valuation, pace: Pace | None = None) -> Scales:
     problem, traits = valuation.problem, valuation.traits
     averaged = _with_slopes([node for node in traits.sampled if node not in traits.unaveraged], valuation)
     # The time at which a path is paid varies only if it can stop.
     exact = [*averaged, *(valuation.payoff if problem.conditions else ())]
     others = [*_with_slopes(traits.unaveraged, valuation), *traits.conditions]
+    if pace:
+        clock = {TIME: real_time(TIME, problem.start, problem.end - problem.start, pace.first_step)}
+        exact, others = substitute(exact, clock), substitute(others, clock)
     steps = max(steps_for_time(problem, exact, is_exact=True), steps_for_time(problem, others, is_exact=False))
     return Scales(
         steps, "what a black box may do in time" if is_opaque(traits.sampled) else "a function's change in time"

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from emsde._estimators.valuation import Valuation
 from emsde._geometry.probing import Probe, at_time
 from emsde._geometry.switches import switches_in
 from emsde._graph.nodes import TIME, Vector
 from emsde._graph.traversal import dependents, is_opaque, substitute
 from emsde._problem.problem import Problem
+from emsde._stages.triggers import TimedTrigger
 from emsde._types import Array
 
 _TIMES = 2**13
@@ -35,6 +37,28 @@ def steps_for_time(problem: Problem, nodes: Vector, is_exact: bool) -> int:
         curves = _curves(problem, [*jumps, *nodes], problem.start, problem.end)
         needed = max(needed, _steps_for_jumps(curves, len(jumps), 1 if is_exact else _STEPS_FOR_A_JUMP))
     return needed
+
+
+def last_change_in_time(valuation: Valuation) -> float:
+    """How long after the start an event is last set for, or a function of the time last switches or rises.
+
+    A function that goes on doing so over the whole span, as a period does, is left out.
+    """
+    problem, traits = valuation.problem, valuation.traits
+    roots = [*traits.sampled, *traits.conditions, *valuation.payoff]
+    tables = [node for one in problem.triggers if isinstance(one, TimedTrigger) for node in problem.at_start(one.times)]
+    times = np.hstack([[], *[np.frombuffer(node.value) if node.op == "table" else node.value for node in tables]])
+    last = (times[times <= problem.end] - problem.start).max(initial=0)
+    nodes = list(dependents(roots, [TIME]) - dependents(roots, problem.equation.x))
+    if is_opaque(nodes):
+        return float(last)
+    lengths = (problem.end - problem.start) * np.geomspace(1e-14, 1, _TIMES)
+    curves = np.abs(Probe(nodes, 0, problem.shared)(problem.start + lengths[:, None]))
+    with np.errstate(invalid="ignore"):
+        changes = np.diff(curves, axis=0)
+        changes = np.where([node.is_boolean for node in nodes], changes != 0, changes > 1e-6 * curves.max(axis=0))
+    ends = changes[:, np.isfinite(curves).all(axis=0) & ~(np.diff(curves[-_TIMES // 8 :], axis=0) != 0).any(axis=0)]
+    return float(max(last, lengths[1:][ends.any(axis=1)].max(initial=0)))
 
 
 def _curves(problem: Problem, nodes: Vector, start: float, end: float) -> Array:

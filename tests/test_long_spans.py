@@ -1,0 +1,117 @@
+"""Steps that grow, the roulette, and spans with no end, against closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from emsde import Adaptive, Bridged, Event, Model, expectation, multilevel, simulate
+from emsde._estimators.mixture import Mixture
+from emsde._estimators.sampling import gather
+from emsde._estimators.tolerance.pacing import pace_of
+from emsde._estimators.valuation import Valuation
+from emsde._problem.options import Options
+from emsde._problem.reading import read_problem
+from emsde._run.budget import Budget
+
+pytestmark = pytest.mark.once
+BROWNIAN, REVERTING = Model(0, 1), Model(lambda t, x: -x, 1)
+
+
+def is_ruined(t, x):
+    return x[0] <= 0
+
+
+def has_left(t, x):
+    return (x[0] <= 0) | (x[0] >= 1)
+
+
+def valuation(model, x0, span, outputs, paths=2**14, **options):
+    options = Options(scheme=Bridged(), seed=1, noise="sobol", **options)
+    return Valuation(read_problem(model, x0, span, options, paths=paths, outputs=outputs)).weighted()
+
+
+def moments_of(one, steps):
+    return gather(Mixture([one]).sampling(steps), Options().scheduler())
+
+
+def test_growing_steps_keep_the_law_and_the_real_time():
+    """Without drift, the law at an event within a step and at the end is exact on any grid."""
+    model, note = Model([0, 0, 0], [[1], [0], [0]], dim=3), Event(lambda t, x: [x[0], x[0], t], at=[2.5])
+    outputs = {"payoff": lambda t, x: [x[0] ** 2, x[1] ** 2, x[0] * x[1], x[2], t]}
+    grown = replace(valuation(model, 0, (1, 5), outputs, events={"note": note}), first_step=0.1)
+    np.testing.assert_allclose(moments_of(grown, 3).mean, [4, 1.5, 1.5, 2.5, 5], rtol=0.02)
+
+
+def test_growing_steps_have_less_bias_under_a_discount():
+    even = valuation(REVERTING, 1, 32, {"running": lambda t, x: np.exp(-t) * x[0] ** 2})
+    pace = pace_of(even, Budget(), 64)
+    errors = [abs(moments_of(one, 128).mean[0] - 2 / 3) for one in (even, pace.applied_to(even))]
+    assert errors[1] < errors[0] / 4
+
+
+@pytest.mark.parametrize(
+    "outputs", [{"payoff": lambda t, x: np.exp(-t) * x[0] * (t >= 8)}, {"running": lambda t, x: 1 + t**2}]
+)
+def test_steps_stay_even_where_late_times_matter(outputs):
+    assert pace_of(valuation(Model(1, 1), 1, 8, outputs, stop=is_ruined), Budget(), 64).first_step == 1
+
+
+def test_the_roulette_ends_paths_and_keeps_the_mean():
+    plain = valuation(BROWNIAN, 0.5, 1, {"payoff": lambda t, x: t >= 1}, 2**16, stop=is_ruined)
+    plain = replace(plain, is_weighted=True)
+    runs = [moments_of(replace(plain, negligible_weight=weight), 16) for weight in (0, 0.9)]
+    assert runs[1].steps_taken < 0.95 * runs[0].steps_taken
+    assert runs[1].mean == pytest.approx(2 * norm.cdf(0.5) - 1, abs=0.005)
+
+
+CLAIMS = {"claim": Event(lambda t, x, rng: x - rng.exponential(1), rate=1)}
+ENDLESS = {
+    "a discount": (REVERTING, 1, {"running": lambda t, x: np.exp(-t) * x[0] ** 2}, 2 / 3),
+    "a fast exit": (Model(0, 1e3), 0.3, {"payoff": lambda t, x: 1e6 * t, "stop": has_left}, 0.21),
+    "a slow exit": (Model(0, 0.01), 0.3, {"running": lambda t, x: 1e-4, "stop": has_left}, 0.21),
+    "ruin or escape": (Model(0.5, 1), 1, {"payoff": is_ruined, "stop": is_ruined}, np.exp(-1)),
+    "claims": (Model(3, 0), 1, {"payoff": is_ruined, "stop": is_ruined, "events": CLAIMS}, np.exp(-2 / 3) / 3),
+    "a late payment": (BROWNIAN, 0, {"running": lambda t, x: np.exp(-t) + 0.01 * (t > 300) * (t < 400)}, 2),
+    "a late arrival": (Model(1, 0.1), -200, {"running": lambda t, x: 0.01 * (0 < x[0] < 100)}, 1),
+}
+
+
+@pytest.mark.parametrize("name", ENDLESS)
+def test_a_span_with_no_end(name):
+    model, x0, options, exact = ENDLESS[name]
+    estimate = expectation(model, x0, np.inf, tol=0.02, seed=1, max_cost=1e9, **options)
+    assert estimate.converged
+    assert estimate.mean == pytest.approx(exact, abs=0.05)
+
+
+def test_a_slope_and_a_later_start_with_no_end():
+    def paid(t, x, rate):
+        return np.exp(-rate * (t - 3)) * is_ruined(t, x)
+
+    options = {"payoff": paid, "stop": is_ruined, "params": {"rate": 0.5}, "wrt": "rate"}
+    estimate = expectation(BROWNIAN, 1, (3, np.inf), rtol=0.02, seed=1, **options)
+    assert estimate.converged
+    np.testing.assert_allclose([estimate.mean, -estimate.gradient["rate"]], np.exp(-1), rtol=0.06)
+
+
+@pytest.mark.parametrize(
+    "options", [{"payoff": lambda t, x: t, "stop": is_ruined}, {"running": lambda t, x: 1 / (1 + t)}]
+)
+def test_a_tail_that_does_not_vanish(options):
+    with pytest.warns(RuntimeWarning, match="could not be bounded.*a stop or a discount"):
+        estimate = expectation(BROWNIAN, 1, np.inf, tol=0.05, seed=1, max_cost=1e7, **options)
+    assert not estimate.converged and estimate.bias == np.inf
+
+
+def test_other_calls_refuse_a_span_with_no_end():
+    for call in (
+        lambda: simulate(BROWNIAN, 0, np.inf, steps=4),
+        lambda: expectation(BROWNIAN, 0, (0, np.inf), payoff=is_ruined, steps=4, paths=4),
+        lambda: multilevel(BROWNIAN, 0, np.inf, payoff=is_ruined, tol=0.1),
+    ):
+        with pytest.raises(ValueError, match="only expectation with tol"):
+            call()
+    with pytest.raises(ValueError, match="cannot take Adaptive"):
+        expectation(BROWNIAN, 0, np.inf, payoff=is_ruined, tol=0.1, scheme=Adaptive())
