@@ -3,7 +3,7 @@ PYTHON ?= python3
 SOURCES := setup.py pyproject.toml $(shell find emsde -type f ! -name '*.pyc' ! -name '*.so')
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
-.PHONY: run test test-llvm test-oldest-llvm test-arm lint docs serve-docs bench sanitize wheel-check figures clean
+.PHONY: run test test-llvm test-oldest-llvm test-pythons test-windows test-arm build-macos lint docs serve-docs bench sanitize wheel-check figures clean
 .PRECIOUS: .venv-%/installed
 
 run: .venv-plot/installed
@@ -18,6 +18,15 @@ test-llvm: .venv-test/installed
 # With Python 3.11, for which that llvmlite has wheels.
 test-oldest-llvm: .venv-oldest/installed
 	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 tests/test_machine_code.py tests/test_compiling.py
+
+test-pythons:
+	PYTHON=$(PYTHON) bash .ci/check-pythons
+
+test-windows:
+	PYTHON=$(PYTHON) bash .ci/check-windows
+
+build-macos:
+	PYTHON=$(PYTHON) bash .ci/check-macos
 
 test-arm:
 	PYTHON=$(PYTHON) bash .ci/check-arm
