@@ -1,11 +1,16 @@
 """Sobol noise: the sequence, its scrambling, and the error bars that come from it. test_noise.py has its promise."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from reference import assert_mean, brownian
 from scipy import stats
 
 from emsde import Model, _core, simulate
+from emsde._problem.jobs import path_job
+from emsde._problem.options import Options
+from emsde._problem.reading import read_problem
 
 
 @pytest.mark.once
@@ -66,3 +71,19 @@ def test_each_scramble_is_a_fair_sample():
     end, bend = points[:, 1], 2 * points[:, 0] - points[:, 1]
     assert min(stats.kstest(end, "norm").pvalue, stats.kstest(bend, "norm").pvalue) > 1e-3
     assert_mean(end * bend, 0)
+
+
+def test_the_fast_points_are_even_normal_and_the_same_by_either_route():
+    def ends(paths, steps=1, first_path=0):
+        out = np.empty((steps, paths, 1))
+        _core.fill_increments(0, 1, steps, 1, first_path, False, 0, out, "fast sobol", False)
+        return out.sum(axis=0).ravel()
+
+    def from_tree(paths, steps):
+        problem = read_problem(Model(0, 1), 0, 1, Options(seed=1, noise="sobol"), paths=None)
+        return replace(path_job(problem, steps), paths=paths).run().carried.ravel()
+
+    np.testing.assert_allclose(from_tree(200, 24), ends(200, 24), atol=1e-13)
+    for scramble in from_tree(2**21, 1).reshape(-1, 16).T:
+        places = stats.norm.cdf(np.sort(scramble)) * 2**17 - np.arange(2**17)
+        assert places.min() > -0.05 and places.max() < 1.05

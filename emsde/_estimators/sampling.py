@@ -16,10 +16,13 @@ from emsde._problem.arguments import REPLICATED
 from emsde._run.budget import Budget
 from emsde._run.job import Job, OnProgress, Outcome
 from emsde._run.scheduler import Scheduler
-from emsde._run.tasks import PathError
+from emsde._run.tasks import PathError, chunk_size
 from emsde._stages.stage import STATE
 from emsde._stages.survival import WEIGHT
 from emsde._types import Array
+
+# Reducing a chunk takes Python about half a millisecond, which is little beside a chunk of this cost.
+_WORTH_REDUCING = 2**26
 
 
 class Measure(Protocol):
@@ -108,7 +111,7 @@ def gather_within(budget: Budget, sampling: Sampling, scheduler: Scheduler, most
     """Gathers, and pays for the steps taken. If a path fails those are not known, so `most_cost` is paid."""
     started = time.monotonic()
     try:
-        moments = gather(sampling, scheduler)
+        moments = gather(sampling, scheduler, chunk_size(sampling, _WORTH_REDUCING))
     except PathError:
         budget.spend(most_cost)
         raise

@@ -40,11 +40,11 @@ class Task(Protocol[Product]):
     def run(self, on_progress: OnProgress) -> Product: ...
 
 
-def chunk_size(task: Task[object]) -> int:
+def chunk_size(task: Task[object], least_cost: int = _WORTH_A_THREAD) -> int:
     """The paths in a chunk. This depends on the task alone, so that sums over chunks do not depend on who runs them."""
     if task.calls_python:
         return 8192
-    worthwhile = _WORTH_A_THREAD // task.cost
+    worthwhile = least_cost // task.cost
     # Lanes are refilled from within a chunk, so it should be large; but few paths must still spread over the cores.
     size = max(worthwhile, min(task.paths // 4, max(task.paths // 16, 1024), 2048))
     chunk = _BLOCK

@@ -107,11 +107,11 @@ static void exponentials(const Noise *noise, uint64_t stream, const uint64_t *pa
         int size = whole_vectors(count, BLOCK_LANES);
         draw_words(noise, stream_key(noise, stream), paths, nodes, size, words);
         for (int i = 0; i < size; i += WIDTH)
-            store(out + i, 0 - vector_log(2 - as_vec((load_bits(words + i) & MANTISSA) | ONE_BITS)));
+            store(out + i, 0 - log_of_normal_number(2 - as_vec((load_bits(words + i) & MANTISSA) | ONE_BITS)));
     }
 }
 
-#define ZIGGURAT {1, normal_pairs, normals, normals_of_path, exponentials}
+#define ZIGGURAT {1, 0, normal_pairs, normals, normals_of_path, exponentials}
 
 static void prepare_paths(const Noise *noise, uint64_t stream, const uint64_t *paths, int64_t count,
                           uint64_t *prepared) {

@@ -62,13 +62,20 @@ INLINE vec log_tail(vec s_squared) {
     return SERIES(s_squared, terms);
 }
 
-INLINE vec vector_log(vec x) {
-    mask tiny = less(x, splat(0x1p-1022));
-    vec exponent, f = reduce_log(x * pick(tiny, splat(0x1p54), splat(1)), &exponent) - 1;
+/* The logarithm of x / 2^shift, where x is positive, finite and not subnormal. */
+INLINE vec shifted_log(vec x, vec shift) {
+    vec exponent, f = reduce_log(x, &exponent) - 1;
     vec s = f / (f + 2), w = s * s;
     vec log_mantissa = fused(s, fused(w, fused(w, log_tail(w), splat(2. / 3)), -f), f);
-    exponent = pick(tiny, exponent - 54, exponent);
-    vec result = fused(exponent, splat(LN2_HIGH), fused(exponent, splat(LN2_LOW), log_mantissa));
+    exponent -= shift;
+    return fused(exponent, splat(LN2_HIGH), fused(exponent, splat(LN2_LOW), log_mantissa));
+}
+
+INLINE vec log_of_normal_number(vec x) { return shifted_log(x, splat(0)); }
+
+INLINE vec vector_log(vec x) {
+    mask tiny = less(x, splat(0x1p-1022));
+    vec result = shifted_log(x * pick(tiny, splat(0x1p54), splat(1)), pick(tiny, splat(54), splat(0)));
     vec outside = pick(equal(x, splat(0)), splat(-INFINITY), splat(NAN));
     return pick(less(splat(0), x), pick(less(x, splat(INFINITY)), result, x), outside);
 }

@@ -23,13 +23,11 @@ INLINE int box_muller(const uint64_t *words, const int count, double *first, dou
         split_words(words + i, &high, &low);
         has_tail |= any_below(high >> 1, 1 << COARSE_BITS);
         singles radius = root_of_singles(minus_two_log(TO_SINGLES((signed_halves)(high >> 1)) + 0.5f, 31));
-        memcpy(radii + i, &radius, sizeof radius);
+        store_halves(radii + i, as_halves(radius));
     }
     for (int i = 0; i < count; i += SINGLES) {
-        singles radius;
-        memcpy(&radius, radii + i, sizeof radius);
         split_words(words + i, &high, &low);
-        on_circle(radius, high, low, first + i, second + i);
+        on_circle(as_singles(load_halves(radii + i)), high, low, first + i, second + i);
     }
     return has_tail;
 }
@@ -117,4 +115,4 @@ static void fast_exponentials(const Noise *noise, uint64_t stream, const uint64_
     exponentials(noise, stream + (UINT64_C(1) << 62), paths, nodes, count, out);
 }
 
-#define BOX_MULLER {2, fast_groups, fast_normals, fast_normals_of_path, fast_exponentials}
+#define BOX_MULLER {2, 1, fast_groups, fast_normals, fast_normals_of_path, fast_exponentials}

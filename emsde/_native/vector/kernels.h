@@ -3,10 +3,10 @@
 #include "elementary.h"
 #include "interpreter.h"
 #include "distributions.h"
-#include "quasi_normals.h"
 #include "philox.h"
 #include "singles.h"
 #include "fast_normals.h"
+#include "quasi_normals.h"
 #include "tree.h"
 
 #define PRIMITIVES(name) { \

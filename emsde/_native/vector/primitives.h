@@ -99,6 +99,7 @@ typedef struct Noise Noise;
 /* One way to turn a cipher's words into normals and exponentials. One block gives a group of neighbouring nodes. */
 typedef struct {
     int group_bits; /* A group has 2^group_bits nodes. */
+    int is_single;  /* Whether normals have single precision. */
     /* The normals of whole blocks of prepared paths, in a row for each node of the group that begins with `node`. */
     void (*groups)(const Noise *noise, uint64_t stream, const uint64_t *paths, const uint64_t *prepared, uint64_t node,
                    int64_t count, double *rows, int64_t stride);

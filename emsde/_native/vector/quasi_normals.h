@@ -63,6 +63,66 @@ INLINE void to_points(int dimension, int count, uint64_t *indices) {
     }
 }
 
+INLINE vec quasi_normal(bits point, bits first_key, bits second_key) {
+    vec y = 2 * as_vec(scrambled_digits(point, first_key, second_key) | ONE_BITS) - 3 + 0x1p-52;
+    return normal_quantile(y, 0 - vector_log((1 - y) * (1 + y)));
+}
+
+/* `scrambled_digits` on twice the lanes. It gives the first 32 digits. */
+INLINE halves scrambled_halves(const uint64_t *points, const uint64_t *first_keys, const uint64_t *second_keys) {
+    static const uint32_t masks[] = {0x55555555, 0x33333333, 0x0f0f0f0f, 0x00ff00ff};
+    halves x, unused, factor, first_key, second_key;
+    split_words(points, &unused, &x), split_words(first_keys, &factor, &first_key);
+    split_words(second_keys, &unused, &second_key);
+    x ^= x * 0x3d20adeau;
+    x = (x + first_key) * (factor | 1);
+    x ^= x * 0x05526c56u;
+    x += second_key;
+    x ^= x * 0x53a22864u;
+    UNROLL for (int k = 0; k < 4; k++) x = (x >> (1 << k) & masks[k]) | (x & masks[k]) << (1 << k);
+    return x >> 16 | x << 16;
+}
+
+INLINE halves to_nearer_end(halves digits) { return digits ^ (halves)((signed_halves)digits >> 31); }
+INLINE singles both_tails(halves digits) { return (TO_SINGLES((signed_halves)to_nearer_end(digits)) + 0.5f) * 0x1p-31f; }
+
+/* The same normals as `quasi_normal`, in single precision. The fits are minimax, in 2 w and in its root, and good to 3e-7. */
+INLINE void fast_quasi_normals(const uint64_t *points, const uint64_t *first_keys, const uint64_t *second_keys,
+                               int count, double *out) {
+    static const float centre[] = {
+        2.12331357f, 0.17440133f, -0.00147704274f, -0.000221626269f, 1.93218877e-05f, -1.94312282e-07f,
+        -7.79775853e-08f, 3.79768717e-09f, 1.57635371e-10f};
+    static const float tails[] = {
+        3.96373487f, 1.00108256f, 0.00718032442f, -0.00416655671f, 0.00225417083f, -0.000994861037f,
+        0.000197510993f, 2.76843433e-05f};
+    ALIGNED double normals[BLOCK_LANES];
+    ALIGNED uint32_t all_digits[BLOCK_LANES];
+    ALIGNED float all_v[BLOCK_LANES];
+    int has_tail = 0;
+    for (int i = 0; i < count; i += SINGLES)
+        store_halves(all_digits + i, scrambled_halves(points + i, first_keys + i, second_keys + i));
+    for (int i = 0; i < count; i += SINGLES) {
+        singles tail = both_tails(load_halves(all_digits + i));
+        store_halves(all_v + i, as_halves(minus_two_log(tail * (2.0f - tail), 0)));
+    }
+    for (int i = 0; i < count; i += SINGLES) {
+        halves digits = load_halves(all_digits + i);
+        singles tail = both_tails(digits), v = as_singles(load_halves(all_v + i));
+        singles factor = SINGLE_SERIES(v - 5.0f, centre);
+        halves beyond = as_halves(10.0f - v), is_far = (halves)((signed_halves)beyond >> 31);
+        if (any_below(beyond, 0))
+            factor = as_singles((as_halves(SINGLE_SERIES(root_of_singles(v) - 4.2f, tails)) & is_far)
+                                | (as_halves(factor) & ~is_far));
+        store_widened(normals + i, as_singles(as_halves((tail - 1.0f) * factor) ^ (digits & 0x80000000u)));
+        has_tail |= any_below(to_nearer_end(digits), 1 << COARSE_BITS);
+    }
+    for (int i = 0; i < count; i += WIDTH) store(out + i, load(normals + i));
+    for (int i = 0; has_tail && i < count; i++) {
+        if (all_digits[i] + (1u << COARSE_BITS) < 2u << COARSE_BITS)
+            out[i] = first_lane(quasi_normal(splat_bits(points[i]), splat_bits(first_keys[i]), splat_bits(second_keys[i])));
+    }
+}
+
 static void quasi_normals(const Noise *noise, const uint64_t *paths, const int *dimensions, int dimension_step,
                           int64_t count, double *out) {
     ALIGNED uint64_t points[BLOCK_LANES], scrambles[BLOCK_LANES], nodes[BLOCK_LANES], keys[2][BLOCK_LANES];
@@ -87,6 +147,15 @@ static void quasi_normals(const Noise *noise, const uint64_t *paths, const int *
         }
         if (any_bits(is_new))
             noise->cipher->at_own_pairs(stream_key(noise, SCRAMBLING_STREAM), scrambles, nodes, size, keys[0], keys[1]);
+        if (noise->laws->is_single) {
+            if (size % SINGLES) {
+                const bits zero = splat_bits(0);
+                store_bits(points + size, zero), store_bits(keys[0] + size, zero), store_bits(keys[1] + size, zero);
+            }
+            fast_quasi_normals(points, keys[0], keys[1], size, out + first);
+            continue;
+        }
+        /* This is `quasi_normal` in three passes, each short enough for the processor to overlap its turns. */
         for (int i = 0; i < size; i += WIDTH) {
             bits digits = scrambled_digits(load_bits(points + i), load_bits(keys[0] + i), load_bits(keys[1] + i));
             store(out + first + i, 2 * as_vec(digits | ONE_BITS) - 3 + 0x1p-52);

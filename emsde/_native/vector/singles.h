@@ -18,6 +18,8 @@ enum { SINGLES = PARTS * WIDTH };
 
 INLINE halves as_halves(singles x) { halves v; memcpy(&v, &x, sizeof v); return v; }
 INLINE singles as_singles(halves x) { singles v; memcpy(&v, &x, sizeof v); return v; }
+INLINE halves load_halves(const void *from) { halves v; memcpy(&v, from, sizeof v); return v; }
+INLINE void store_halves(void *to, halves v) { memcpy(to, &v, sizeof v); }
 INLINE singles splat_single(float x) { singles zero = {0}; return x - zero; }
 
 /* `split_words` reads SINGLES words, and gives their high and their low halves. `any_below` compares signed numbers. */
