@@ -28,6 +28,14 @@ PIECES = Slot("pieces of steps", 1)
 _MOST_TURNS, _MOST_AT_ONE_TIME = 100_000, 1000
 
 
+class _Rest(NamedTuple):
+    """The increments from the present time to the step's end."""
+
+    dw: Vector
+    # How far W is from its chord at present. This is kept if each piece begins where the last was drawn to end.
+    bends: Vector = ()
+
+
 class _Save(NamedTuple):
     """The time of a save between grid times, and the variables that get it."""
 
@@ -134,27 +142,28 @@ class Events(Stage):
         dw, used = list(step.dw.values()), [code.scratch() for _ in step.dw]
         reached = self._reached(NEXT)
         with code.when(~is_cut):
-            self._move(step, TIME, dw, None, used, save)
+            self._move(step, TIME, _Rest(dw), None, used, save)
             self._after_move(step, reached)
         has_crossed = self._is_crossing if self._whens else ZERO
         comes_due = any_of(one.crossing if isinstance(one, WhenTrigger) else one.is_due for one in self.triggers)
         may_go_on = is_cut | has_crossed | substitute([comes_due], {TIME: reached})[0]
         with code.when(ALIVE & may_go_on, rarely=not self._calls_back(step)):
             before, after = [TIME, *dw], [reached, *self._left(dw, dw, used)]
-            now, *rest = code.declare(select_each(is_cut, before, after))
+            now, *values = code.declare(select_each(is_cut, before, after))
+            rest = _Rest(values, () if self._whens else code.declare([0] * len(dw)))
             self._keep_only_stops(code)
             has_more = (now < NEXT) | substitute([self._is_any_due], {TIME: now})[0]
             self._repeat(step, now, lambda: self._move_on(step, now, rest, save), has_more)
 
-    def _move_on(self, step: Step, now: Node, rest: Vector, save: _Save | None) -> None:
-        """Goes to the next event or to the step's end. `rest` holds the increments from `now` to that end."""
+    def _move_on(self, step: Step, now: Node, rest: _Rest, save: _Save | None) -> None:
+        """Goes to the next event or to the step's end."""
         code, (pieces,) = step.code, PIECES.variables
         is_due, coming = substitute([self._is_any_due, self._coming], {TIME: now})
         with code.when(~is_due & (now < NEXT)):
             (until,) = code.declare([select(coming < NEXT - TOLERANCE, maximum(coming, now), NEXT)])
-            used = [code.scratch() for _ in rest]
+            used = [code.scratch() for _ in rest.dw]
             dw = self._move(step, now, rest, until, used, save)
-            code.assign([now, *rest, pieces], [self._reached(until), *self._left(rest, dw, used), pieces + 1])
+            code.assign([now, *rest.dw, pieces], [self._reached(until), *self._left(rest.dw, dw, used), pieces + 1])
             self._keep_only_stops(code)
             self._after_move(step, now)
 
@@ -212,15 +221,15 @@ class Events(Stage):
                 code.assign([HALT, STOP_TIME], [first_true(self.conditions), TIME])
             self._resume(step)
 
-    def _move(
-        self, step: Step, now: Node, rest: Vector, until: Node | None, used: Vector, save: _Save | None
-    ) -> Vector:
+    def _move(self, step: Step, now: Node, rest: _Rest, until: Node | None, used: Vector, save: _Save | None) -> Vector:
         """Runs the inner stages up to the variable `until`, or over the whole step. Returns the piece's increments."""
-        code, clock, index, dw = step.code, {}, None, rest
+        code, clock, index, dw = step.code, {}, None, rest.dw
+        bends = rest.bends
         if until is not None:
             clock = {TIME: now, NEXT: until, LENGTH: code.declare([until - now])[0]}
             index = PIECES.variables[0]
-            dw = rest if self._coming is INFINITY else _increments(step, now, rest, until)
+            if self._coming is not INFINITY:
+                dw, bends = _increments(step, now, rest, until)
         increments = dict(zip(step.dw, dw, strict=True))
         piece = replace(
             step, stages=self.inner, dw=increments, end=step.x, whole=None, used=used, has_ties=len(self._whens) > 1
@@ -228,7 +237,7 @@ class Events(Stage):
         if save is not None:
             with code.when((now <= save.time + TOLERANCE) & (save.time < (NEXT if until is None else until))):
                 (length,) = code.declare([maximum(save.time - now, 0)])
-                part_of_dw = dict(zip(step.dw, _increments(step, now, rest, now + length), strict=True))
+                part_of_dw = dict(zip(step.dw, _increments(step, now, rest, now + length)[0], strict=True))
                 with code.renamed({**clock, PART: length}, index):
                     code.assign(save.state, select_each(PART > 0, write_save(piece, part_of_dw), piece.x))
                     for when in self._whens:
@@ -242,6 +251,7 @@ class Events(Stage):
                 write_hooks(piece)
             for trigger, rate, coming in zip(varying, rates, comings, strict=True):
                 trigger.passed(code, rate, coming, TIME, self._reached(NEXT))
+        code.assign(rest.bends, bends)
         return dw
 
     def _keep_only_stops(self, code: Procedure) -> None:
@@ -268,15 +278,19 @@ class Events(Stage):
         step.fail(fails, trigger + len(self.triggers) * reason + Faults.EVENTS)
 
 
-def _increments(step: Step, now: Node, rest: Vector, until: Node) -> list[Node]:
-    """The Brownian increments from `now` to `until`, given the `rest` of them up to the step's end.
+def _increments(step: Step, now: Node, rest: _Rest, until: Node) -> tuple[Vector, Vector]:
+    """The Brownian increments from `now` to `until`, and what `rest.bends` is there.
 
     They are those of the tree, unless a crossing has fixed the path at `now`. The tree's bridge is then tilted to fit.
     """
     code = step.code
-    dw = code.declare(rest)
+    dw, bends = code.declare(rest.dw), code.declare(rest.bends)
     with code.when(until < NEXT):
         share, start, end = code.let([(until - now) / (NEXT - now), (now - TIME) / LENGTH, (until - TIME) / LENGTH])
-        bridges = [[code.draw(Stream("path", j), at=moment) for moment in (start, end)] for j in step.dw]
-        code.assign(dw, [share * whole + b - (1 - share) * a for whole, (a, b) in zip(rest, bridges, strict=True)])
-    return dw
+        before = rest.bends or [code.draw(Stream("path", j), at=start) for j in step.dw]
+        after = [code.draw(Stream("path", j), at=end) for j in step.dw]
+        code.assign(
+            dw, [share * whole + b - (1 - share) * a for whole, a, b in zip(rest.dw, before, after, strict=True)]
+        )
+        code.assign(bends, after[: len(bends)])
+    return dw, bends

@@ -5,14 +5,17 @@
 
 cdef void plan_bridge(Bridge *bridge, const Grid *grid, uint64_t node, double fraction) noexcept nogil:
     """Lists the nodes and their weights for a fraction of the interval that `node` splits."""
-    cdef int64_t is_right, count = 0, index = index_of(node), rank = rank_of(node)
+    cdef int64_t count = 0, index = index_of(node), rank = rank_of(node)
+    # These are the fraction's binary digits. As an integer, they leave no turn waiting for the one before.
+    cdef uint64_t is_right, digits = <uint64_t>(fraction * ldexp(1, 63)) << 1
+    cdef double unit = ldexp(1, -62)
     bridge.fraction = fraction
-    while fraction > 0 and rank < RANKS - 1 and index < 1LL << RANK_SHIFT - 1:
+    while digits and rank < RANKS - 1 and index < 1LL << RANK_SHIFT - 1:
         # The digits are as good as random, so no branch may depend on them.
-        is_right = <int64_t>(2 * fraction)
+        is_right = digits >> 63
         bridge.nodes[count] = node_name(rank, index)
-        bridge.weights[count] = grid.scale[rank] * 2 * fabs(fraction - is_right)
-        count, rank, index, fraction = count + 1, rank + 1, 2 * index + is_right, 2 * fraction - is_right
+        bridge.weights[count] = grid.scale[rank] * (<int64_t>(((digits ^ -is_right) + is_right) >> 1) * unit)
+        count, rank, index, digits = count + 1, rank + 1, 2 * index + is_right, digits << 1
     bridge.count = count
     memset(&bridge.nodes[0] + count, 0, VECTOR_LANES * sizeof(uint64_t))
 
