@@ -157,3 +157,9 @@ def test_a_push_that_cannot_work_fails_the_path(walls):
 def test_bad_walls(walls, error, message):
     with pytest.raises(error, match=message):
         simulate(PLANE, 0, 1, steps=1, reflect=walls)
+
+
+def test_a_wall_for_each_of_many_coordinates():
+    run = simulate(Model(0, 1, dim=60), 0, 1, steps=2, paths=500, seed=1, reflect=lambda t, x: np.any(x <= 0))
+    assert run.final.min() >= 0
+    assert_mean(run.final.ravel(), np.sqrt(2 / np.pi))

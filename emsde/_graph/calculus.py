@@ -1,9 +1,10 @@
 """Exact derivatives of graphs, by forward mode. Each switch stays on the side that it is on."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
 from emsde._graph.functions import equal, select, total
-from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_local, variables
+from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_local, table_of, variables
 from emsde._graph.operations import OPERATIONS
 from emsde._graph.traversal import is_opaque, substitute, walk
 
@@ -17,8 +18,7 @@ def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
 
 def derivatives(roots: Vector, directions: Sequence[Mapping[Node, Node]]) -> list[list[Node]]:
     """`derivative` for each of several directions. A variable that a direction leaves out counts as a constant."""
-    order = walk(roots, _differentiable_args)
-    return [_push_forward(roots, order, direction) for direction in directions]
+    return _push_each_forward(roots, walk(roots, _differentiable_args), directions)
 
 
 def differentiable_leaves(roots: Vector) -> list[frozenset[Node]]:
@@ -44,9 +44,7 @@ def second_along(roots: Vector, x: Vector, direction: Vector) -> list[Node]:
 
 def partial_derivatives(roots: Vector, x: Vector) -> list[list[Node]]:
     """For each coordinate of x, the derivatives of all the roots in it."""
-    order = _chain_rule_order(roots, set(x))
-    present = set(order)
-    return [_push_forward(roots, order if coordinate in present else [], {coordinate: ONE}) for coordinate in x]
+    return _push_each_forward(roots, _chain_rule_order(roots, set(x)), [{coordinate: ONE} for coordinate in x])
 
 
 def gradient(root: Node, x: Vector) -> list[Node]:
@@ -60,6 +58,8 @@ def is_piecewise_constant(roots: Vector, x: Vector) -> bool:
 
 def _differentiable_args(node: Node) -> Vector:
     if node.op == "select":
+        return node.args[1:]
+    if node.op == "take" and node.args[1].op == "entries":
         return node.args[1:]
     is_flat = node.op in OPERATIONS and OPERATIONS[node.op].slopes is None and node.op not in ("minimum", "maximum")
     return () if is_flat else node.args
@@ -76,6 +76,19 @@ def _chain_rule_order(roots: Vector, moving: Collection[Node]) -> list[Node]:
     return order
 
 
+def _push_each_forward(roots: Vector, order: Vector, directions: Sequence[Mapping[Node, Node]]) -> list[list[Node]]:
+    """Each direction visits only the nodes that it moves, so that many sparse ones take linear time."""
+    places, users = {node: place for place, node in enumerate(order)}, defaultdict(list)
+    for node in order:
+        for arg in _differentiable_args(node):
+            users[arg].append(node)
+
+    def moved_by(direction: Mapping[Node, Node]) -> list[Node]:
+        return sorted(walk(places.keys() & direction, users.__getitem__), key=places.__getitem__)
+
+    return [_push_forward(roots, moved_by(direction), direction) for direction in directions]
+
+
 def _push_forward(roots: Vector, order: Vector, direction: Mapping[Node, Node]) -> list[Node]:
     tangents = dict(direction)
     for node in order:
@@ -88,6 +101,10 @@ def _push_forward(roots: Vector, order: Vector, direction: Mapping[Node, Node]) 
 def _tangent(node: Node, tangents: list[Node]) -> Node:
     if node.op == "select":
         return select(node.args[0], tangents[1], tangents[2])
+    if node.op == "entries":
+        return table_of(tangents)
+    if node.op == "take":
+        return ZERO if tangents[1].is_zero else apply("take", node.args[0], tangents[1])
     if node.op in ("minimum", "maximum"):
         a, b = node.args
         takes_second = b < a if node.op == "minimum" else a < b

@@ -25,6 +25,8 @@ def evaluate(roots: Iterable[Node], leaves: Mapping[Node, ArrayLike], count: int
                 value = args[0]
             elif node.op == "item":
                 value = args[0][node.value]
+            elif node.op == "entries":
+                value = np.array(args)
             elif node.op == "table":
                 value = np.frombuffer(node.value)
             else:

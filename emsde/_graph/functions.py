@@ -17,10 +17,14 @@ def select_each(condition: Term, yes: Iterable[Term], no: Iterable[Term]) -> lis
 
 def picked(choice: Node, options: Sequence[Node]) -> Node:
     """options[choice], or the nearer end of them if the choice is out of range."""
-    result = options[0]
-    for k in range(1, len(options)):
-        result = select(choice >= k, options[k], result)
-    return result
+
+    def among(first: int, last: int) -> Node:
+        middle = (first + last) // 2
+        return (
+            options[first] if middle == first else select(choice >= middle, among(middle, last), among(first, middle))
+        )
+
+    return among(0, len(options))
 
 
 def equal(a: Term, b: Term) -> Node:
@@ -49,11 +53,11 @@ def minimum(*terms: Term) -> Node:
 
 
 def total(terms: Iterable[Term]) -> Node:
-    return reduce(Node.__add__, terms, ZERO)
+    return reduce(Node.__add__, [term for term in terms if term is not ZERO], ZERO)
 
 
 def dot(a: Iterable[Node], b: Iterable[Node]) -> Node:
-    return total(u * v for u, v in zip(a, b, strict=True))
+    return total(u * v for u, v in zip(a, b, strict=True) if u is not ZERO and v is not ZERO)
 
 
 def any_of(conditions: Iterable[Node]) -> Node:

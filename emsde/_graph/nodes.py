@@ -7,11 +7,12 @@ and the rules in `simplification.py` apply, as each node is made.
 from __future__ import annotations
 
 import math
+import operator
 import os
 import threading
 import weakref
 import zlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -23,6 +24,10 @@ from emsde._graph.operations import COMMUTATIVE, LOGICAL, OPERATIONS
 from emsde._graph.simplification import RULES
 
 MAX_NODES = 500_000
+# These fold to the same numbers as in NumPy, and far sooner.
+_EXACT_IN_PYTHON: dict[str, Callable[..., float]] = {
+    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "negative": operator.neg,
+}  # fmt: skip
 
 
 class GraphTooLarge(ValueError):
@@ -35,12 +40,14 @@ class Node:
     Truth values are the numbers 0 and 1. `<` and its kin build nodes, but `==` tests for identity.
     """
 
-    __slots__ = ("__weakref__", "args", "digest", "height", "is_boolean", "op", "value")
+    __slots__ = ("__weakref__", "args", "digest", "height", "is_boolean", "is_constant", "is_zero", "op", "value")
     __array_ufunc__ = None
 
     def __init__(self, op: str, args: tuple[Node, ...], value: Any) -> None:
         self.op, self.args, self.value = op, args, value
-        self.height: int = 1 + max([arg.height for arg in args], default=0)
+        self.is_constant = op == "constant"
+        self.is_zero: bool = self.is_constant and value == 0
+        self.height: int = 1 + max([arg.height for arg in args]) if args else 1
         # The digest orders the operands of sums, which decides how they round. It is the same in every process.
         label = op if op in ("call", "table") else f"{op}{value!r}"
         self.digest: int = hash((zlib.crc32(label.encode()), *[arg.digest for arg in args]))
@@ -49,14 +56,6 @@ class Node:
             or (op == "constant" and value in (0, 1))
             or (op == "select" and args[1].is_boolean and args[2].is_boolean)
         )
-
-    @property
-    def is_constant(self) -> bool:
-        return self.op == "constant"
-
-    @property
-    def is_zero(self) -> bool:
-        return self.op == "constant" and self.value == 0
 
     def __bool__(self) -> bool:
         raise TypeError("a graph node has no truth value")
@@ -146,6 +145,8 @@ def bounded_growth(most: int = MAX_NODES) -> Iterator[None]:
 def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
     """The node exactly as given, not simplified."""
     key = (op, args, value.hex() if op == "constant" else value)
+    if (node := _nodes.get(key)) is not None:
+        return node
     with _making:
         node = _nodes.get(key)
         if node is None:
@@ -160,8 +161,10 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
 
 def apply(op: str, *terms: Term) -> Node:
     """The simplest node for an operation on the terms."""
-    args = tuple([constant(term) for term in terms])
-    if all(arg.op in ("constant", "table") for arg in args):
+    args = tuple([term if isinstance(term, Node) else constant(term) for term in terms])
+    if args[0].is_constant and all(arg.op in ("constant", "table") for arg in args):
+        if op in _EXACT_IN_PYTHON:
+            return constant(_EXACT_IN_PYTHON[op](*[arg.value for arg in args]))
         values = [arg.value if arg.is_constant else np.frombuffer(arg.value) for arg in args]
         with np.errstate(all="ignore"):
             return constant(OPERATIONS[op].evaluate(*values))
@@ -182,6 +185,13 @@ def constant(value: Term) -> Node:
 
 def table(values: ArrayLike) -> Node:
     return make("table", (), np.asarray(values, float).tobytes())
+
+
+def table_of(entries: Vector) -> Node:
+    """A table of graphs of the parameters. It is filled at run time, unless they are all constants."""
+    if all(entry.is_constant for entry in entries):
+        return table([entry.value for entry in entries])
+    return make("entries", tuple(entries))
 
 
 def variable(*name: str | int) -> Node:

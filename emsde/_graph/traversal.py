@@ -1,29 +1,39 @@
 """Walks over graphs. None of them recurses, since a graph may be far deeper than Python's stack."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 
-from emsde._graph.nodes import Node, Term, Vector, apply, constant, make, parameter
+from emsde._graph.nodes import Node, Term, Vector, apply, constant, make, parameter, table_of
 from emsde._graph.operations import OPERATIONS
 from emsde._types import Params
 
 # Each node's operation, the places of its operands and its value; then the places of the roots.
 FlatGraph = tuple[list[tuple[str, tuple[int, ...], object]], list[int]]
 
+_ARGS = operator.attrgetter("args")
 
-def walk(roots: Iterable[Node], children: Callable[[Node], Sequence[Node]] = lambda node: node.args) -> list[Node]:
+
+def walk(roots: Iterable[Node], children: Callable[[Node], Sequence[Node]] = _ARGS) -> list[Node]:
     """Each node once, after its children."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
+    # Each entry is a node, and those of its siblings that are yet to be looked at.
+    stack: list[tuple[Node, Iterator[Node]]] = []
+    waiting = iter(roots)
+    while True:
+        for node in waiting:
+            if node not in seen:
+                seen.add(node)
+                if below := children(node):
+                    stack.append((node, waiting))
+                    waiting = iter(below)
+                    break
+                order.append(node)
+        else:
+            if not stack:
+                return order
+            node, waiting = stack.pop()
             order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend([(child, False) for child in reversed(children(node))])
-    return order
 
 
 def dependents(roots: Iterable[Node], leaves: Collection[Node]) -> set[Node]:
@@ -52,6 +62,8 @@ def substitute(roots: Vector, replacements: Mapping[Node, Term]) -> list[Node]:
             args = tuple([new[arg] for arg in node.args])
             if args == node.args:
                 new[node] = node
+            elif node.op == "entries":
+                new[node] = table_of(args)
             else:
                 new[node] = apply(node.op, *args) if node.op in OPERATIONS else make(node.op, args, node.value)
     return [new[root] for root in roots]

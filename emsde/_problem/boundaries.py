@@ -89,7 +89,8 @@ def _faces(
             return None
         for barrier in barriers:
             slopes = barrier.slopes[1:]
-            normal = tuple(slope / sqrt(dot(slopes, slopes)) for slope in slopes)
+            length = sqrt(dot(slopes, slopes))
+            normal = tuple(slope / length for slope in slopes)
             followers = tuple(other for other in others if _runs_along(other, barrier, params))
             faces.append(Face(barrier, wall.along or normal, owner, followers, _window(conditions, followers, barrier)))
     return tuple(faces)

@@ -20,7 +20,7 @@ from emsde._graph.traversal import is_opaque
 from emsde._program.numbering import Streams
 from emsde._program.procedure import ALIVE, Procedure, Stream
 from emsde._schemes.bridge_laws import LARGEST_EXPONENTIAL
-from emsde._stages.barrier import Barrier, Bridge, Touch
+from emsde._stages.barrier import Barrier, Bridge, Touch, barriers_of_union
 from emsde._stages.control import LENGTH, NEXT
 
 # Barriers on one quantity draw their three numbers straight from these.
@@ -60,6 +60,7 @@ class Coins:
         # Crossings are found with the simplified conditions. The user's own spelling then decides whether they stop.
         self.logic = any_of(simplified(conditions))
         self.barriers = [Barrier.of(equation, atom) for atom in atoms([self.logic])]
+        self.is_union = barriers_of_union(equation, conditions) is not None
         # A wall overrules the coin of a barrier that runs along it.
         self.touches = [touches.get(barrier.holds, Touch(ZERO, ZERO, equation.x)) for barrier in self.barriers]
         noisy = [barrier for barrier in self.barriers if barrier.noise]
@@ -169,10 +170,7 @@ def _orientations(barriers: Sequence[Barrier]) -> dict[Barrier, int]:
 
     This decides which numbers a seed draws, so the form of these graphs must stay as it is.
     """
-    noises = {
-        one: [one.equation.along([-one.distance], column)[0] for column in one.equation.columns.values()]
-        for one in barriers
-    }
+    noises = {one: _noise_toward(one) for one in barriers}
     # The quantity's direction must not depend on which barrier was written first.
     first = next(iter(noises.values()), [])
     upward = min(
@@ -186,6 +184,13 @@ def _orientations(barriers: Sequence[Barrier]) -> dict[Barrier, int]:
         return -1 if all((a + b).is_zero for a, b in zip(noise, upward, strict=True)) else 0
 
     return {barrier: orientation(noise) for barrier, noise in noises.items()}
+
+
+def _noise_toward(barrier: Barrier) -> list[Node]:
+    equation, noise = barrier.equation, barrier.noise
+    return [
+        equation.along([-barrier.distance], column)[0] if j in noise else ZERO for j, column in equation.columns.items()
+    ]
 
 
 def _opposite(exponential: Node) -> Node:

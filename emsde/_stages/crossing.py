@@ -69,24 +69,29 @@ class _Search(NamedTuple):
 
     def move_to_earliest(self) -> Node:
         """Moves the place back to the earliest crossing that makes a condition hold. Returns its barrier, or -1."""
-        code, each = self.code, self.coins.barriers
-        fractions = code.let(map(self._fraction, each, self.tossed, self.coins.touches, self.flips()))
+        code = self.code
+        fractions = code.let(map(self._fraction, self.coins.barriers, self.tossed, self.coins.touches, self.flips()))
         flips = code.let(self.flips())
         earliest, crossed = INFINITY, -ONE
         for k, fraction in enumerate(fractions):
-            # These are the values of all the comparisons just after this barrier is crossed.
-            values = {}
-            for j, other in enumerate(each):
-                has_changed = ONE if each[k].coincides_with(other) or j == k else flips[j] & (fractions[j] <= fraction)
-                by_timing = select(has_changed, ~other.holds, other.holds)
-                values[other.holds] = select(*settled_by(each[k].holds, other.holds), by_timing)
             is_at_wall = self.coins.touches[k].is_touched & self.is_first
-            is_earliest = (is_at_wall | substitute([self.coins.logic], values)[0]) & (fraction < earliest)
+            # Where no set of a union holds, crossing any barrier leads into one.
+            stops = ONE if self.coins.is_union else self._holds_after(k, fractions, flips)
+            is_earliest = (is_at_wall | stops) & (fraction < earliest)
             earliest, crossed = select(is_earliest, fraction, earliest), select(is_earliest, k, crossed)
         earliest, crossed = code.let([earliest, crossed])
         with code.when(crossed >= 0):
             self._land(earliest, crossed)
         return crossed
+
+    def _holds_after(self, k: int, fractions: Vector, flips: Vector) -> Node:
+        """Whether a condition holds just after the barrier k is crossed."""
+        own, values = self.coins.barriers[k], {}
+        for j, other in enumerate(self.coins.barriers):
+            has_changed = ONE if own.coincides_with(other) or j == k else flips[j] & (fractions[j] <= fractions[k])
+            by_timing = select(has_changed, ~other.holds, other.holds)
+            values[other.holds] = select(*settled_by(own.holds, other.holds), by_timing)
+        return substitute([self.coins.logic], values)[0]
 
     def _fraction(self, barrier: Barrier, coin: Coin, touch: Touch, is_beyond: Node) -> Node:
         """How far toward the place the barrier is first touched, or infinity if it is not."""

@@ -16,7 +16,7 @@ from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
 from emsde._graph.functions import any_of, maximum, minimum, select, total
 from emsde._graph.nodes import NAN, ONE, ZERO, Node, Vector
-from emsde._graph.traversal import depends
+from emsde._graph.traversal import depends, is_opaque
 from emsde._program.numbering import Faults, Streams
 from emsde._program.procedure import ALIVE, Stream
 from emsde._schemes.traits import Traits
@@ -57,6 +57,7 @@ class Reflect(Stage):
                 (x, face.barrier.distance * along)
                 for face in self.faces
                 for x, along in zip(equation.x, face.along, strict=True)
+                if not along.is_zero
             ),
             allows_stiff_steps=True,
             allows_weights=not any(face.followers for face in self.faces),
@@ -105,8 +106,9 @@ class Reflect(Stage):
     @property
     def _streams(self) -> list[Stream]:
         """Walls with the same noise see the same excursion, so they share their random numbers."""
-        noises = [tuple(face.barrier.noise.items()) for face in self.faces]
-        return [Stream("exponential", Streams.WALLS + noises.index(noise)) for noise in noises]
+        first: dict[object, int] = {}
+        places = [first.setdefault(tuple(face.barrier.noise.items()), k) for k, face in enumerate(self.faces)]
+        return [Stream("exponential", Streams.WALLS + place) for place in places]
 
     def _has_stopped_at(self, face: Face, step: Step) -> Node:
         """Such a path lies a rounding error beyond the face. It must stay there for its condition to hold."""
@@ -125,12 +127,15 @@ class Reflect(Stage):
                     touches[one.comparison] = Touch(is_decided, is_touched, free_end)
             with code.when(ALIVE & bridge.may_touch(REMOTE)):
                 exponential = code.draw(stream) if barrier.noise else ZERO
-                lowest = bridge.lowest(exponential)
-                meeting = _meeting(step, barrier, bridge, lowest)
-                for one in face.followers:
-                    _decide(step, replace(one, equation=step.stepped), barrier, meeting, exponential, touches)
-                _, *foot = barrier.landing(meeting, barrier.at(barrier.normal_way, meeting))
-                _shift(step, face, -lowest, [step.t + step.h / 2, *foot], end, pushed)
+                # Few of those lanes do touch. A follower needs them all, and a callback cannot run on packed lanes.
+                is_packed = not (face.followers or is_opaque([bridge.variance]))
+                with code.when(bridge.may_touch(exponential) if is_packed else ONE, rarely=is_packed):
+                    lowest = bridge.lowest(exponential)
+                    meeting = _meeting(step, barrier, bridge, lowest)
+                    for one in face.followers:
+                        _decide(step, replace(one, equation=step.stepped), barrier, meeting, exponential, touches)
+                    _, *foot = barrier.landing(meeting, barrier.at(barrier.normal_way, meeting))
+                    _shift(step, face, -lowest, [step.t + step.h / 2, *foot], end, pushed)
         step.touches = touches
 
     def _bring_inside(
@@ -182,9 +187,11 @@ def _shift(step: Step, face: Face, gap: Node, place: Vector, x: Vector, pushed: 
     along = face.barrier.at(face.along, place)
     steepness = face.barrier.steepness([ZERO, *along], place)
     amount, is_stuck = gap / steepness, (gap > 0) & ~(steepness > 0)
-    moved = [select(gap > 0, u + amount * entry, u) for u, entry in zip(x, along, strict=True)]
+    moved = {u: select(gap > 0, u + amount * entry, u) for u, entry in zip(x, along, strict=True) if not entry.is_zero}
+    # A push that is stuck must fail the path even if it moves no coordinate.
+    moved = moved or {x[0]: x[0]}
     total_push = pushed[face.owner] + select(gap > 0, amount, 0)
     step.code.assign(
-        [*x, pushed[face.owner], step.fault],
-        [*[select(is_stuck, NAN, u) for u in moved], total_push, select(is_stuck, Faults.WALLS, step.fault)],
+        [*moved, pushed[face.owner], step.fault],
+        [*[select(is_stuck, NAN, u) for u in moved.values()], total_push, select(is_stuck, Faults.WALLS, step.fault)],
     )
