@@ -302,3 +302,20 @@ def test_a_jump_of_the_payoff_is_found_at_any_scale(strike):
     estimate = expectation(Model(0, lambda t, x: 0.3 * x), strike, 1, wrt="x0", **options)
     slope = np.exp(0.09) * (2 * stats.norm.cdf(0.45) + stats.norm.pdf(0.45) / 0.3)
     assert estimate.gradient["x0"] / strike == pytest.approx(slope, rel=0.1)
+
+
+def test_slopes_in_a_long_table_and_in_many_coordinates():
+    """Over 32 directions run in groups. On one grid and seed, a slope is the limit of differences."""
+    knots, way = np.linspace(-3, 3, 45), np.sin(np.arange(45.0))
+
+    def control(t, x, w):
+        return np.interp(x[0], knots, w)
+
+    model = Model(control, 1, params={"w": -knots / 2})
+    options = {"running": lambda t, x, w: x[0] ** 2 + control(t, x, w) ** 2, "steps": 8, "paths": 500, "seed": 1}
+    gradient = expectation(model, 1, 1, wrt=["w", "x0"], **options).gradient
+    up, down = (
+        expectation(model, 1 + shift, 1, params={"w": -knots / 2 + shift * way}, scheme=Bridged(), **options).mean
+        for shift in (1e-7, -1e-7)
+    )
+    assert gradient["w"] @ way + gradient["x0"] == pytest.approx((up - down) / 2e-7, rel=1e-5)

@@ -192,3 +192,22 @@ def test_the_time_is_never_advised_as_a_parameter():
 @pytest.mark.parametrize("drift", [lambda s, y: 0, lambda _, x: 0, lambda time, S: 0, lambda *args: 0, lambda u, x: 0])
 def test_other_names_are_quiet(drift):
     assert simulate(Model(drift, 0), 1, 1, steps=1).final == 1
+
+
+@pytest.mark.parametrize("read", [lambda w, u: np.interp(u, np.arange(50.0), w), lambda w, u: w[int(u)]])
+def test_a_long_table_is_read_at_run_time(read):
+    traces, tables = [], np.random.default_rng(0).random((3, 50))
+
+    def drift(t, x, w):
+        traces.append(1)
+        return read(w, x[0])
+
+    model, starts = Model(drift, 0, params={"w": tables[0]}), np.array([[0.5], [20.25], [48.5]])
+    simulate(model, starts, 1, steps=1)
+    traces.clear()
+    for table in tables:
+        final = simulate(model, starts, 1, steps=1, params={"w": table}).final
+        np.testing.assert_allclose(final - starts, [[read(table, u)] for (u,) in starts])
+    assert not traces
+    final = simulate(model, starts, 1, steps=1, params={"w": tables}).final
+    np.testing.assert_allclose(final - starts, [[read(w, u)] for w, (u,) in zip(tables, starts, strict=True)])

@@ -8,12 +8,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from emsde._estimators.groups import JobInGroups
 from emsde._estimators.regularity import jumps_in_time, regularity
 from emsde._estimators.values import PAYOFF, RUNNING, ValueReader, end_function
 from emsde._graph.nodes import Node, state
 from emsde._graph.traversal import is_opaque
 from emsde._problem.arguments import REPLICATED
-from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits
+from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits, shared_of
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._schemes.traits import Traits, combined
@@ -22,7 +23,7 @@ from emsde._stages.growth import Growth
 from emsde._stages.stage import Stage, traits_of
 from emsde._stages.stop import Cut, Stop
 from emsde._stages.survival import Survival, weighable_barriers
-from emsde._stages.tangents import Tangents
+from emsde._stages.tangents import GROUP_NUMBER, Tangents
 
 
 def payoff_functions(payoff: object, running: object) -> dict[str, object]:
@@ -107,7 +108,12 @@ class Valuation:
         return stages
 
     def job(self, steps: int, is_coarser: bool = False) -> Job:
-        return replace(path_job(self.problem, steps, self.stages(is_coarser)), mirrored=self.is_mirrored)
+        stages = self.stages(is_coarser)
+        job = replace(path_job(self.problem, steps, stages), mirrored=self.is_mirrored)
+        if (groups := Tangents((), self.directions).groups) > 1:
+            place = list(shared_of(self.problem, stages)).index(GROUP_NUMBER.value[1])
+            return JobInGroups(**vars(job), groups=groups, place=place)
+        return job
 
     def reader(self) -> ValueReader:
         if self.directions or not self.payoff:

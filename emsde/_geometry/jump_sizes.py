@@ -17,7 +17,19 @@ from emsde._graph.traversal import dependents, substitute, walk
 from emsde._types import Array
 
 _DEFINED_EVERYWHERE = {
-    *("constant", "variable", "table", "add", "subtract", "multiply", "negative", "square", "absolute", "floor"),
+    *(
+        "constant",
+        "variable",
+        "table",
+        "entries",
+        "add",
+        "subtract",
+        "multiply",
+        "negative",
+        "square",
+        "absolute",
+        "floor",
+    ),
     *("sin", "cos", "tanh", "arctan", "minimum", "maximum", "select", "search", "take", *LOGICAL),
 }
 # A branch's formula is used beyond its own side while the jump is at most this many times that between mirror images.

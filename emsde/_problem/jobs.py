@@ -72,6 +72,14 @@ def integral_stages(problem: Problem, integrands: Mapping[str, Nodes], is_weight
     return (StepIntegrals(sums, flat, problem.scheme),)
 
 
+def shared_of(problem: Problem, stages: tuple[Stage, ...]) -> dict[str, float]:
+    """The parameters that all paths share, with those of the stages."""
+    shared = dict(problem.shared)
+    for stage in parts_of(stages):
+        shared |= stage.params()
+    return shared
+
+
 def path_job(
     problem: Problem,
     steps: int,
@@ -83,9 +91,7 @@ def path_job(
     dynamics, halvings, stages = problem.dynamics, problem.scheme.halvings, stages or path_stages(problem)
     if steps << halvings > _core.MAX_STEPS:
         raise ValueError(f"steps={steps:,} with depth={halvings} is beyond the limit of 2**52 finest steps; lower one")
-    shared = dict(problem.shared)
-    for stage in parts_of(stages):
-        shared |= stage.params()
+    shared = shared_of(problem, stages)
     saves_between_steps = bool(len(positions) and (positions != np.floor(positions)).any())
     return Job(
         stepper=stepper_for(dynamics, stages, tuple(shared), tuple(problem.varying), saves_between_steps),

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from emsde._graph.calculus import derivatives, differentiable_leaves
-from emsde._graph.nodes import ONE, Node, is_parameter, variable
+from emsde._graph.nodes import Node, is_parameter, variable
 from emsde._program.procedure import Assign, Procedure, Sample, Statement, When, While
 
 
@@ -20,10 +20,10 @@ def tangent_of(name: Node, direction: int) -> Node:
     return variable(tangent_name(name.value[0], direction), *name.value[1:])
 
 
-def differentiate(procedures: Sequence[Procedure], seeds: Sequence[Node | None]) -> None:
+def differentiate(procedures: Sequence[Procedure], seeds: Sequence[Mapping[Node, Node]]) -> None:
     """Adds the tangents to the procedures, which may share variables.
 
-    Each seed is a parameter, whose tangent is 1, or a variable whose tangent the caller sets, or None.
+    Each seed gives the rates at which some parameters move. It may list variables too, whose tangents the caller sets.
     """
     sources: dict[Node, set[Node]] = defaultdict(set)
     for code in procedures:
@@ -43,12 +43,12 @@ def _assignments(statements: Iterable[Statement]) -> Iterator[Mapping[Node, Node
             yield from _assignments(statement.body)
 
 
-def _moving_with(seed: Node | None, sources: Mapping[Node, set[Node]], number: int) -> dict[Node, Node]:
+def _moving_with(seed: Mapping[Node, Node], sources: Mapping[Node, set[Node]], number: int) -> dict[Node, Node]:
     """The variables whose tangents may not be zero, with those tangents."""
-    moving = set() if seed is None else {seed}
+    moving = set(seed)
     while more := {name for name, found in sources.items() if name not in moving and not found.isdisjoint(moving)}:
         moving |= more
-    return {name: ONE if is_parameter(name) else tangent_of(name, number) for name in moving}
+    return {name: seed[name] if is_parameter(name) else tangent_of(name, number) for name in moving}
 
 
 def _with_tangents(statements: Iterable[Statement], directions: Sequence[Mapping[Node, Node]]) -> list[Statement]:

@@ -9,6 +9,7 @@ from itertools import count
 
 import numpy as np
 
+from emsde._graph.functions import picked
 from emsde._graph.nodes import Node, Vector, variable
 from emsde._graph.traversal import substitute, walk
 from emsde._program import procedure
@@ -81,7 +82,12 @@ class _Lowering:
         nodes, self._hoisted[rate] = self._hoisted[rate], []
         if not nodes:
             return ()
-        block = self._block({node: node for node in nodes}, rate)
+        values = {node: node for node in nodes if node.op != "entries"}
+        for table in nodes:
+            for k, entry in enumerate(table.args if table.op == "entries" else ()):
+                name = variable("entry", next(self._numbers))
+                self._lasting[name], values[name] = Value(FIXED, self._lasting[table].place + k), entry
+        block = self._block(values, rate)
         # A later statement computes these values afresh, because a condition may skip this block.
         for node in nodes:
             del self._lasting[node]
@@ -119,6 +125,7 @@ class _Lowering:
         """The lasting value of a leaf, or of a node that a slower block is to compute."""
         if node not in self._lasting:
             length = len(np.frombuffer(node.value)) if node.op == "table" else 1
+            length = len(node.args) if node.op == "entries" else length
             self._lasting[node] = self._reserve(self._rate(node), length)
             if node.op not in _LEAVES:
                 self._hoisted[self._rate(node)].append(node)
@@ -136,6 +143,11 @@ class _Lowering:
         order = walk(values.values())
         if holds := {node: node.args[0] for node in order if node.op == "hold"}:
             return self._assignment(dict(zip(values, substitute(list(values.values()), holds), strict=True)))
+        takes = [node for node in order if node.op == "take" and self._rate(node.args[1]) != FIXED]
+        if takes:
+            # A table is shared by all lanes, so entries that differ between them are chosen by comparisons.
+            choices = {node: picked(node.args[0], node.args[1].args) for node in takes}
+            return self._assignment(dict(zip(values, substitute(list(values.values()), choices), strict=True)))
         lowered: list[Statement] = []
         inputs: dict[tuple[Node, ...], Value] = {}
         outputs: dict[Node, Value] = {}
@@ -160,7 +172,7 @@ class _Lowering:
         """The instructions for a simultaneous assignment. They compute the nodes that have the given rate."""
 
         def is_inside(node: Node) -> bool:
-            return node.op not in _LEAVES and self._rate(node) == rate
+            return node.op not in (*_LEAVES, "entries") and self._rate(node) == rate
 
         selector = Selector(list(values.values()), is_inside, lambda node: self._rate(node) < FREE)
         ordered = schedule(values, is_inside, selector.choose)

@@ -19,7 +19,7 @@ from emsde._types import Array, Flags, Integers
 OnProgress = Callable[[float], None]
 
 
-def _ignore(paths_done: float) -> None:
+def ignore_progress(paths_done: float) -> None:
     """The core looks for signals only when it has a function to report progress to."""
 
 
@@ -125,7 +125,7 @@ class Job:
             steps_taken=np.empty(self.paths, np.int64),
         )
 
-    def run(self, on_progress: OnProgress = _ignore, last_finite: Array | None = None) -> Outcome:
+    def run(self, on_progress: OnProgress = ignore_progress, last_finite: Array | None = None) -> Outcome:
         out = self.allocate()
         self.run_into(out, on_progress, last_finite)
         return out
@@ -146,7 +146,7 @@ class Job:
             )  # fmt: skip
         return np.frombuffer(records).reshape(-1, 3)
 
-    def describe_failure(self, path: int, on_progress: OnProgress = _ignore) -> str:
+    def describe_failure(self, path: int, on_progress: OnProgress = ignore_progress) -> str:
         """Runs a failed path again, and watches each of its steps. That way the other paths pay nothing for it."""
         alone = self.part(path, path + 1)
         last = np.array([self.start, *alone.x0[0]])

@@ -15,7 +15,7 @@ import numpy as np
 from emsde._graph.functions import as_condition
 from emsde._graph.nodes import Nodes, parameter
 
-_LARGEST_SYMBOLIC_ARRAY = 1024
+_LARGEST_SYMBOLIC_ARRAY = 2048
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -13,13 +13,12 @@ from emsde._graph.nodes import ONE, ZERO, Node, Nodes, apply, constant, is_param
 from emsde._graph.traversal import walk
 from emsde._tracing.branches import Field, decide, note_field, refuse
 from emsde._tracing.linear_algebra import cholesky, determinant, inverse, solve
-from emsde._tracing.tables import interval_of, look_up, sorted_place, take
+from emsde._tracing.tables import SHORT_TABLE, interval_of, is_a_table_of_parameters, look_up, sorted_place, take
 from emsde._tracing.ufuncs import LARGEST, UFUNCS
 from emsde._types import Array
 
-# np.interp compares with each knot of a short table, and searches a longer one. Beyond the long size, it searches even
-# if that hides a discontinuity.
-_SHORT_TABLE, _LONG_TABLE = 32, 1024
+# Beyond this size, np.interp searches a table even if that hides a discontinuity.
+_LONG_TABLE = 1024
 _POLYNOMIAL = ("variable", "add", "subtract", "multiply", "negative", "square")
 
 
@@ -119,8 +118,11 @@ def _by_comparisons(point: Node, xp: Nodes, fp: Nodes) -> Node:
     return value
 
 
-def _by_search(point: Node, knots: Array, heights: Array) -> Node:
+def _by_search(point: Node, knots: Array, heights: Array | Nodes) -> Node:
     place = interval_of(point, knots[:-1])
+    if heights.dtype == object:
+        share, low = (point - take(knots, place)) * take(1 / np.diff(knots), place), take(heights, place)
+        return low + share * (take(heights, place + 1) - low)
     with np.errstate(all="ignore"):
         slopes = np.diff(heights) / np.diff(knots)
     value = take(slopes, place) * (point - take(knots, place)) + take(heights, place)
@@ -135,7 +137,7 @@ def as_numbers(entries: Array | Nodes) -> Array | Nodes:
     nodes = cast(list[Node], entries.ravel().tolist())
     if all(node.is_constant for node in nodes):
         return np.array([node.value for node in nodes]).reshape(entries.shape)
-    if len(nodes) > _SHORT_TABLE and all(map(is_parameter, nodes)):
+    if len(nodes) > SHORT_TABLE and all(map(is_parameter, nodes)):
         refuse("looks up a long array that differs between paths", "one array for all paths", nodes)
     return entries
 
@@ -145,15 +147,19 @@ def interp(
 ) -> Nodes:
     if xp.ndim != 1 or xp.shape != fp.shape or not xp.size:
         raise ValueError(f"np.interp needs xp and fp of one length, but has shapes {xp.shape} and {fp.shape}")
-    xp, fp = as_numbers(xp), as_numbers(fp)
+    xp = as_numbers(xp)
+    has_parameters = xp.dtype != object and (np.diff(xp) > 0).all() and is_a_table_of_parameters(fp)
+    fp = fp if has_parameters else as_numbers(fp)
     if period is not None:
         order = np.argsort(xp.astype(float) % period)
         xp, fp = (xp % period)[order], fp[order]
         xp, fp = np.r_[xp[-1] - period, xp, xp[0] + period], np.r_[fp[-1], fp, fp[0]]
         x = each(UFUNCS["remainder"], x, boxed(constant(period)))
-    is_long_table = len(xp) > _SHORT_TABLE and xp.dtype != object and fp.dtype != object
+    is_long_table = len(xp) > SHORT_TABLE and xp.dtype != object and fp.dtype != object
+    if has_parameters:
+        inside = partial(_by_search, knots=xp.astype(float), heights=fp)
     # A repeated knot or a gap is a discontinuity, which must stay a comparison to be found.
-    if is_long_table and (((np.diff(xp) > 0).all() and np.isfinite(fp).all()) or len(xp) > _LONG_TABLE):
+    elif is_long_table and (((np.diff(xp) > 0).all() and np.isfinite(fp).all()) or len(xp) > _LONG_TABLE):
         inside = partial(_by_search, knots=xp.astype(float), heights=fp.astype(float))
     else:
         inside = partial(_by_comparisons, xp=each(constant, xp), fp=each(constant, fp))

@@ -30,7 +30,7 @@ from emsde._tracing.array_functions import (
 )
 from emsde._tracing.branches import decide, is_last_resort, note_average_of_one, refuse
 from emsde._tracing.guards import BEYOND_THE_STATE
-from emsde._tracing.tables import look_up
+from emsde._tracing.tables import is_a_table_of_parameters, look_up
 from emsde._tracing.ufuncs import UFUNCS
 from emsde._types import Array, Floats
 
@@ -91,7 +91,8 @@ def indexed(entries: Array | Nodes, key: object) -> Floats:
         refuse("indexes by a parameter", "an index that is the same on all paths", np.concatenate(indices, axis=None))
     others = tuple(part for axis, part in enumerate(parts) if axis not in traced)
     rest = cast(tuple[slice, ...], (*[slice(None)] * len(traced), *others))
-    chosen = as_numbers(np.moveaxis(entries, traced, range(len(traced)))[rest])
+    chosen = np.moveaxis(entries, traced, range(len(traced)))[rest]
+    chosen = chosen if is_a_table_of_parameters(chosen) else as_numbers(chosen)
     indices = list(np.broadcast_arrays(*indices))
     values = np.stack([look_up(chosen, place) for place in zip(*[index.flat for index in indices], strict=True)])
     result = to_symbols(values.reshape(indices[0].shape + values.shape[1:]))

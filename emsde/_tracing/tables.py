@@ -12,18 +12,30 @@ from typing import cast
 import numpy as np
 
 from emsde._graph.functions import equal, select
-from emsde._graph.nodes import NAN, ONE, TIME, ZERO, Node, Nodes, apply, constant, is_parameter, table
+from emsde._graph.nodes import NAN, ONE, TIME, ZERO, Node, Nodes, apply, constant, is_parameter, table, table_of
 from emsde._graph.traversal import walk
 from emsde._tracing.branches import Field, is_in_condition, note_field, require
 from emsde._types import Array
 
 _MOST_EDGES_AS_COMPARISONS = 512
 _FEW_EDGES = 8
+# A table of up to this many entries is written out as comparisons.
+SHORT_TABLE = 32
 
 
-def take(values: Array, place: Node) -> Node:
-    """The entry of a flat array at a place that is known to lie within it."""
-    return apply("take", place, table(values))
+def take(values: Array | Nodes, place: Node) -> Node:
+    """The entry of a flat array, of numbers or of parameters, at a place that is known to lie within it."""
+    return apply(
+        "take", place, table_of(cast(list[Node], values.tolist())) if values.dtype == object else table(values)
+    )
+
+
+def is_a_table_of_parameters(entries: Array | Nodes) -> bool:
+    """Whether a long array holds graphs of the parameters alone. A ray needs the numbers, so a condition has none."""
+    if entries.dtype != object or entries.size <= SHORT_TABLE or is_in_condition():
+        return False
+    leaves = [node for node in walk(cast(Iterable[Node], entries.flat)) if node.op in ("variable", "call")]
+    return bool(leaves) and all(map(is_parameter, leaves))
 
 
 def interval_of(point: Node, knots: Array) -> Node:
@@ -80,7 +92,7 @@ def within_range(is_valid: Node, value: Node) -> Node:
 
 
 def _entry(column: Array | Nodes, place: Node) -> Node:
-    if column.dtype == object:
+    if column.dtype == object and not is_a_table_of_parameters(column):
         nodes = cast(list[Node], column.tolist())
         return reduce(lambda rest, k: select(equal(place, k), nodes[k], rest), range(1, len(nodes)), nodes[0])
     value = take(column, place)

@@ -14,7 +14,7 @@ from emsde._types import Array, Floats
 
 START = "x0"
 
-_MOST_DIRECTIONS = 256
+_MOST_DIRECTIONS = 2048
 
 
 class Direction(NamedTuple):

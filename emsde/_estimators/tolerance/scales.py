@@ -19,7 +19,7 @@ from emsde._geometry.conditions import atoms, simplified
 from emsde._geometry.probing import Probe
 from emsde._graph.calculus import derivatives
 from emsde._graph.functions import total
-from emsde._graph.nodes import ONE, TIME, Node, Vector, is_parameter
+from emsde._graph.nodes import ONE, TIME, Node, Vector, constant, is_parameter
 from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
 from emsde._problem.pilots import follow
 from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
@@ -33,6 +33,7 @@ from emsde._types import Array
 _PATHS, _CHORDS = 64, 32
 # Each chord between two states of a pilot path is cut into 2, 4, ... pieces, this many times.
 _HALVINGS = 6
+_MOST_SLOPES = 32
 _PERIODIC = ("sin", "cos", "tan", "fmod", "floor")
 
 
@@ -105,6 +106,9 @@ def scales_at(pace: Pace, even: Scales, valuation: Valuation) -> Scales:
 def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
     """A term that is 0 at the present parameters still sets a scale for the derivative in them."""
     seeds = [{seed: ONE} for seed in valuation.directions if seed is not None and is_parameter(seed)]
+    if len(seeds) > _MOST_SLOPES:
+        # One irregular mixture of the directions shows what any of them would.
+        seeds = [{seed: constant(math.sin(k * k + 1)) for k, one in enumerate(seeds) for seed in one}]
     return list(dict.fromkeys([*nodes, *[slope for row in derivatives(nodes, seeds) for slope in row]]))
 
 
