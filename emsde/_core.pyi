@@ -122,6 +122,18 @@ class Stepper:
         most_records: int = 0,
     ) -> bytearray: ...
 
+def fill_part_of_step(
+    start: float,
+    end: float,
+    steps: int,
+    seed: int,
+    first_path: int,
+    mirrored: bool,
+    position: float,
+    increments: Array,
+    kind: str,
+    is_shuffled: bool,
+) -> None: ...
 def fill_increments(
     start: float,
     end: float,

@@ -10,6 +10,7 @@ import scipy.sparse
 import emsde
 from emsde import Model, expectation, simulate
 from emsde._graph.nodes import Node
+from emsde._stages import stepper
 
 pytestmark = pytest.mark.once
 DIM, STEPS = 70, 6
@@ -159,3 +160,30 @@ def test_a_run_on_arrays_makes_no_node_for_each_coordinate(monkeypatch):
     monkeypatch.setattr(Node, "__init__", lambda *arguments: made.append(initialise(*arguments)))
     simulate(Model(lambda t, x: -np.sign(x), 1, 20_011), 0, 1, steps=2, seed=1)
     assert len(made) < 1000
+
+
+@pytest.mark.parametrize("noise", ["philox", "fast", "sobol"])
+def test_integrals_and_saves_stay_on_arrays(noise, monkeypatch):
+    integrals = {"mean": lambda t, x: x.mean(), "pair": lambda t, x: [t * x[0], np.log(x[1] - 0.1)]}
+    options = {
+        "steps": STEPS,
+        "paths": 9,
+        "seed": 1,
+        "noise": noise,
+        "integrals": integrals,
+        "save_at": [0.1, 0.5, 0.9],
+    }
+    model = Model(ring, lambda t, x: np.diag(np.cos(x)), DIM)
+    with pytest.warns(RuntimeWarning, match="of 9 paths turned NaN"):
+        expected = traced(model, X0, 1, **options)
+    monkeypatch.setattr(stepper, "_compile", None)
+    with pytest.warns(RuntimeWarning, match="of 9 paths turned NaN.*integrands"):
+        found = simulate(model, X0, 1, **options)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
+    for name in integrals:
+        np.testing.assert_allclose(found.integrals[name], expected.integrals[name], atol=1e-12)
+
+
+def test_a_stop_on_the_mean_of_many_coordinates():
+    run = simulate(Model(1, 0, dim=300), 0, 1, steps=4, stop=lambda t, x: np.mean(x**2) >= 0.36)
+    np.testing.assert_allclose(run.final, 0.6)

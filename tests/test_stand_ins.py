@@ -267,6 +267,9 @@ def require_agreement(name, point, function, call):
         )
     values = evaluate(nodes.flat, dict(zip(leaves, point.flat, strict=True)), 1)
     found = np.reshape([values[node] for node in nodes.flat], nodes.shape)
+    if name == "interp1d":
+        # Beyond a repeated knot at the end, versions of SciPy differ between an infinity and NaN.
+        found, expected = (np.where(np.isinf(values), np.nan, values) for values in (found, expected))
     assert found.shape == expected.shape
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-17 if "ndtr" in name or "stats" in name else 1e-10)
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from emsde._estimators.groups import JobInGroups
 from emsde._estimators.regularity import jumps_in_time, regularity
-from emsde._estimators.values import PAYOFF, RUNNING, ValueReader, end_function
+from emsde._estimators.values import RUNNING, ValueReader, end_function
 from emsde._graph.nodes import Node, state
 from emsde._graph.traversal import is_opaque
 from emsde._problem.arguments import REPLICATED
+from emsde._problem.call_tracer import PAYOFF
 from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits, shared_of
 from emsde._problem.problem import Problem
 from emsde._run.job import Job

@@ -17,7 +17,7 @@ from emsde._stages.survival import PAID_AT_STOPS, WEIGHT
 from emsde._tape.function import Function
 from emsde._types import Array
 
-PAYOFF, RUNNING = "payoff", "running"
+RUNNING = "running"
 
 
 def end_function(problem: Problem, nodes: Iterable[Node], x: Vector) -> Function:

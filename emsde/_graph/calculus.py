@@ -6,9 +6,11 @@ from collections.abc import Collection, Mapping, Sequence
 from emsde._graph.functions import equal, select, total
 from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_local, table_of, variables
 from emsde._graph.operations import OPERATIONS
-from emsde._graph.traversal import is_opaque, substitute, walk
+from emsde._graph.traversal import dependents, is_opaque, substitute, walk
 
 _STEEP_AT_ZERO = ("sqrt", "cbrt", "power")
+# A gradient in more coordinates than this is found backwards.
+_MOST_FORWARD = 256
 
 
 def derivative(roots: Vector, direction: Mapping[Node, Node]) -> list[Node]:
@@ -48,7 +50,23 @@ def partial_derivatives(roots: Vector, x: Vector) -> list[list[Node]]:
 
 
 def gradient(root: Node, x: Vector) -> list[Node]:
+    if len(x) > _MOST_FORWARD:
+        return _pull_back(root, x)
     return [slopes[0] for slopes in partial_derivatives([root], x)]
+
+
+def _pull_back(root: Node, x: Vector) -> list[Node]:
+    """Reverse mode. Forward mode would go through a long sum once for each of its terms."""
+    order = _chain_rule_order([root], set(x))
+    moving, weights = dependents([root], x), {root: ONE}
+    for node in reversed(order):
+        weight = weights.get(node, ZERO)
+        for k, arg in enumerate(node.args):
+            if arg in moving and arg in _differentiable_args(node) and not weight.is_zero:
+                part = weight * _tangent(node, [ONE if j == k else ZERO for j in range(len(node.args))])
+                # A branch that is not taken has the weight 0, and must not leak its NaN.
+                weights[arg] = weights.get(arg, ZERO) + select(equal(weight, 0), 0, part)
+    return [weights.get(coordinate, ZERO) for coordinate in x]
 
 
 def is_piecewise_constant(roots: Vector, x: Vector) -> bool:

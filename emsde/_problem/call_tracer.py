@@ -9,6 +9,7 @@ from emsde._graph.functions import as_condition
 from emsde._graph.nodes import TIME, Node, Nodes
 from emsde._graph.traversal import depends, is_opaque
 from emsde._messages import brief, warn
+from emsde._model.arrays import ArrayDynamics
 from emsde._model.dynamics import Dynamics
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
@@ -17,6 +18,8 @@ from emsde._tracing.marks import takes_marks, trace_with_marks
 from emsde._tracing.shapes import Role
 from emsde._tracing.tracer import Traced, to_graph
 from emsde._tracing.verification import RunRegion
+
+PAYOFF = "payoff"
 
 
 def listed(given: object) -> Sequence[object]:
@@ -35,8 +38,8 @@ class CallTracer:
         self.stop_guards: tuple[Guard, ...] = ()
         self.fields: tuple[Field, ...] = ()
 
-    def trace(self, source: object, role: Role, region: RunRegion | None = None) -> Nodes:
-        traced = self._noted(to_graph(source, role, self._arguments, region or self._region))
+    def trace(self, source: object, role: Role, region: RunRegion | None = None, calls_back: bool = False) -> Nodes:
+        traced = self._noted(to_graph(source, role, self._arguments, region or self._region, calls_back))
         if not role.is_condition:
             return traced.nodes_or_nan
         self.stop_guards += traced.guards
@@ -55,8 +58,12 @@ class CallTracer:
         return traced
 
     def output(self, source: object, name: str) -> Nodes:
-        """A number or an array at each point. Where dim is 1, `x` counts as a number."""
-        nodes = self.trace(source, shapes.any_shape(name, self.dim))
+        """A number or an array at each point. Where dim is 1, `x` counts as a number.
+
+        A large system that runs on arrays calls its integrands on arrays too.
+        """
+        calls_back = isinstance(self.dynamics, ArrayDynamics) and name != PAYOFF
+        nodes = self.trace(source, shapes.any_shape(name, self.dim), calls_back=calls_back)
         return nodes.reshape(()) if self.dim == 1 and nodes.shape == (1,) else nodes
 
     def warn_if_stepped_over(self, condition: Node, name: str) -> None:

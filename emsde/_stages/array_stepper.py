@@ -13,6 +13,7 @@ from typing import cast
 import numpy as np
 
 from emsde import _core
+from emsde._graph.nodes import Vector
 from emsde._model.arrays import ArrayCoefficient, ArrayDynamics
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import PythonCallback
@@ -22,8 +23,17 @@ from emsde._types import Array, Integers
 _BLOCK_VALUES, _WINDOW = 2**15, 64
 
 
+def _called(callback: PythonCallback, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
+    """A row for each output. The paths' states are the columns of x."""
+    points = np.empty((callback.inputs, x.shape[1]), order="F")
+    points[0], points[1 : 1 + len(x)] = t, x
+    for row, name in zip(points[1 + len(x) :], callback.parameter_names, strict=True):
+        row[:] = params[name]
+    return callback.on_points(points)
+
+
 class _Evaluator:
-    """Evaluates a coefficient on a block of paths, whose states are the columns of x."""
+    """Evaluates a coefficient on a block of paths."""
 
     def __init__(self, coefficient: ArrayCoefficient, arguments: Arguments) -> None:
         source, role, shape, taken = coefficient
@@ -33,15 +43,11 @@ class _Evaluator:
 
     def __call__(self, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
         """The paths are on the last axis, unless the coefficient is a constant matrix."""
-        callback, shape = self._callback, self._coefficient.shape
-        if callback is None:
+        shape = self._coefficient.shape
+        if self._callback is None:
             value = cast(Array, self._coefficient.source)
             return value if len(shape) == 2 else value[..., None]
-        points = np.empty((callback.inputs, x.shape[1]), order="F")
-        points[0], points[1 : 1 + len(x)] = t, x
-        for row, name in zip(points[1 + len(x) :], callback.parameter_names, strict=True):
-            row[:] = params[name]
-        return callback.on_points(points).reshape(*shape, -1)
+        return _called(self._callback, t, x, params).reshape(*shape, -1)
 
     def times(self, dw: Array, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
         value = self(t, x, params)
@@ -50,10 +56,20 @@ class _Evaluator:
         return value @ dw if self._callback is None else cast(Array, np.einsum("ijp,jp->ip", value, dw))
 
 
+def are_called_back(nodes: Vector) -> bool:
+    """Whether each graph is just an output of a Python function."""
+    return all(node.op == "item" and isinstance(node.args[0].value, PythonCallback) for node in nodes)
+
+
 class ArrayStepper:
+    """Each path carries its state, and then the integrals of `integrands`, which must be called back."""
+
     calls_python, calls_compiled = True, False
 
-    def __init__(self, dynamics: ArrayDynamics, shared: Sequence[str], varying: Sequence[str]) -> None:
+    def __init__(
+        self, dynamics: ArrayDynamics, integrands: Vector, shared: Sequence[str], varying: Sequence[str]
+    ) -> None:
+        self._integrands = [(node.args[0].value, node.value) for node in integrands]
         self._drift = _Evaluator(dynamics.arrays.drift, dynamics.arguments)
         self._diffusion = _Evaluator(dynamics.arrays.diffusion, dynamics.arguments)
         self._dim, self._noises = dynamics.dim, dynamics.noise_dim
@@ -83,22 +99,36 @@ class ArrayStepper:
         h, first, size = (job.end - job.start) / job.steps, paths[0], len(paths)
         x, saves = job.x0[paths % len(job.x0)].T, np.searchsorted(job.positions, np.arange(job.steps + 2))
         params = dict(zip([*self._shared, *self._varying], [*job.shared, *job.varying[paths].T], strict=True))
+        heights = self._heights(job.start, x, params)
+        sums = np.zeros_like(heights)
         for step, dw in enumerate(self._increments(job, first, size)):
-            t = job.start + step * h
-            if saves[step] < saves[step + 1]:
-                job.saved[paths, saves[step] : saves[step + 1]] = x.T[:, None]
+            t, chosen = job.start + step * h, slice(None) if len(paths) == size else paths - first
+            for save in range(saves[step], saves[step + 1]):
+                job.saved[paths, save] = x.T
+                if (position := job.positions[save]) > step:
+                    part = _part_of_step(job, first, position, dw)[:, chosen]
+                    job.saved[paths, save] = self._moved(t, x, (position - step) * h, part, params).T
             if job.last_finite is not None:
                 job.last_finite[:] = [t, *x[:, 0]]
-            noise = self._diffusion.times(dw if len(paths) == size else dw[:, paths - first], t, x, params)
-            x = x + self._drift(t, x, params) * h + noise
+            x = self._moved(t, x, h, dw[:, chosen], params)
             if not math.isfinite(x.sum()):
-                job.state[paths], is_finite = x.T, np.isfinite(x).all(axis=0)
-                x, paths = x[:, is_finite], paths[is_finite]
+                job.state[paths, : len(x)], is_finite = x.T, np.isfinite(x).all(axis=0)
+                x, sums, heights, paths = x[:, is_finite], sums[:, is_finite], heights[:, is_finite], paths[is_finite]
                 params |= zip(self._varying, job.varying[paths].T, strict=True)
             if not len(paths):
                 return
+            if self._integrands:
+                later = self._heights(job.end if step + 1 == job.steps else job.start + (step + 1) * h, x, params)
+                sums, heights = sums + (heights + later) * (h / 2), later
             job.on_progress(first + size * step / job.steps)
-        job.state[paths], job.saved[paths, saves[job.steps] :] = x.T, x.T[:, None]
+        job.state[paths], job.saved[paths, saves[job.steps] :] = np.vstack([x, sums]).T, x.T[:, None]
+
+    def _moved(self, t: float, x: Array, h: float, dw: Array, params: Mapping[str, Array | float]) -> Array:
+        return x + self._drift(t, x, params) * h + self._diffusion.times(dw, t, x, params)
+
+    def _heights(self, t: float, x: Array, params: Mapping[str, Array | float]) -> Array:
+        values = {callback: _called(callback, t, x, params) for callback in dict(self._integrands)}
+        return np.array([values[callback][k] for callback, k in self._integrands]).reshape(-1, x.shape[1])
 
     def _increments(self, job: SimpleNamespace, first: int, size: int) -> Iterator[Array]:
         """For each step, an array with a row for each Brownian motion and a column for each path."""
@@ -112,3 +142,11 @@ class ArrayStepper:
                 job.start, job.end, job.steps, job.seed, path, job.mirrored, step, part, job.noise, job.is_shuffled
             )
             yield from part.transpose(0, 2, 1)
+
+
+def _part_of_step(job: SimpleNamespace, first: int, position: float, dw: Array) -> Array:
+    part, path = dw.T.copy(), (job.first_path + int(first)) % 2**64
+    _core.fill_part_of_step(
+        job.start, job.end, job.steps, job.seed, path, job.mirrored, position, part, job.noise, job.is_shuffled
+    )
+    return part.T

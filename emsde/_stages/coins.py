@@ -64,7 +64,7 @@ class Coins:
         # A wall overrules the coin of a barrier that runs along it.
         self.touches = [touches.get(barrier.holds, Touch(ZERO, ZERO, equation.x)) for barrier in self.barriers]
         noisy = [barrier for barrier in self.barriers if barrier.noise]
-        self._orientations = _orientations(noisy)
+        self._orientations = _orientations(noisy) if len(noisy) > 1 else {}
         self._is_projected, self._is_alone = 0 in self._orientations.values(), len(noisy) <= 1
         self._refined = noisy if as_on_finer_grid else []
         self._columns = sorted({j for barrier in noisy for j in barrier.noise})

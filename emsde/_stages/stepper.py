@@ -18,9 +18,10 @@ from emsde._program.procedure import Procedure
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
-from emsde._stages.array_stepper import ArrayStepper
+from emsde._stages.array_stepper import ArrayStepper, are_called_back
 from emsde._stages.control import DENSITY, LENGTH, NEXT, START, control_variables
-from emsde._stages.stage import FAULT, STATE, Stage, Step, parts_of, slots_of, write_hooks, write_save
+from emsde._stages.integrals import TracedIntegrals
+from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, parts_of, slots_of, write_hooks, write_save
 from emsde._tape.emission import emit_tape
 
 _PYTHON_LANES = 8192
@@ -46,8 +47,12 @@ def stepper_for(
     dynamics: Dynamics, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
 ) -> Stepper:
     """`shared` and `varying` name the parameters. `saves` says whether some save lies between grid times."""
-    if isinstance(dynamics, ArrayDynamics) and stages == (Advance(FITTED_EULER),) and not saves:
-        return Stepper(ArrayStepper(dynamics, shared, varying), {STATE: slice(0, dynamics.dim)}, {})
+    if isinstance(dynamics, ArrayDynamics) and stages[0] == Advance(FITTED_EULER):
+        integrals = [one for one in stages[1:] if isinstance(one, TracedIntegrals) and are_called_back(one.nodes)]
+        if len(integrals) == len(stages) - 1:
+            slots = [Slot(STATE, dynamics.dim), *[slot for one in integrals for slot in one.sums]]
+            integrands = [node for one in integrals for node in one.nodes]
+            return Stepper(ArrayStepper(dynamics, integrands, shared, varying), _columns_of(slots), {})
     equation = dynamics.equation
     with bounded_growth(most_nodes(dynamics.dim)):
         return _compile(equation, stages, shared, varying, saves)
@@ -86,11 +91,17 @@ def _compile(
 
     lanes, stops = _lanes(tape, len(dw), is_adaptive), any(stage.stops for stage in stages)
     sizes = dim, len(carried), len(varying), len(shared), equation.noise_dim
-    ends = accumulate(slot.size for slot in slots)
-    columns = {slot.name: slice(end - slot.size, end) for slot, end in zip(slots, ends, strict=True)}
     return Stepper(
-        _core.Stepper(tape, *sizes, tuple(dw), lanes, stops), columns, faults, compilable(program, tape, lanes)
+        _core.Stepper(tape, *sizes, tuple(dw), lanes, stops),
+        _columns_of(slots),
+        faults,
+        compilable(program, tape, lanes),
     )
+
+
+def _columns_of(slots: Sequence[Slot]) -> dict[str, slice]:
+    ends = accumulate(slot.size for slot in slots)
+    return {slot.name: slice(end - slot.size, end) for slot, end in zip(slots, ends, strict=True)}
 
 
 def _require_distinct(kind: str, names: Sequence[Hashable]) -> None:

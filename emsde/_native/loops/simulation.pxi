@@ -1,7 +1,8 @@
 # Runs a job from start to finish, and checks the buffers that Python hands over for it.
 #
 # From noise/source: NOISES, noise_for
-# From noise/grid: Grid, INDEX_BITS, WINDOW, make_grid, time_at
+# From noise/grid: Bridge, Grid, INDEX_BITS, WINDOW, make_grid, node_name, time_at
+# From noise/bridges: bridge_increment, plan_bridge
 # From noise/tree: window_increments
 # From machine/tape: BEGIN, Tape
 # From machine/machine_code: Compiled, MachineCode, stride_for
@@ -208,3 +209,21 @@ def fill_increments(
                 for i in range(count):
                     memcpy(&out[i, path, low], &tile[i][0], width * sizeof(double))
                 low += width
+
+
+def fill_part_of_step(
+    double start, double end, int64_t steps, uint64_t seed, uint64_t first_path, bint mirrored, double position,
+    double[:, ::1] increments not None, str kind, bint is_shuffled,
+):
+    """Replaces a step's increments, as (paths, components), by their parts up to a position within that step."""
+    require(grid_fits(start, end, steps, 0) and 0 <= position < steps, "an impossible position")
+    cdef Grid grid
+    cdef Bridge bridge
+    cdef Noise noise = noise_for(NOISES.index(kind), seed, steps, is_shuffled)
+    cdef int64_t path, k, step = <int64_t>position
+    make_grid(&grid, start, end, steps, -1 if mirrored else 1)
+    plan_bridge(&bridge, &grid, node_name(grid.depth + 1, step), position - step)
+    with nogil:
+        for path in range(increments.shape[0]):
+            for k in range(increments.shape[1]):
+                increments[path, k] = bridge_increment(&bridge, &noise, k, first_path + path, increments[path, k])
