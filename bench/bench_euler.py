@@ -1,4 +1,4 @@
-"""Euler's speed against what a user would otherwise run."""
+"""Euler's speed against what a user would otherwise run. The noise is "fast" unless it is named."""
 
 import array_peers
 import numba_peers
@@ -8,14 +8,13 @@ import pytest
 import emsde
 
 STEPS, PATHS = 512, 2**14
-TARGETS = {"step_function": 2.2, "unit_circle": 2.2, "dividends": 2.2}
+EXAMPLES = ["step_function", "unit_circle", "dividends"]
 pytestmark = pytest.mark.usefixtures("compiled")
 
 
 def runner(model, x0, steps=STEPS, paths=PATHS, threads=1, **options):
-    return lambda: emsde.simulate(model, x0, 1, steps=steps, paths=paths, seed=1, threads=threads, **options).final[
-        :, 0
-    ]
+    options = {"steps": steps, "paths": paths, "seed": 1, "threads": threads, **options}
+    return lambda noise="fast": emsde.simulate(model, x0, 1, noise=noise, **options).final[:, 0]
 
 
 def example_runner(name, **options):
@@ -30,27 +29,28 @@ def assert_same_law(ours, theirs):
         assert abs(a.mean() - b.mean()) < 5 * np.sqrt(a.var() / len(a) + b.var() / len(b))
 
 
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", EXAMPLES)
 def bench_against_numba(name, race, report):
     ours = example_runner(name)
     loops = {"Numba": getattr(numba_peers, name)}
     if name == "unit_circle":
         loops["Numba with checked division"] = numba_peers.unit_circle_with_checked_division
     peers = {peer: lambda loop=loop: loop(np.random.default_rng(0), STEPS, PATHS) for peer, loop in loops.items()}
-    best = race(rounds=15, emsde=ours, aes=example_runner(name, noise="aes"), **peers)
-    report(f"{name}: speed over Numba with AES noise", f"{best['Numba'] / best['aes']:.2f}", "4 on AVX2, 3 on AVX-512")
+    best = race(rounds=15, emsde=ours, philox=lambda: ours("philox"), aes=lambda: ours("aes"), **peers)
+    for noise in ("philox", "aes"):
+        report(f"{name}: speed over Numba with noise={noise!r}", f"{best['Numba'] / best[noise]:.2f}")
     report(f"{name}: emsde", f"{best['emsde'] * 1e9 / STEPS / PATHS:.2f} ns per path-step")
     for peer, run in peers.items():
         assert_same_law(ours(), run())
         report(
             f"{name}: speed over {peer}",
             f"{best[peer] / best['emsde']:.2f} ({best[peer] * 1e9 / STEPS / PATHS:.1f} ns)",
-            TARGETS[name],
+            3.5,
         )
 
 
 @pytest.mark.parametrize("peer", ["numpy", "jax", "diffrax"])
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", EXAMPLES)
 def bench_against_arrays(name, peer, race, report):
     ours, theirs = example_runner(name), getattr(array_peers, f"with_{peer}")(name, STEPS, PATHS)
     assert_same_law(ours(), theirs())
@@ -97,7 +97,7 @@ def bench_other_models(case, race, report):
     report(
         f"{case.__name__}: speed over Numba",
         f"{best['numba'] / best['emsde']:.2f} ({best['numba'] * 1e9 / STEPS / paths:.1f} ns)",
-        {heston: 2.5, ranked: 2.5, dense: 2}.get(case, ""),
+        {heston: 3.5, ranked: 2.5, dense: 2}.get(case, ""),
     )
 
 
@@ -111,7 +111,7 @@ def bench_one_long_path(name, race, report):
     report(
         f"{name}, one path of 10^7 steps: time over Numba's",
         f"{best['emsde'] / best['numba']:.2f} ({best['emsde'] * 1e9 / steps:.1f} ns)",
-        "<= 1.5",
+        "<= 1",
     )
 
 
@@ -129,7 +129,7 @@ def bench_saving_every_step(race, report):
 
 
 @pytest.mark.usefixtures("all_cores")
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", EXAMPLES)
 def bench_two_threads(name, race, report):
     best = race(one=example_runner(name, paths=2**17), two=example_runner(name, paths=2**17, threads=2))
     report(f"{name}: speed of two threads over one", f"{best['one'] / best['two']:.2f}", 1.85)

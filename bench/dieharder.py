@@ -1,4 +1,4 @@
-"""Feeds normals, as uniform 32-bit words, to dieharder: `python bench/dieharder.py aes`. It takes about ten minutes.
+"""Feeds normals, as uniform 32-bit words, to dieharder: `python bench/dieharder.py fast`. It takes about ten minutes.
 
 The words come in three orders, so that neighbours in the stream are neighbouring paths, nodes or seeds.
 """
@@ -27,8 +27,9 @@ def across_paths(noise, turn, seed=1, paths=SIZE):
 
 
 def across_nodes(noise, turn):
-    """With an odd number of steps, each increment is the normal of one node."""
-    run = emsde.simulate(BROWNIAN, 0, SIZE + 1, steps=SIZE + 1, first_path=turn, seed=1, noise=noise, save_at="steps")
+    """With an odd number of steps, each increment is the normal of one node. Otherwise it mixes nodes of all ranks."""
+    steps = SIZE + turn % 2
+    run = emsde.simulate(BROWNIAN, 0, steps, steps=steps, first_path=turn, seed=1, noise=noise, save_at="steps")
     return np.diff(run.x.ravel())
 
 
@@ -38,11 +39,13 @@ def across_seeds(noise, turn):
 
 def verdicts(order, noise, test, turns):
     """A weak result is tried again with more samples, until it passes or fails."""
+    # A normal in single precision cannot fill 32 bits, so two share a word.
+    word = np.dtype(np.uint16 if noise == "fast" else np.uint32)
     command = ["dieharder", "-g", "200", "-d", str(test), "-Y", "1", "-k", "2"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
         with suppress(BrokenPipeError):
             for turn in turns:
-                process.stdin.write((ndtr(order(noise, turn)) * 2**32).astype(np.uint32).tobytes())
+                process.stdin.write((ndtr(order(noise, turn)) * 2 ** (8 * word.itemsize)).astype(word).tobytes())
         rows = [line.split("|") for line in process.stdout.read().decode().splitlines() if line.count("|") == 5][1:]
     return [row[5].strip() for row in rows if row[3] == rows[-1][3]]
 

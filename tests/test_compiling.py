@@ -5,6 +5,8 @@ import textwrap
 
 import pytest
 
+import emsde
+
 pytestmark = pytest.mark.once
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or uses signals")
 
@@ -44,6 +46,18 @@ def test_a_run_is_compiled_once_it_repays_that_and_only_once(script):
         print(len(compiled), emsde.info()["backend"])
     """)
     assert output.split() == ["False", "1", "llvm"]
+
+
+@pytest.mark.skipif(emsde.info()["simd"] == "baseline", reason="needs AVX2")
+def test_a_dense_model_stays_on_the_tape_with_avx2(python):
+    code = """
+        choice._WORK_TO_IMPORT = choice._WORK_TO_COMPILE = choice._WORK_FOR_EACH_INSTRUCTION = 0
+        for dim in 40, 8:
+            matrix = np.random.default_rng(0).random((dim, dim))
+            run(emsde.Model(lambda t, x: matrix @ x, 1, dim=dim), 64, 2)
+            print(len(compiled))
+    """
+    assert python(PRELUDE + textwrap.dedent(code), EMSDE_SIMD="avx2", EMSDE_BACKEND="auto").split() == ["0", "1"]
 
 
 def test_many_short_runs_add_up(script):

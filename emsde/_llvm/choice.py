@@ -17,7 +17,7 @@ from emsde._interrupts import interruptibly
 from emsde._llvm.emission import COMPILED_SECTIONS, emit_assembly
 from emsde._llvm.engine import CLOSED, LOCK, assemble, is_compiling, obstacle
 from emsde._llvm.target import Target, host_target
-from emsde._program.instructions import Program, length_of
+from emsde._program.instructions import Block, Program, length_of
 
 _BACKENDS = ("auto", "llvm", "tape")
 
@@ -29,6 +29,9 @@ _FEWEST_LANES = 32
 # Compiling takes seconds at this length, and the code no longer fits the processor's caches.
 _LONGEST_PROGRAM = 20_000
 _MOST_REMEMBERED = 64
+# AVX2 needs an instruction of its own to spread a number over the lanes. The tape does that once for 16 vectors, and
+# machine code for each. So a step that is mostly this many products with numbers, as a dense matrix is, runs slower.
+_DENSE = 1024
 
 
 def requested_backend() -> str:
@@ -71,6 +74,7 @@ class Compilable:
     def __init__(self, program: Program, length: int, tape_rows: int, lanes: int) -> None:
         self._program, self._length, self._tape_rows, self._lanes = program, length, tape_rows, lanes
         self._records: dict[int, _Record] = {}
+        self._is_dense = _products_with_numbers(program) > max(_DENSE, length / 2)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_records": {}}
@@ -78,7 +82,7 @@ class Compilable:
     def machine_code(self, paths: int, steps: float, all_paths: int) -> _core.MachineCode | None:
         """The code for a run, or None if it should stay on the tape. The run is a part of one with `all_paths`."""
         requested, lanes = requested_backend(), 1 if all_paths == 1 else self._lanes
-        if requested == "tape":
+        if requested == "tape" or (requested == "auto" and lanes > 1 and self._is_faster_on_tape):
             return None
         if lanes not in self._records:
             key = tuple(self._program.sections.items()), self._program.public_rows, self._tape_rows, lanes
@@ -91,6 +95,10 @@ class Compilable:
             if is_due and _can_compile(requested) and (requested == "llvm" or not is_compiling()):
                 interruptibly(partial(self._compile, record, lanes))
         return record.code
+
+    @property
+    def _is_faster_on_tape(self) -> bool:
+        return self._is_dense and _core.INSTRUCTION_SET == "avx2"
 
     def _work(self, paths: int, steps: float) -> float:
         return max(paths, _FEWEST_LANES) * steps * (self._length + 10)
@@ -105,6 +113,11 @@ class Compilable:
             if record.code is None and not CLOSED.is_set():
                 target = cast(Target, host_target())
                 record.code = assemble(emit_assembly(self._program, self._tape_rows, target, lanes), target)
+
+
+def _products_with_numbers(program: Program) -> int:
+    lines = [line for one in program.sections.get("step", ()) if isinstance(one, Block) for line in one.instructions]
+    return sum("product" in line.op and line.operands[1].is_scalar for line in lines)
 
 
 def compilable(program: Program, tape: _core.Tape, lanes: int) -> Compilable | None:
