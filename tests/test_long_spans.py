@@ -74,6 +74,8 @@ ENDLESS = {
     "ruin or escape": (Model(0.5, 1), 1, {"payoff": is_ruined, "stop": is_ruined}, np.exp(-1)),
     "claims": (Model(3, 0), 1, {"payoff": is_ruined, "stop": is_ruined, "events": CLAIMS}, np.exp(-2 / 3) / 3),
     "a late payment": (BROWNIAN, 0, {"running": lambda t, x: np.exp(-t) + 0.01 * (t > 300) * (t < 400)}, 2),
+    "a distant barrier": (Model(0.02, 1), 25, {"payoff": is_ruined, "stop": is_ruined}, np.exp(-1)),
+    "a second, slow discount": (BROWNIAN, 0, {"running": lambda t, x: np.exp(-t) + 1e-6 * np.exp(-1e-6 * t)}, 2),
     "a late arrival": (Model(1, 0.1), -200, {"running": lambda t, x: 0.01 * (0 < x[0] < 100)}, 1),
 }
 

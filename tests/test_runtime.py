@@ -127,7 +127,7 @@ def test_a_daemon_thread_does_not_hold_up_exit(python):
         time.sleep(0.3)
         print(threading.active_count())
     """
-    assert python(code, timeout=30) == "3"
+    assert python(code, timeout=30, EMSDE_BACKEND="tape") == "3"
 
 
 def test_the_progress_bar_leaves_the_start_method_open(python):

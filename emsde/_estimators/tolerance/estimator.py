@@ -34,8 +34,8 @@ _ANY_ERROR = 1e100
 # A mean that is still within its noise when that is this share of one path's deviation is taken for 0.
 _NEARLY_ZERO = 2**-11
 _UNBOUNDED_TAIL = (
-    "what comes after t = {:.3g} could not be bounded; t_span=np.inf needs a stop or a discount that makes it vanish, "
-    "so give a finite span, or raise the tolerance or max_cost"
+    "what comes after t = {:.3g} could not be bounded; if a stop or a discount does make it vanish, raise the "
+    "tolerance, max_cost or max_time, and otherwise give a finite span"
 )
 
 

@@ -26,7 +26,7 @@ from emsde._run.budget import Budget
 from emsde._run.job import Job, Outcome
 from emsde._run.scheduler import Scheduler
 from emsde._run.tasks import PathError
-from emsde._types import Array
+from emsde._types import Array, Flags
 
 # The tail may take this share of the tolerance, which is a little less than the refinement leaves.
 _SHARE = 0.1
@@ -40,6 +40,7 @@ _PILOTS_OF_SCALES = 2**10
 _COST_WITHOUT_SIGN = 2**25
 # Octaves that fall by less than the first factor bound nothing. None is trusted to fall by more than the second.
 _SLOWEST_FALL, _FASTEST_FALL = 0.85, 0.5
+_ROUNDING = 1e-12
 
 
 class Horizon(NamedTuple):
@@ -70,7 +71,9 @@ class _Octaves(NamedTuple):
     at_most: Array
     # The error that each entry may have, and whether anything has been seen that could come to an end.
     allowed: Array
-    has_begun: bool
+    has_begun: Flags
+    # Whether the last octave hardly falls from the one before, however small both are.
+    still_rises: Flags
 
 
 class HorizonSearch:
@@ -90,24 +93,28 @@ class HorizonSearch:
         shortest = last_change_in_time(self._over(length * _LONGEST)[0])
         length, limit = max(length, shortest), length * _LONGEST
         found = Horizon(length, np.full(math.prod(value[0].shape), np.inf))
-        while length < limit and (far := self._far_look(length)) is not None:
+        has_begun, most = np.zeros(1, bool), float(_COST_WITHOUT_SIGN)
+        while length < limit and (far := self._far_look(length, most)) is not None:
             found, is_small = found._replace(length=length), np.cumsum(far.mean[::-1], axis=0)[::-1] <= far.allowed
-            if not (far.has_begun and is_small[-_FAR_AHEAD].all()):
-                length *= 2 if far.has_begun and is_small[1 - _FAR_AHEAD].all() else 4
-                continue
-            halvings = int(is_small[:-_FAR_AHEAD].all(axis=1).sum())
-            return self._confirmed(max(length / 2**halvings, shortest), limit)
+            has_begun = has_begun | far.has_begun
+            is_ending = has_begun.all() and not far.still_rises.any()
+            if is_ending and is_small[-_FAR_AHEAD].all():
+                halvings = int(is_small[:-_FAR_AHEAD].all(axis=1).sum())
+                return self._confirmed(max(length / 2**halvings, shortest), limit)
+            length *= 2 if is_ending and is_small[1 - _FAR_AHEAD].all() else 4
+            most = (
+                math.inf if is_ending and (far.mean[-1] <= _SLOWEST_FALL * far.mean[-2]).all() else _COST_WITHOUT_SIGN
+            )
         return found
 
-    def _far_look(self, length: float) -> _Octaves | None:
+    def _far_look(self, length: float, most: float) -> _Octaves | None:
         """Paths may overflow where a discount has long made them harmless. The look is then a shorter one."""
-        budget = self._budget.for_pilots(most=_COST_WITHOUT_SIGN)
+        budget = self._budget.part(min(self._budget.left / 2, most))
         try:
             return self._measure(length, _FAR_AHEAD, _FEW_PATHS, budget)
         except PathError:
             near = self._measure(length, _AHEAD, _FEW_PATHS, budget)
-            unseen = [(0, _FAR_AHEAD - _AHEAD), (0, 0)]
-            return near and near._replace(mean=np.pad(near.mean, unseen))
+            return near and near._replace(mean=np.pad(near.mean, [(0, _FAR_AHEAD - _AHEAD), (0, 0)]))
 
     def _confirmed(self, length: float, limit: float) -> Horizon:
         """More paths, or a longer span, until the tail is known to be small enough."""
@@ -158,5 +165,8 @@ class HorizonSearch:
             largest[k] = np.maximum(largest[k], largest[k - 1] * (carriers[k + 1] < FEWEST_HITS))
         at_most = mean[1:] + 2 * stderr[1:] + 2 * largest / moments.paths
         allowed = _SHARE * np.maximum(self._tolerance.absolute, self._tolerance.relative * np.abs(mean[0]))
-        has_changed = (mean[1:].sum(axis=0) > 0).all()
-        return _Octaves(mean[1:], at_most, allowed, bool(have_all_stopped or has_changed))
+        # Tiny weights on a few paths show only that something is on its way, such as a distant barrier.
+        is_common = (carriers[1:] >= FEWEST_HITS) | ((highest[1:] > 0) & (stderr[1:] <= 1e-9 * mean[1:]))
+        has_begun = is_common.any(axis=0) | (mean[1:].sum(axis=0) > allowed) | have_all_stopped
+        is_last_real = is_common[-1] & (mean[-1] > _ROUNDING * np.abs(mean).max(axis=0))
+        return _Octaves(mean[1:], at_most, allowed, has_begun, is_last_real & (mean[-1] > _SLOWEST_FALL * mean[-2]))
