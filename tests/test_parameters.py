@@ -13,7 +13,7 @@ import pytest
 from reference import plain_loop
 
 import emsde
-from emsde import BlackBox, Model, expectation, simulate
+from emsde import BlackBox, Euler, Model, Transformed, expectation, simulate
 
 pytestmark = pytest.mark.once
 X0 = np.array([0.5, -1.0])
@@ -211,3 +211,16 @@ def test_a_long_table_is_read_at_run_time(read):
     assert not traces
     final = simulate(model, starts, 1, steps=1, params={"w": tables}).final
     np.testing.assert_allclose(final - starts, [[read(w, u)] for w, (u,) in zip(tables, starts, strict=True)])
+
+
+@pytest.mark.parametrize("scheme", [Euler(), Transformed(c=0.05)])
+def test_a_long_table_at_a_fixed_place_and_in_time(scheme):
+    knots = np.linspace(-4, 4, 40)
+
+    def drift(t, x, w=-2 - knots**2, k=0.3):
+        return np.interp(x[0], knots, w) * np.sign(x) + np.interp(k, knots, w) + np.interp(t, knots, w)
+
+    models = Model(drift, 1), Model(drift, 1, params={"w": -2 - knots**2, "k": 0.3})
+    np.testing.assert_allclose(
+        *[simulate(one, 0.1, 1, steps=32, paths=4, seed=1, scheme=scheme).final for one in models]
+    )

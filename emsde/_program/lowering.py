@@ -143,9 +143,7 @@ class _Lowering:
         order = walk(values.values())
         if holds := {node: node.args[0] for node in order if node.op == "hold"}:
             return self._assignment(dict(zip(values, substitute(list(values.values()), holds), strict=True)))
-        takes = [node for node in order if node.op == "take" and self._rate(node.args[1]) != FIXED]
-        if takes:
-            # A table is shared by all lanes, so entries that differ between them are chosen by comparisons.
+        if takes := [node for node in order if node.op == "take" and self._cannot_be_filled(node)]:
             choices = {node: picked(node.args[0], node.args[1].args) for node in takes}
             return self._assignment(dict(zip(values, substitute(list(values.values()), choices), strict=True)))
         lowered: list[Statement] = []
@@ -163,6 +161,11 @@ class _Lowering:
             elif node.op == "item":
                 self._lasting[node] = Value(FREE, outputs[node.args[0]].place + node.value)
         return lowered + self._block_after_time_terms(values)
+
+    def _cannot_be_filled(self, take: Node) -> bool:
+        """A table is filled by "setup", for all lanes. That section cannot read it yet, nor can lanes have their own."""
+        table = take.args[1]
+        return table.op == "entries" and (self._rate(table) != FIXED or self._rate(take) == FIXED)
 
     def _block_after_time_terms(self, values: Mapping[Node, Node]) -> list[Statement]:
         block = self._block(values, FREE)
