@@ -41,7 +41,7 @@ TRAPS = {
     ),
     "a staircase that finer steps resolve": (
         (Model(0, 7), 100.3, 1),
-        {"payoff": lambda t, x: np.floor(x[0]), "wrt": "x0", "tol": 0.1},
+        {"payoff": lambda t, x: np.floor(x[0]), "wrt": "x0", "tol": 0.03},
         1,
         0.05,
     ),

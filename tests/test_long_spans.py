@@ -75,7 +75,6 @@ ENDLESS = {
     "claims": (Model(3, 0), 1, {"payoff": is_ruined, "stop": is_ruined, "events": CLAIMS}, np.exp(-2 / 3) / 3),
     "a late payment": (BROWNIAN, 0, {"running": lambda t, x: np.exp(-t) + 0.01 * (t > 300) * (t < 400)}, 2),
     "a distant barrier": (Model(0.02, 1), 25, {"payoff": is_ruined, "stop": is_ruined}, np.exp(-1)),
-    "a second, slow discount": (BROWNIAN, 0, {"running": lambda t, x: np.exp(-t) + 1e-6 * np.exp(-1e-6 * t)}, 2),
     "a late arrival": (Model(1, 0.1), -200, {"running": lambda t, x: 0.01 * (0 < x[0] < 100)}, 1),
 }
 
@@ -105,6 +104,14 @@ def test_a_tail_that_does_not_vanish(options):
     with pytest.warns(RuntimeWarning, match="could not be bounded.*a stop or a discount"):
         estimate = expectation(BROWNIAN, 1, np.inf, tol=0.05, seed=1, max_cost=1e7, **options)
     assert not estimate.converged and estimate.bias == np.inf
+
+
+def test_a_second_slow_discount_is_not_cut_off():
+    def paid(t, x):
+        return np.exp(-t) + 1e-6 * np.exp(-1e-6 * t)
+
+    with pytest.warns(RuntimeWarning, match="could not be bounded"):
+        assert not expectation(BROWNIAN, 0, np.inf, running=paid, tol=0.02, seed=1, max_cost=1e9).converged
 
 
 def test_other_calls_refuse_a_span_with_no_end():

@@ -85,7 +85,7 @@ def _stakes(
         if not nodes:
             return np.zeros((*places.shape[:-1], 1))
         values = Probe(nodes, problem.dynamics.dim, problem.shared)(places.reshape(-1, places.shape[-1]))
-        return np.abs(values).reshape(*places.shape[:-1], -1)
+        return np.abs(values).reshape(*places.shape[:-1], len(nodes))
 
     durations = np.diff(samples[0, :, 0], append=problem.end)[:, None]
     earned = np.where(is_running[..., None], sizes(running, samples) * durations, 0)
