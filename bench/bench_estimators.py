@@ -36,7 +36,7 @@ def bench_dividend_value(steps, race, report):
     def ours():
         return emsde.expectation(
             model, 1, horizon, running=lambda t, x: 0.9 * (x >= threshold) * np.exp(-0.5 * t), stop=lambda t, x: x <= 0,
-            steps=steps, paths=paths, seed=1, threads=1,
+            steps=steps, paths=paths, seed=1, threads=1, noise="fast",
         )  # fmt: skip
 
     def theirs():

@@ -163,7 +163,7 @@ class _Lowering:
         return lowered + self._block_after_time_terms(values)
 
     def _cannot_be_filled(self, take: Node) -> bool:
-        """A table is filled by "setup", for all lanes. That section cannot read it yet, nor can lanes have their own."""
+        """The section "setup" fills a table for all lanes. It cannot read it yet, nor can lanes have their own."""
         table = take.args[1]
         return table.op == "entries" and (self._rate(table) != FIXED or self._rate(take) == FIXED)
 
