@@ -34,7 +34,8 @@ class Arguments(NamedTuple):
     per_path: frozenset[str] = frozenset()
 
     def only(self, names: Iterable[str]) -> Arguments:
-        return Arguments({name: self.values[name] for name in names}, self.per_path)
+        values = {name: self.values[name] for name in names}
+        return Arguments(values, self.per_path.intersection(values))
 
     @property
     def numbers(self) -> dict[str, float]:
