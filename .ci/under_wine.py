@@ -19,6 +19,7 @@ class Absent(ModuleType):
         pytest.skip(f"needs {self.__name__}", allow_module_level=True)
 
 
-for part in ("", ".special", ".stats", ".interpolate", ".integrate", ".linalg", ".optimize", ".sparse"):
-    sys.modules["scipy" + part] = Absent("scipy" + part)
+PARTS = "special", "stats", "interpolate", "integrate", "linalg", "optimize", "sparse", "sparse.linalg"
+for name in ("scipy", *[f"scipy.{part}" for part in PARTS]):
+    sys.modules[name] = Absent(name)
 concurrent.futures.ProcessPoolExecutor = Absent("a process pool")
