@@ -120,6 +120,8 @@ class Stepper:
         is_shuffled: bool = False,
         swaps_halves: bool = False,
         most_records: int = 0,
+        steps_before: int = 0,
+        steps_after: int = 0,
     ) -> bytearray: ...
 
 def fill_part_of_step(

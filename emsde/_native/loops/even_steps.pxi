@@ -204,9 +204,9 @@ cdef int64_t run_epoch(EvenLoop *loop, int64_t first, int64_t last, bint leads) 
 cdef void run_even(EvenLoop *loop, int64_t *paths, int64_t count) noexcept nogil:
     """Only the paths that are still running take part in the next epoch, so stopped ones cost nothing."""
     cdef Run *run = loop.run
-    cdef int64_t block, last, first = 0
-    while count > 0 and first < run.job.grid.steps:
-        last, block = run.job.grid.steps, 0
+    cdef int64_t block, last, first = run.job.steps_before, end = run.job.grid.steps - run.job.steps_after
+    while count > 0 and first < end:
+        last, block = end, 0
         while block < count and run.machine.status == OK:
             load_paths(run, paths + block, min(count - block, run.machine.capacity))
             last = run_epoch(loop, first, last, block == 0)

@@ -25,11 +25,11 @@ cdef int64_t begin_paths(Run *run, int64_t first, int64_t count, int64_t *runnin
     cdef int64_t path, lane, k, block = 0
     for path in range(first, first + count):
         running[path - first] = path
-        for k in range(layout.carried):
+        for k in range(layout.carried if job.steps_before == 0 else 0):
             job.state[path * layout.carried + k] = job.x0[path * job.x0_stride + k] if k < layout.dim else 0
         if job.stop_index != NULL:
             job.stop_index[path], job.stop_time[path] = -1, job.grid.end
-    while block < count and layout.code.entry[<int>BEGIN] >= 0:
+    while block < count and job.steps_before == 0 and layout.code.entry[<int>BEGIN] >= 0:
         load_paths(run, running + block, min(count - block, machine.capacity))
         machine.memory[SCALAR_NOW] = job.grid.start
         for lane in range(machine.lanes):
@@ -136,12 +136,15 @@ cdef class Stepper:
         const double[::1] positions not None, double[:, ::1] state not None, double[:, :, ::1] saved not None,
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
         double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
-        bint is_shuffled=False, bint swaps_halves=False, int64_t most_records=0,
+        bint is_shuffled=False, bint swaps_halves=False, int64_t most_records=0, int64_t steps_before=0,
+        int64_t steps_after=0,
     ):
         """Returns the bytes of the events' records."""
         cdef const Layout *layout = &self.layout
         cdef int64_t paths = state.shape[0], saves = positions.shape[0]
         require(grid_fits(start, end, steps, halvings), "an impossible grid")
+        require(steps_before >= 0 and 0 <= steps_after < steps - steps_before, "an empty leg")
+        require(steps_before + steps_after == 0 or halvings == saves == 0, "a leg with saves or halved steps")
         require(paths > 0 and state.shape[1] == layout.carried, "a state of the wrong shape")
         require(x0.shape[0] in (1, paths) and x0.shape[1] == layout.dim, "x0 of the wrong shape")
         require(shared.shape[0] == layout.shared, "the wrong number of parameters")
@@ -164,6 +167,7 @@ cdef class Stepper:
             job.grid.scale[job.grid.depth] *= -1
         job.layout, job.halvings, job.seed, job.first_path, job.paths = layout, halvings, seed, first_path, paths
         job.noise, job.is_shuffled = NOISES.index(noise), is_shuffled
+        job.steps_before, job.steps_after = steps_before, steps_after
         job.x0, job.x0_stride = &x0[0, 0], layout.dim if x0.shape[0] > 1 else 0
         job.shared, job.varying = &shared[0], &varying[0, 0]
         job.increments = NULL
