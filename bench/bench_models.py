@@ -22,12 +22,13 @@ def field(t, x):
     return np.roll(x, 1, axis=0) + np.roll(x, -1, axis=0) - 2 * x - np.sign(x)
 
 
-def numpy_loop(drift, dim, steps, paths):
+def numpy_loop(drift, dim, steps, paths, look=lambda x: None):
     """All paths at once, on the last axis."""
     generator, h = np.random.default_rng(1), 1 / steps
     x = np.zeros(dim if paths == 1 else (dim, paths))
     for k in range(steps):
         x = x + h * drift(k * h, x) + math.sqrt(h) * generator.standard_normal(x.shape)
+        look(x)
     return x
 
 
@@ -48,6 +49,25 @@ def bench_large_systems(name, drift, dim, steps, paths, race, report):
 
     best = race(rounds=3, ours=ours, loop=lambda: numpy_loop(drift, dim, steps, paths))
     report(f"{name}, {paths} x {steps} steps", f"{best['ours'] / best['loop']:.2f} of a NumPy loop's time", "<= 2")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "look"),
+    [
+        ("a stop on the mean", {"stop": lambda t, x: x.mean() >= 1}, lambda x: x.mean(axis=0) >= 1),
+        ("a stop on the largest", {"stop": lambda t, x: np.abs(x).max() >= 6}, lambda x: np.abs(x).max(axis=0) >= 6),
+        ("an integral", {"integrals": {"mean": lambda t, x: x.mean()}}, lambda x: x.mean(axis=0)),
+        ("ten saves", {"save_at": np.linspace(0.0333, 1, 10)}, lambda x: None),
+    ],
+)
+def bench_large_systems_with_more(name, options, look, race, report):
+    """The loop tests its stop only at grid times."""
+
+    def ours():
+        return emsde.simulate(emsde.Model(field, 1.0, 4096), 0, 1, steps=1000, paths=16, seed=1, threads=1, **options)
+
+    best = race(rounds=2, ours=ours, loop=lambda: numpy_loop(field, 4096, 1000, 16, look))
+    report(f"4,096-point field, 16 x 1000 steps, {name}", f"{best['ours'] / best['loop']:.2f} of the loop's", "<= 2")
 
 
 def bench_long_table(benchmark, report):

@@ -1,5 +1,6 @@
 """Systems of many coordinates, which run on whole arrays or on a tape according to the size of the run."""
 
+import math
 import pickle
 import tracemalloc
 
@@ -182,6 +183,53 @@ def test_integrals_and_saves_stay_on_arrays(noise, monkeypatch):
     np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
     for name in integrals:
         np.testing.assert_allclose(found.integrals[name], expected.integrals[name], atol=1e-12)
+
+
+STOPS = [
+    lambda t, x: x.mean() >= 0.3,
+    lambda t, x: x[4] + t * x[1] >= 0,
+    lambda t, x, level: x[1] >= level,
+    lambda t, x: np.linalg.norm(x) >= 8,
+    lambda t, x: x[0] >= 0,
+    lambda t, x: t >= 0.4,
+    [lambda t, x: t >= 0.9, lambda t, x: (x[2] <= -1) & (t > 0.3)],
+]
+
+
+@pytest.mark.parametrize("diffusion", [0.8, MATRIX / 2, lambda t, x: np.cos(x)[:, None] * MATRIX])
+@pytest.mark.parametrize("stop", STOPS)
+def test_a_stop_on_one_quantity_stays_on_arrays_and_is_that_of_a_tape(stop, diffusion, monkeypatch):
+    options = {"steps": STEPS, "paths": 20, "seed": 1, "stop": stop, "save_at": "steps"}
+    options["integrals"] = {"mean": lambda t, x: x.mean()}
+    if stop is STOPS[2]:
+        options["params"] = {"level": np.linspace(0.6, 2, 20)}
+    model = Model(ring, diffusion, DIM)
+    expected = traced(model, X0, 1, **options)
+    monkeypatch.setattr(stepper, "most_nodes", None)
+    found = simulate(model, X0, 1, **options)
+    assert expected.stopped.any()
+    np.testing.assert_array_equal(found.stop_index, expected.stop_index)
+    np.testing.assert_allclose(found.stop_time, expected.stop_time, atol=1e-12)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-10)
+    np.testing.assert_allclose(found.integrals["mean"], expected.integrals["mean"], atol=1e-12)
+
+
+def test_two_barriers_on_the_mean_of_many_coordinates():
+    """The mean is a Brownian motion. It leaves (-1, 2) at the top with the chance 1/3, at the mean time 2."""
+    stops = [lambda t, x: x.mean() <= -1, lambda t, x: x.mean() >= 2]
+    run = simulate(Model(0, 10, dim=100), 0, 24, steps=48, paths=1500, seed=1, stop=stops)
+    assert abs(run.stop_index.mean() - 1 / 3) < 0.04 and abs(run.stop_time.mean() - 2) < 0.16
+    np.testing.assert_allclose(run.final.mean(axis=1), np.where(run.stop_index, 2, -1))
+
+
+@pytest.mark.parametrize("stop", [lambda t, x: np.abs(x).max() >= 3, lambda t, x: np.any(np.abs(x) >= 3)])
+def test_a_stop_on_the_largest_of_many_coordinates(stop):
+    """Each of the independent coordinates leaves (-3, 3) by t = 0.8 with the chance 4 Phi(-3 / sqrt(0.8))."""
+    run = simulate(Model(0, 1, dim=600), 0, 0.8, steps=40, paths=63, seed=1, stop=stop)
+    chance = 1 - (1 - 2 * math.erfc(3 / math.sqrt(1.6))) ** 600
+    assert abs(run.stopped.mean() - chance) < 0.18
+    largest = np.abs(run.final).max(axis=1)
+    assert (largest[~run.stopped] < 3).all() and (largest[run.stopped] >= 3).all() and largest.max() < 3 + 1e-9
 
 
 def test_a_stop_on_the_mean_of_many_coordinates():

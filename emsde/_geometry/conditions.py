@@ -7,11 +7,14 @@ x @ x <= 4 becomes |x| <= 2, and abs(x) >= 1 becomes the two comparisons x >= 1 
 from typing import NamedTuple
 
 from emsde._graph.calculus import gradient
-from emsde._graph.functions import equal, floor, select, sqrt
+from emsde._graph.functions import equal, floor, maximum, select, sqrt
 from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, is_parameter
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.solving import peel
-from emsde._graph.traversal import is_opaque, substitute, walk
+from emsde._graph.traversal import dependents, is_opaque, substitute, walk
+
+# A stop on the extreme of more terms than this has one barrier, and not one for each term.
+_WIDEST = 512
 
 
 def atoms(conditions: Vector) -> list[Node]:
@@ -70,6 +73,7 @@ class _Rewriter(NamedTuple):
     other: Node
     takes_roots: bool
     splits_parameters: bool
+    widest: float
 
     def compare(self, operand: Node, other: Node | None = None, flipped: bool = False) -> Node:
         other = self.other if other is None else other
@@ -86,10 +90,27 @@ class _Rewriter(NamedTuple):
         if self.other.is_constant and operand.op == "select" and any(arg.is_constant for arg in args):
             return select(args[0], self.compare(args[1]), self.compare(args[2]))
         may_split = self.op != "equal" and (self.splits_parameters or _moving_leaves(operand))
-        if may_split and operand.op in ("absolute", "maximum", "minimum"):
-            a, b = map(self.compare, (args[0], -args[0]) if operand.op == "absolute" else args)
-            return a | b if (operand.op == "minimum") != self.is_above else a & b
-        return None
+        if may_split and operand.op == "absolute":
+            return self._joined(self.compare(args[0]), self.compare(-args[0]))
+        return self._split_extreme() if may_split and operand.op in ("maximum", "minimum") else None
+
+    def _split_extreme(self) -> Node | None:
+        """Takes a whole chain of maxima or minima apart at once. Link by link, that would take quadratic time."""
+        operand = self.operand
+        moving = dependents([operand], _moving_leaves(operand))
+
+        def links(node: Node) -> Vector:
+            return node.args if node.op == operand.op and (self.splits_parameters or node in moving) else ()
+
+        chain, parts = walk([operand], links), dict[Node, Node]()
+        if sum(not links(node) for node in chain) > self.widest:
+            return None
+        for node in chain:
+            parts[node] = self._joined(*[parts[arg] for arg in node.args]) if links(node) else self.compare(node)
+        return parts[operand]
+
+    def _joined(self, a: Node, b: Node) -> Node:
+        return a | b if (self.operand.op == "minimum") != self.is_above else a & b
 
     def unwrap(self) -> Node | None:
         """The comparison with the operand's outermost function moved to the other side, if that side is fixed."""
@@ -112,7 +133,7 @@ class _Rewriter(NamedTuple):
         return self.compare(sqrt(operand), sqrt(other)) if self.takes_roots and _is_sum_of_squares(operand) else None
 
 
-def _rewrite(atom: Node, *choices: bool) -> Node:
+def _rewrite(atom: Node, choices: tuple[bool, bool, float]) -> Node:
     a, b = atom.args
     for view in (_Rewriter(atom.op, False, a, b, *choices), _Rewriter(atom.op, True, b, a, *choices)):
         for attempt in (view.split, view.unwrap):
@@ -121,16 +142,28 @@ def _rewrite(atom: Node, *choices: bool) -> Node:
     return atom
 
 
-def simplified(conditions: Vector, takes_roots: bool = True, splits_parameters: bool = True) -> list[Node]:
+def simplified(
+    conditions: Vector, takes_roots: bool = True, splits_parameters: bool = True, widest: float = _WIDEST
+) -> list[Node]:
     """Conditions for the same sets, up to rounding, whose comparisons cannot be rewritten further.
 
     Without `takes_roots`, a sum of squares stays as it is, which is cheaper to evaluate. Without `splits_parameters`,
     a piecewise function of parameters alone, such as the root of a squared radius, stays one threshold.
+    So does a maximum or a minimum of more than `widest` terms.
     """
     conditions = list(conditions)
     while True:
-        changes = {atom: _rewrite(atom, takes_roots, splits_parameters) for atom in atoms(conditions)}
+        changes = {atom: _rewrite(atom, (takes_roots, splits_parameters, widest)) for atom in atoms(conditions)}
         changes = {atom: parts for atom, parts in changes.items() if parts is not atom}
         if not changes:
             return conditions
         conditions = substitute(conditions, changes)
+
+
+def as_one_comparison(condition: Node) -> Node:
+    """A union of very many inequalities as one on their largest margin. Any other condition stays as it is."""
+    logic = walk([condition], lambda node: node.args if node.op == "logical_or" else ())
+    parts = [node for node in logic if node.op != "logical_or"]
+    if len(parts) <= _WIDEST or {part.op for part in parts} not in ({"less"}, {"less_equal"}):
+        return condition
+    return apply(parts[0].op, ZERO, maximum(*map(margin, parts)))

@@ -84,7 +84,7 @@ def _faces(
         return None
     others = signed_barriers(equation, conditions) if walls else []
     for owner, wall in enumerate(walls):
-        barriers = barriers_of_union(equation, [wall.forbidden])
+        barriers = barriers_of_union(equation, simplified([wall.forbidden], splits_parameters=False, widest=np.inf))
         if not barriers or not all(_bounds_a_convex_room(barrier, params) for barrier in barriers):
             return None
         for barrier in barriers:

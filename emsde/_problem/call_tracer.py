@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import cast
 
-from emsde._geometry.conditions import atoms, simplified, tests_equality
+from emsde._geometry.conditions import as_one_comparison, atoms, simplified, tests_equality
 from emsde._graph.equation import Guard
 from emsde._graph.functions import as_condition
 from emsde._graph.nodes import TIME, Node, Nodes
@@ -88,6 +88,7 @@ class CallTracer:
                 f"{name} must give a condition, as in `lambda t, x: x[0] <= 0`, but {brief(source)} gives a number; "
                 "compare it with something"
             )
+        node = as_one_comparison(node)
         if not may_be_equality and any(map(tests_equality, atoms(simplified([node])))):
             warn(
                 "stop tests for equality, which a path steps over; write <= or >= to catch the crossing",

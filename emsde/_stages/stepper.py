@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from emsde import _core
+from emsde._geometry.conditions import simplified
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum
-from emsde._graph.nodes import TIME, bounded_growth, most_nodes, parameter, variable, variables
+from emsde._graph.nodes import TIME, bounded_growth, most_nodes, parameter, state, variable, variables
 from emsde._llvm.choice import Compilable, compilable
 from emsde._model.arrays import ArrayDynamics
 from emsde._model.dynamics import Dynamics, cached
@@ -19,9 +20,11 @@ from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
 from emsde._stages.array_stepper import ArrayStepper, are_called_back
+from emsde._stages.array_stop import GIVEN, ArrayStop, along_quantity, quantity_in
 from emsde._stages.control import DENSITY, LENGTH, NEXT, START, control_variables
 from emsde._stages.integrals import TracedIntegrals
 from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, parts_of, slots_of, write_hooks, write_save
+from emsde._stages.stop import Stop
 from emsde._tape.emission import emit_tape
 
 _PYTHON_LANES = 8192
@@ -47,15 +50,31 @@ def stepper_for(
     dynamics: Dynamics, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
 ) -> Stepper:
     """`shared` and `varying` name the parameters. `saves` says whether some save lies between grid times."""
-    if isinstance(dynamics, ArrayDynamics) and stages[0] == Advance(FITTED_EULER):
-        integrals = [one for one in stages[1:] if isinstance(one, TracedIntegrals) and are_called_back(one.nodes)]
-        if len(integrals) == len(stages) - 1:
-            slots = [Slot(STATE, dynamics.dim), *[slot for one in integrals for slot in one.sums]]
-            integrands = [node for one in integrals for node in one.nodes]
-            return Stepper(ArrayStepper(dynamics, integrands, shared, varying), _columns_of(slots), {})
+    if isinstance(dynamics, ArrayDynamics) and (stepper := _on_arrays(dynamics, stages, shared, varying, saves)):
+        return stepper
     equation = dynamics.equation
     with bounded_growth(most_nodes(dynamics.dim)):
         return _compile(equation, stages, shared, varying, saves)
+
+
+def _on_arrays(
+    dynamics: ArrayDynamics, stages: tuple[Stage, ...], shared: tuple[str, ...], varying: tuple[str, ...], saves: bool
+) -> Stepper | None:
+    """None if some stage needs a tape."""
+    integrals = [one for one in stages if isinstance(one, TracedIntegrals) and are_called_back(one.nodes)]
+    stops = [one for one in stages if isinstance(one, Stop) and not saves]
+    if stages != (Advance(FITTED_EULER), *stops, *integrals):
+        return None
+    array_stop = None
+    for stop in stops:
+        conditions = tuple(simplified(stop.conditions))
+        if (quantity := quantity_in(conditions, state(dynamics.dim))) is None:
+            return None
+        line = _compile(*along_quantity(conditions, quantity), shared, (*GIVEN, *varying), saves=False)
+        array_stop = ArrayStop(cast(_core.Stepper, line.compiled), quantity, dynamics.dim, (*shared, *varying))
+    slots = [Slot(STATE, dynamics.dim), *[slot for one in integrals for slot in one.sums]]
+    integrands = [node for one in integrals for node in one.nodes]
+    return Stepper(ArrayStepper(dynamics, integrands, array_stop, shared, varying), _columns_of(slots), {})
 
 
 def _compile(
