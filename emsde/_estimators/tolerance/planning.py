@@ -136,12 +136,13 @@ class Planner:
         corrections, window = self._corrections, self._windows[:, None]
         rate = self._rates[window]
         most_for_window = bias * (2**rate - 1) * 2 ** (rate * (last - window))
-        allowed = most_for_window * 2 ** (rate * (window - self._grids)) / self._prior.margin(window)
-        paths = corrections.paths_for(np.maximum(allowed - self._sizes, 1e-50) ** 2)
-        # Whatever is hoped of a window, it needs more paths for as long as its bound is too large.
-        is_short = self._bounds > most_for_window
-        paths = np.where(is_short | (window >= self._known), paths, 0)
-        paths = np.maximum(paths, is_short * 1.5 * corrections.paths)
+        carried = 2 ** (rate * (window - self._grids)) / self._prior.margin(window)
+        allowed, is_short = most_for_window * carried, self._bounds > most_for_window
+        # Whatever is hoped of a window, a bound that is too large falls only as its noise does.
+        stderrs = np.minimum(
+            allowed - self._sizes, np.where(is_short, 0.4 * (most_for_window - self._least) * carried, np.inf)
+        )
+        paths = np.where(is_short | (window >= self._known), corrections.paths_for(np.maximum(stderrs, 1e-50) ** 2), 0)
         is_member = (window - WINDOW < self._grids) & (self._grids <= window)
         can_serve = (allowed > self._sizes) & (most_for_window > self._least) & (window <= last)
         paths = np.where(is_member, np.where(can_serve, paths, 1e200), 0)
