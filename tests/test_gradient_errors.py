@@ -63,6 +63,12 @@ TRAPS = {
         stats.norm.pdf((np.log(100 / 110) + 0.005) / 0.3) / 30,
         2e-3,
     ),
+    "a steep ramp that paths miss if they see the seasons at one phase": (
+        (Model(lambda t, x: np.cos(2 * np.pi * t), 0.5), 0, 64),
+        {"payoff": lambda t, x: np.clip(x[0] / 1e-5, 0, 1), "wrt": "x0", "tol": 8e-3},
+        stats.norm.pdf(0) / 4,
+        0.5,
+    ),
     "a long run in two wells": (
         (Model(lambda t, x, m: m + 3 * np.tanh(3 * x) - 2 * x, 1.5, params={"m": 0.0}), 0, 200),
         {"running": lambda t, x: x / 200, "wrt": "m", "steps": 4096, "paths": 2000},

@@ -1,5 +1,6 @@
 """Adds a gradient to an expectation, by tangents if they can be trusted and by differences if not."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,27 +16,24 @@ from emsde._estimators.gradients.visibility import require_light_tails, require_
 from emsde._estimators.measured import Estimator
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.tolerance.result import MultilevelEstimate
-from emsde._estimators.tolerance.scales import stable_steps
-from emsde._estimators.valuation import Sum
+from emsde._estimators.tolerance.scales import scale_in_time, stable_steps
+from emsde._estimators.valuation import Sum, Valuation
 from emsde._geometry.conditions import atoms
 from emsde._graph.traversal import depends
 from emsde._problem.problem import Problem
 from emsde._program.differentiation import NotDifferentiable
+from emsde._run.budget import Budget
 from emsde._run.tasks import PathError
 from emsde._stages.barrier import Barrier
 from emsde._types import Flags
 
-# With a tolerance, pilot runs take the first stable grid within these limits.
-_FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS = 64, 2**16
+# With a tolerance, pilot runs take this many steps, or more for the sake of a function of the time, or of stability.
+_FEWEST_PILOT_STEPS, _MOST_STEPS_FOR_TIME, _MOST_PILOT_STEPS = 64, 2**12, 2**16
 
 
 def with_gradient(estimator: Estimator, estimand: Estimand, value: Sum, wanted: Wrt) -> Estimate:
     directions, estimate, cautions = wanted.directions, None, []
-    pilot_steps = (
-        estimator.steps
-        or stable_steps(value[0], estimator.budget, _FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS)
-        or _FEWEST_PILOT_STEPS
-    )
+    pilot_steps = estimator.steps or _pilot_steps(value[0], estimator.budget)
     try:
         tangents = [with_tangents(one, directions, estimand.held_in(one)) for one in value]
         require_visible_slopes(tangents[0], estimator, pilot_steps)
@@ -62,6 +60,13 @@ def with_gradient(estimator: Estimator, estimand: Estimand, value: Sum, wanted: 
         gradient_stderr=wanted.by_name(stderr, shape),
         cautions=(*estimate.cautions, *cautions),
     )
+
+
+def _pilot_steps(valuation: Valuation, budget: Budget) -> int:
+    """On a grid that is unstable, or that meets a periodic force at one phase, pilots go where no path does."""
+    for_time = min(max(scale_in_time(valuation).steps, _FEWEST_PILOT_STEPS), _MOST_STEPS_FOR_TIME)
+    steps: int = 2 ** math.ceil(math.log2(for_time))
+    return stable_steps(valuation, budget, steps, _MOST_PILOT_STEPS) or _FEWEST_PILOT_STEPS
 
 
 def _moves_the_start_off_a_barrier(problem: Problem, directions: Sequence[Direction]) -> Flags:

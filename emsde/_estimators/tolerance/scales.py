@@ -92,7 +92,7 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
         if in_space.steps <= 16 * steps:
             break
         steps *= 8
-    scales = max(_scale_in_time(valuation), in_space)
+    scales = max(scale_in_time(valuation), in_space)
     return scales._replace(meets_vanishing_noise=in_space.meets_vanishing_noise, in_space=in_space.steps)
 
 
@@ -100,7 +100,7 @@ def scales_at(pace: Pace, even: Scales, valuation: Valuation) -> Scales:
     """The scales for steps that grow. A function of the time may have a pulse anywhere, and is followed to the end."""
     if pace.first_step == 1:
         return even
-    return even._replace(steps=max(even.in_space * pace.longest_at_stake, _scale_in_time(valuation, pace).steps))
+    return even._replace(steps=max(even.in_space * pace.longest_at_stake, scale_in_time(valuation, pace).steps))
 
 
 def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
@@ -112,7 +112,7 @@ def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
     return list(dict.fromkeys([*nodes, *[slope for row in derivatives(nodes, seeds) for slope in row]]))
 
 
-def _scale_in_time(valuation: Valuation, pace: Pace | None = None) -> Scales:
+def scale_in_time(valuation: Valuation, pace: Pace | None = None) -> Scales:
     problem, traits = valuation.problem, valuation.traits
     averaged = _with_slopes([node for node in traits.sampled if node not in traits.unaveraged], valuation)
     # The time at which a path is paid varies only if it can stop.
