@@ -35,7 +35,7 @@ print(time.perf_counter() - started)
 # The tolerance, the answer, the Numba loop, the steps at which Euler's bias is measured, and the target.
 RACES = {
     "circle's mean": (2e-4, 0.77070, numba_peers.unit_circle, 128, 1000),
-    "dividend example's mean": (1e-4, 1.16279, numba_peers.dividends, 64, 1000),
+    "dividend example's mean": (1e-4, 1.16279, numba_peers.dividends, 64, 3000),
     "firm's value with ruin": (1e-3, 1.5810, numba_peers.firm_value, 512, 100),
 }
 

@@ -11,6 +11,9 @@ import emsde
 
 ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 REPORT = []
+if os.environ.get("EMSDE_SIMD") == "avx2":
+    # Both sides get the same instructions. Numba reads these when it is imported.
+    os.environ.update(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
 
 
 def pin(cores):
