@@ -122,6 +122,31 @@ def test_a_weight_lowers_the_variance_and_makes_the_value_continuous():
     assert (shifted.mean - weight.mean) / 1e-7 == pytest.approx(-2 * stats.norm.pdf(1), rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("model", "stop"),
+    [
+        (Model(lambda t, x: -2 * np.sign(x), 1), lambda t, x: (x <= -0.7) | (x >= 0.9)),
+        (Model(0.3, 1, dim=2, correlation=0.8), lambda t, x: (x[0] <= -0.5) | (x[1] <= -0.4)),
+        (Model(0, lambda t, x: 1 + np.tanh(x) / 2), lambda t, x: x >= 0.8 - t / 4),
+    ],
+)
+def test_a_correction_of_weights_has_the_mean_of_its_two_grids(model, stop):
+    """The coarse run looks at its midpoints. A step as long as this would show it if that moved its mean."""
+    options = {"payoff": lambda t, x: t + x[0], "running": lambda t, x: x[0] ** 2, "stop": stop, "seed": 1}
+    options |= {"scheme": Bridged(), "noise": "sobol"}
+    level = emsde.multilevel(model, 0, 1, steps=1, tol=1e-3, **options).levels[1]
+    coarse, fine = (expectation(model, 0, 1, steps=n, paths=2**16, **options) for n in (1, 2))
+    stderr = np.sqrt(level.variance / level.paths + coarse.stderr**2 + fine.stderr**2)
+    assert_close(level.mean, stderr, fine.mean - coarse.mean, largest_stderr=3e-3)
+
+
+def test_corrections_of_weights_have_a_variance_that_falls_faster_than_the_step():
+    """Without the midpoints, it falls like the step's square root."""
+    options = {"payoff": call, "stop": lambda t, x: x <= 90, "scheme": Bridged(), "seed": 1}
+    levels = emsde.multilevel(ASSET, 100, 1, steps=2, tol=0.02, **options).levels
+    assert levels[1].variance > 6 * levels[3].variance
+
+
 def test_a_barrier_with_varying_noise_against_finite_differences():
     drift, noise, paid = (
         lambda t, x: 0.3 - x,

@@ -88,7 +88,7 @@ class Valuation:
         return self.weighted() if is_refined else self
 
     def stages(self, is_coarser: bool = False) -> tuple[Stage, ...]:
-        """The coarser run of a correction tosses its coins as the finer one does."""
+        """The coarser run of a correction tosses its coins, or loses its weight, as the finer one does."""
         problem = self.problem
         running = {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING}
         observers = integral_stages(problem, running, self.is_weighted)
@@ -99,6 +99,9 @@ class Valuation:
             stopping = partial(
                 Survival, payoff=self.payoff, has_roulette=self.negligible_weight > 0, negligible=self.negligible_weight
             )
+            # A step that allows twins takes no notice of its midpoints.
+            are_free = traits_of(path_stages(problem, (), stopping), problem.equation).allows_twins
+            stopping = partial(stopping, owns_midpoints=are_free, as_on_finer_grid=is_coarser)
         stages = path_stages(problem, observers, stopping)
         if self.directions:
             stages += (Tangents(stages, self.directions),)

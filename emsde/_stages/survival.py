@@ -7,14 +7,14 @@ least one that is not, v, with the chance w / v, and otherwise 0. That leaves it
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
 from emsde._geometry.jump_sizes import finite_or
 from emsde._geometry.switches import steps_in
 from emsde._graph.equation import Equation
-from emsde._graph.functions import dot, hold, maximum, minimum, select, select_each, sqrt, total
+from emsde._graph.functions import any_of, dot, hold, maximum, minimum, select, select_each, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, parameter
 from emsde._graph.traversal import depends
 from emsde._program.numbering import Streams
@@ -29,6 +29,8 @@ from emsde._types import Params
 WEIGHT, PAID_AT_STOPS = Slot("weight", 1), "paid at stops"
 
 _NEGLIGIBLE, _ROULETTE = parameter("negligible weight"), Stream("exponential", Streams.ROULETTE)
+# This is a parameter so that both grids of a correction share one step, which is then compiled once.
+_AS_ON_FINER_GRID = parameter("weights as on a finer grid")
 
 
 def weighable_barriers(equation: Equation, conditions: Vector) -> list[Barrier] | None:
@@ -43,17 +45,26 @@ def weighable_barriers(equation: Equation, conditions: Vector) -> list[Barrier] 
 
 @dataclass(frozen=True)
 class Survival(Stage):
-    """The conditions must have `weighable_barriers`."""
+    """The conditions must have `weighable_barriers`.
+
+    With `as_on_finer_grid`, the chance of a touch is that given the step's midpoint too. Its mean is the same, but it
+    is then close to what a grid twice as fine loses (Giles, 2008). That takes effect only if the stage
+    `owns_midpoints`, since the mean would change if the step's end depended on them.
+    """
 
     conditions: tuple[Node, ...]
     payoff: tuple[Node, ...]
+    owns_midpoints: bool = False
+    as_on_finer_grid: bool = field(default=False, compare=False)
     has_roulette: bool = False
     negligible: float = field(default=0.0, compare=False)
     stops = True
 
     def traits(self, equation: Equation) -> Traits:
         ends = tuple((TIME, condition) for condition in self.conditions)
-        return replace(NEUTRAL, order=1.0, conditions=self.conditions, influences=ends, allows_exact_solution=False)
+        traits = replace(NEUTRAL, order=1.0, conditions=self.conditions, influences=ends, allows_exact_solution=False)
+        # A coarse path that has seen its midpoints is far from the twin, whose midpoints are the opposite ones.
+        return replace(traits, allows_twins=not self.owns_midpoints)
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
         return [WEIGHT, self._paid]
@@ -62,7 +73,7 @@ class Survival(Stage):
         return [_ROULETTE]
 
     def params(self) -> Params:
-        return {_NEGLIGIBLE.value[1]: self.negligible} if self.has_roulette else {}
+        return {_NEGLIGIBLE.value[1]: self.negligible, _AS_ON_FINER_GRID.value[1]: float(self.as_on_finer_grid)}
 
     def begin(self, step: Step) -> None:
         step.code.assign([HALT, STOP_TIME, *WEIGHT.variables], [first_true(self.conditions), step.t, 1])
@@ -73,11 +84,18 @@ class Survival(Stage):
         barriers = barriers_of_union(step.stepped, self.conditions) or []
         (before,) = code.let([weight])
         chances, moments = _touching(step, barriers, step.end)
+        chances = code.let(chances)
         lasts = _none_of(chances)
         step.weight_if_ending_at = lambda end: before * _none_of(_touching(step, barriers, end)[0])
         # The weight that is lost is divided among the barriers in proportion to their chances.
         scale = weight if len(barriers) == 1 else weight * (1 - lasts) / maximum(total(chances), 1e-300)
-        left, *values = code.let([weight * lasts, *[scale * chance for chance in chances], *moments])
+        left, losses = weight * lasts, [scale * chance for chance in chances]
+        if self.owns_midpoints:
+            extras = code.declare([0] * len(barriers))
+            with code.when(_AS_ON_FINER_GRID > 0):
+                code.assign(extras, [weight * extra for extra in _told_by_midpoint(step, barriers, chances)])
+            left, losses = maximum(left - total(extras), 0), list(map(operator.add, losses, extras))
+        left, *values = code.let([left, *losses, *moments])
         losses, moments = values[: len(barriers)], values[len(barriers) :]
 
         if self.payoff:
@@ -103,11 +121,30 @@ def _touching(step: Step, barriers: Sequence[Barrier], end: Vector) -> tuple[lis
     """For each barrier, the chance that a step to `end` touches it, and the share of the step that passes before."""
     chances, moments = [], []
     for barrier in barriers:
-        has_crossed, later = step.at_next([barrier.holds, barrier.distance], end)
-        bridge = Bridge(barrier.distance, later, _variance(step, barrier, later))
+        bridge, (has_crossed,) = _bridge(step, barrier, end), step.at_next([barrier.holds], end)
         chances.append(select(has_crossed, 1, bridge.chance))
         moments.append(bridge.mean_moment)
     return chances, moments
+
+
+def _told_by_midpoint(step: Step, barriers: Sequence[Barrier], chances: list[Node]) -> Iterator[Node]:
+    """The further share of the weight that each barrier takes. Given the step's ends, each has the mean 0.
+
+    That would not hold for a product, so only the likeliest barrier is told.
+    """
+    for k, (barrier, chance) in enumerate(zip(barriers, chances, strict=True)):
+        a, b, variance = _bridge(step, barrier, step.end)
+        bend = total(entry * step.code.draw(Stream("midpoint", j)) for j, entry in barrier.noise.items())
+        middle = (a + b + bend * sqrt(variance / barrier.variance_rate)) / 2 if barrier.noise else a
+        halves = [Bridge(end, middle, variance / 2).chance for end in (a, b)]
+        others = chances[:k] + chances[k + 1 :]
+        is_told = (chance > 0) & (chance < 1) & ~any_of(other >= chance for other in others)
+        yield select(is_told, (1 - chance - select(middle > 0, _none_of(halves), 0)) * _none_of(others), 0)
+
+
+def _bridge(step: Step, barrier: Barrier, end: Vector) -> Bridge:
+    (later,) = step.at_next([barrier.distance], end)
+    return Bridge(barrier.distance, later, _variance(step, barrier, later))
 
 
 def _none_of(chances: Vector) -> Node:
