@@ -444,7 +444,7 @@ def test_an_unsound_event_fails_the_path_and_says_why(events, message):
 
 
 def test_event_times_must_fit_in_memory(monkeypatch):
-    monkeypatch.setattr("emsde._simulate.event_times.memory_limit", lambda: 2**20)
+    monkeypatch.setattr("emsde._simulate.event_times.recent_memory_limit", lambda: 2**20)
     events = {"tick": Event(rate=100)}
     with pytest.raises(MemoryError, match="times of the events would take more memory"):
         simulate(STILL, 0, 1, steps=1, paths=1000, events=events)

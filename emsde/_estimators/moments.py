@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -100,7 +101,7 @@ class Moments:
     def degrees_of_freedom(self) -> int | None:
         return None if self.replicates is None else int(np.count_nonzero(self.replicates.paths)) - 1
 
-    @property
+    @cached_property
     def variance_of_mean(self) -> Array:
         if self.replicates is None or not self.degrees_of_freedom:
             return self.variance / self.paths

@@ -96,12 +96,7 @@ class Valuation:
             observers += (FinalPayoff(self.payoff, self.smoothed, problem.scheme, problem.end),)
         stopping: Callable[[tuple[Node, ...]], Stage] = partial(Stop, as_on_finer_grid=is_coarser)
         if self.is_weighted:
-            stopping = partial(
-                Survival, payoff=self.payoff, has_roulette=self.negligible_weight > 0, negligible=self.negligible_weight
-            )
-            # A step that allows twins takes no notice of its midpoints.
-            are_free = traits_of(path_stages(problem, (), stopping), problem.equation).allows_twins
-            stopping = partial(stopping, owns_midpoints=are_free, as_on_finer_grid=is_coarser)
+            stopping = partial(self._survival, owns_midpoints=self._has_free_midpoints, as_on_finer_grid=is_coarser)
         stages = path_stages(problem, observers, stopping)
         if self.directions:
             stages += (Tangents(stages, self.directions),)
@@ -110,6 +105,16 @@ class Valuation:
         if self.first_step < 1:
             stages += (Growth(self.first_step, problem.end - problem.start),)
         return stages
+
+    @property
+    def _survival(self) -> partial[Survival]:
+        least = self.negligible_weight
+        return partial(Survival, payoff=self.payoff, has_roulette=least > 0, negligible=least)
+
+    @cached_property
+    def _has_free_midpoints(self) -> bool:
+        """A step that allows twins takes no notice of its midpoints."""
+        return traits_of(path_stages(self.problem, (), self._survival), self.problem.equation).allows_twins
 
     def job(self, steps: int, is_coarser: bool = False) -> Job:
         stages = self.stages(is_coarser)

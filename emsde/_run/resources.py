@@ -36,6 +36,11 @@ def memory_limit() -> int:
     return min(limits)
 
 
+def recent_memory_limit() -> int:
+    """`memory_limit`, read at most once a second."""
+    return _memory_during(int(time.monotonic()))
+
+
 def _cores_in_affinity() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -43,6 +48,11 @@ def _cores_in_affinity() -> int:
 @lru_cache(maxsize=1)
 def _quota_during(second: int) -> int:
     return _quota_in_cores()
+
+
+@lru_cache(maxsize=1)
+def _memory_during(second: int) -> int:
+    return memory_limit()
 
 
 def _quota_in_cores() -> int:

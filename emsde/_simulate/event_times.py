@@ -6,7 +6,7 @@ from typing import overload
 
 import numpy as np
 
-from emsde._run.resources import memory_limit
+from emsde._run.resources import recent_memory_limit
 from emsde._types import Array, Integers
 
 # The core writes three numbers for each firing, and sorting them takes about as much again.
@@ -48,4 +48,4 @@ class EventTimes(Sequence[Array]):
 
 def room_for_records(other_bytes: int) -> int:
     """The most firings that can be recorded beside the rest of the output."""
-    return max((memory_limit() - other_bytes) // _BYTES_PER_FIRING, 1)
+    return max((recent_memory_limit() - other_bytes) // _BYTES_PER_FIRING, 1)

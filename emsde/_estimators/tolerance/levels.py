@@ -39,10 +39,13 @@ class Levels:
         # With twins, a correction averages two fine paths whose half steps are in opposite orders (Giles and Szpruch).
         self._has_twins = all(valuation.traits.allows_twins for valuation in mixture.valuations)
         self.grids: list[int] = []
-        self.pace = Pace()
+        self._paced = list(mixture.valuations)
         self._values: dict[int, Moments] = {}
         self._corrections: dict[int, Moments] = {}
         self._paths_run: Counter[tuple[int, bool]] = Counter()
+
+    def set_pace(self, pace: Pace) -> None:
+        self._paced = [pace.applied_to(valuation) for valuation in self.mixture.valuations]
 
     @property
     def values(self) -> list[Moments]:
@@ -84,13 +87,10 @@ class Levels:
             return False
         first = _PATHS_APART * (2 * steps.bit_length() + (not is_correction)) + so_far
         self._paths_run[steps, is_correction] += paths
-        fine = [self._job(one, steps, paths, first, is_coarser=False) for one in self.mixture.valuations]
+        fine = [self._job(one, steps, paths, first, is_coarser=False) for one in self._paced]
         jobs, signs = fine, [[1.0]]
         if is_correction:
-            jobs = [
-                *fine,
-                *[self._job(one, steps // 2, paths, first, is_coarser=True) for one in self.mixture.valuations],
-            ]
+            jobs = [*fine, *[self._job(one, steps // 2, paths, first, is_coarser=True) for one in self._paced]]
             signs = [[1, 0], [1, -1]]
         if is_correction and self._has_twins:
             jobs += [replace(job, swaps_halves=True) for job in fine]
@@ -106,7 +106,7 @@ class Levels:
         return True
 
     def _job(self, valuation: Valuation, steps: int, paths: int, first_path: int, is_coarser: bool) -> Job:
-        job = self.pace.applied_to(valuation).job(steps, is_coarser)
+        job = valuation.job(steps, is_coarser)
         return replace(job, first_path=job.first_path + first_path, paths=paths, all_paths=paths)
 
     def forget_up_to(self, steps: int) -> None:

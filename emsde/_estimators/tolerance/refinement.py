@@ -14,7 +14,7 @@ from emsde._estimators.rarity import cancels, possible_values
 from emsde._estimators.tolerance.bias import WINDOW, Prior
 from emsde._estimators.tolerance.evidence import Evidence, Total
 from emsde._estimators.tolerance.levels import FIRST_PATHS, Levels
-from emsde._estimators.tolerance.pacing import pace_of
+from emsde._estimators.tolerance.pacing import Pace, pace_of
 from emsde._estimators.tolerance.planning import Plan, Planner
 from emsde._estimators.tolerance.scales import scales_at, scales_of, stable_steps
 from emsde._run.tasks import PathError
@@ -60,11 +60,13 @@ class Refinement:
             levels.budget = budget.part(COST_WITHOUT_HOPE)
         # The shifted valuations of a difference count too, since they may have a term that is 0 in the value.
         scales = [scales_of(one, budget, self._stable or 1) for one in levels.mixture.valuations]
+        pace = Pace()
         if limits.may_grow and self._stable and not self._traits.flaws:
-            levels.pace = pace_of(value[0], budget, max(self._stable, *[one.steps for one in scales]))
-            stable = 2 ** round(math.log2(self._stable * levels.pace.longest_at_stake))
+            pace = pace_of(value[0], budget, max(self._stable, *[one.steps for one in scales]))
+            levels.set_pace(pace)
+            stable = 2 ** round(math.log2(self._stable * pace.longest_at_stake))
             self._stable = min(max(stable, _FIRST_GRID), self._max_steps)
-        self._scales = max(map(partial(scales_at, levels.pace), scales, levels.mixture.valuations))
+        self._scales = max(map(partial(scales_at, pace), scales, levels.mixture.valuations))
         self._order = 0.0 if any(one.meets_vanishing_noise for one in scales) else self._traits.order
         tosses_coins = value[0].problem.conditions and not value[0].is_weighted
         self._overhead = (_OVERHEAD + _STOP_OVERHEAD * bool(tosses_coins)) * len(levels.mixture.valuations)
