@@ -40,6 +40,12 @@ RACES = {
 }
 
 
+def case(name):
+    namespace = {}
+    exec(SETUP, namespace)
+    return namespace["CASES"][name]
+
+
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
     """A folder that holds the first release, built from the repository's history."""
@@ -52,9 +58,7 @@ def release(tmp_path_factory):
 def bench_against_plain_monte_carlo(name, release, fresh_python, race, report, monkeypatch):
     """Plain Monte Carlo is cheapest with a squared bias of a third of tol^2. Its time is scaled up from 1,024 paths."""
     tol, answer, loop, coarse, target = RACES[name]
-    namespace = {}
-    exec(SETUP, namespace)
-    start, options = namespace["CASES"][name]
+    start, options = case(name)
     euler = emsde.expectation(*start, steps=coarse, paths=2**19, noise="sobol", seed=1, **options)
     variance = 2**14 * emsde.expectation(*start, steps=coarse, paths=2**14, seed=1, **options).stderr ** 2
     steps, paths = round(abs(euler.mean - answer) * coarse * 3**0.5 / tol), 1.5 * variance / tol**2
@@ -75,6 +79,36 @@ def bench_against_plain_monte_carlo(name, release, fresh_python, race, report, m
     figure = f"{np.median(peer) / seconds:,.0f} ({steps:,} steps, {paths:.1e} paths)"
     report("    speed over Numba Euler, extrapolated", figure, target)
     report("    speed over the released multilevel, extrapolated from 4 tol", f"{released / seconds:.0f}")
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "paths"),
+    [("circle's mean", 256, 2**18), ("dividend example's mean", 32, 2**19), ("firm's value with ruin", 512, 2**17)],
+)
+def bench_against_a_run_that_is_told_its_size(name, steps, paths, race, report):
+    """The told run is on even steps. It is about the least in powers of two that has the same error."""
+    tol, answer, *_ = RACES[name]
+    (start, options), seeds, errors = case(name), iter(range(100)), []
+
+    def told():
+        size = {"steps": steps, "paths": paths, "scheme": emsde.Bridged(), "noise": "sobol"}
+        errors.append(emsde.expectation(*start, seed=next(seeds), threads=1, **size, **options).mean - answer)
+
+    def calls():
+        for _ in range(4):
+            emsde.expectation(*start, tol=tol, seed=next(seeds), threads=1, **options)
+
+    best = race(rounds=5, told=told, calls=calls)
+    error = np.sqrt(np.mean(np.square(errors)))
+    figure = f"{best['calls'] / 4 / best['told']:.1f} ({best['told']:.1f} s, to {error / tol:.1f} tol)"
+    report(f"{name}, warm: time over a told run's", figure, "<= 2")
+
+
+def bench_a_small_problem(race, report):
+    model, seeds = emsde.Model(lambda t, x: -np.sign(x), 1), iter(range(100))
+    options = {"payoff": lambda t, x: x[0] ** 2, "tol": 0.01, "threads": 1}
+    best = race(call=lambda: emsde.expectation(model, 0.3, 1, seed=next(seeds), **options))
+    report("the bang-bang model's second moment to 0.01, warm", f"{best['call'] * 1e3:.0f} ms", "<= 50")
 
 
 def quantlib_option(name, numbers, samples):
