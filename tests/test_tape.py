@@ -1,5 +1,7 @@
 """The vector functions against NumPy, random expressions against a plain loop, and the core's own checks."""
 
+import math
+
 import numpy as np
 import pytest
 from expressions import SPECIAL, coefficients, programs
@@ -69,6 +71,11 @@ def test_functions_match_numpy(op):
         assert_within_ulps(evaluate(op, WIDE), getattr(np, op)(WIDE), 4)
 
 
+def test_erfc_matches_the_c_library_far_into_its_tail():
+    points = np.r_[WIDE, RANDOM.uniform(-6, 28, 20_000)]
+    assert_within_ulps(evaluate("erfc", points), np.array(list(map(math.erfc, points))), 8)
+
+
 @pytest.mark.parametrize(
     "op", ["power", "divide", "minimum", "maximum", "fmod", "arctan2", "less", "less_equal", "equal"]
 )
@@ -82,7 +89,7 @@ def test_functions_of_two_match_numpy(op):
         assert_within_ulps(evaluate(op, a, b), getattr(np, op)(a, b).astype(float), 4)
 
 
-@pytest.mark.parametrize("op", ["exp", "log", "sin", "tanh"])
+@pytest.mark.parametrize("op", ["exp", "log", "sin", "tanh", "erfc"])
 def test_a_lane_does_not_depend_on_its_neighbours(op):
     points = RANDOM.permutation(np.r_[WIDE[:90], SPECIAL])
     alone = np.concatenate([evaluate(op, [point]) for point in points])

@@ -1,4 +1,4 @@
-/* exp, log, pow, sin, cos and tanh on vectors: range reduction, then a Taylor polynomial.
+/* exp, log, pow, sin, cos, tanh and erfc on vectors: range reduction, then a polynomial.
    Lanes with rare arguments go to the C library one by one, so no lane affects another. */
 
 #define LN2_HIGH 0x1.62e42feep-1 /* log 2 is cut short here, so that its product with an exponent is exact. */
@@ -109,6 +109,21 @@ INLINE vec vector_power(vec x, vec y) {
     return good == ALL_LANES ? result : redo_lanes(result, good, pow, x, y);
 }
 
+/* (1 + 2 x) exp(x^2) erfc(x) stays near 1, and is smooth in (x - 4) / (x + 4) (Shepherd and Laframboise, 1981).
+   The terms interpolate it, less 1, at Chebyshev points for x up to 28, where erfc underflows. They are good to 7e-17. */
+INLINE vec vector_erfc(vec x) {
+    static const double terms[] = {
+        0.23299511862555256, -0.13962111684056255, 0.015379652102606133, 0.06809705425470212, -0.10103906603558063,
+        0.09373283499798463, -0.06633036582729279, 0.03716751554242076, -0.016197733895959854, 0.005031969952329153,
+        -0.0007577743061693371, -0.00019925669640425623, 0.00015062567141369432, -2.4398609353512906e-05,
+        -1.1232086023404734e-05, 5.706827475068264e-06, 3.0994402010831546e-07, -8.187662562915786e-07,
+        5.883230632914435e-08, 1.0181247475149971e-07, -9.456271524915692e-09, -8.906208663934622e-09};
+    vec size = pick(less(splat(28), absolute(x)), splat(28), absolute(x)), square = size * size;
+    vec factor = (1 + SERIES((size - 4) / (size + 4), terms)) / (1 + 2 * size);
+    vec tail = factor * exp_of_sum(-square, -product_error(size, size, square));
+    return pick(less(x, splat(0)), 2 - tail, tail);
+}
+
 /* sin(x + quarter_turns pi / 2) for |x| < 10^6, where the multiples of pi / 2 below are exact. */
 INLINE vec turned_sine(vec x, uint64_t quarter_turns) {
     static const double odd[] = {-1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800, 1. / 6227020800,
@@ -149,6 +164,7 @@ NOINLINE void apply_function(int opcode, double *values, const double *operand, 
         ON_VECTORS(sin, vector_sin(x))
         ON_VECTORS(cos, vector_cos(x))
         ON_VECTORS(tanh, vector_tanh(x))
+        ON_VECTORS(erfc, vector_erfc(x))
         ON_VECTORS(power, vector_power(x, load(operand + i)))
         ON_VECTORS(floor, round_down(x))
         ON_NUMBERS(tan, tan(x))
@@ -164,7 +180,6 @@ NOINLINE void apply_function(int opcode, double *values, const double *operand, 
         ON_NUMBERS(log10, log10(x))
         ON_NUMBERS(cbrt, cbrt(x))
         ON_NUMBERS(erf, erf(x))
-        ON_NUMBERS(erfc, erfc(x))
         ON_NUMBERS(arctan2, atan2(x, operand[i]))
         ON_NUMBERS(fmod, fmod(x, operand[i]))
     }
