@@ -190,6 +190,10 @@ STOPS = [
     lambda t, x: x[4] + t * x[1] >= 0,
     lambda t, x, level: x[1] >= level,
     lambda t, x: np.linalg.norm(x) >= 8,
+    lambda t, x: np.abs(x).max() + x.mean() >= 2.2,
+    lambda t, x: np.minimum(x[::2], np.exp(x[1::2]) - 1 - t).min() - x.max() <= -4,
+    lambda t, x: x.std() + (t > 0.5) * np.tanh(x[0] * x[1]) >= 1,
+    lambda t, x, level: np.sum(np.arange(DIM) / DIM * np.abs(x / level) ** 1.5) >= 20,
     lambda t, x: x[0] >= 0,
     lambda t, x: t >= 0.4,
     [lambda t, x: t >= 0.9, lambda t, x: (x[2] <= -1) & (t > 0.3)],
@@ -201,7 +205,7 @@ STOPS = [
 def test_a_stop_on_one_quantity_stays_on_arrays_and_is_that_of_a_tape(stop, diffusion, monkeypatch):
     options = {"steps": STEPS, "paths": 20, "seed": 1, "stop": stop, "save_at": "steps"}
     options["integrals"] = {"mean": lambda t, x: x.mean()}
-    if stop is STOPS[2]:
+    if stop in (STOPS[2], STOPS[7]):
         options["params"] = {"level": np.linspace(0.6, 2, 20)}
     model = Model(ring, diffusion, DIM)
     expected = traced(model, X0, 1, **options)

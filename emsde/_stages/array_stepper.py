@@ -15,7 +15,8 @@ import numpy as np
 from emsde import _core
 from emsde._graph.nodes import Vector
 from emsde._model.arrays import ArrayCoefficient, ArrayDynamics
-from emsde._stages.array_stop import ArrayStop, Reading, Stopped, Values
+from emsde._stages.array_quantity import Reading, Values
+from emsde._stages.array_stop import ArrayStop, Stopped
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.callbacks import PythonCallback
 from emsde._types import Array, Integers

@@ -4,7 +4,7 @@ That quantity is followed as a system of one dimension, by the usual `Stop` and 
 the whole step is needed, and with one barrier paths stop where they would on a tape.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import NamedTuple, cast
@@ -12,35 +12,17 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from emsde import _core
-from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
-from emsde._graph.linear import linear_parts
-from emsde._graph.nodes import TIME, ZERO, Node, Vector, parameter, state
-from emsde._graph.traversal import dependents, is_opaque, substitute, walk
+from emsde._graph.nodes import ZERO, Node, Vector, parameter
+from emsde._graph.traversal import substitute
+from emsde._stages.array_quantity import Layered, Linear, Values
 from emsde._stages.stage import Stage, Step
 from emsde._stages.stop import Stop
-from emsde._tape.function import Function
 from emsde._types import Array, Integers
 
 _END, _NOISE = "quantity at the step's end", "noise of the quantity"
 GIVEN = (_END, _NOISE)
 _LANDING_STEPS = 30
-
-Values = Mapping[str, Array | float]
-
-
-def quantity_in(conditions: Vector, x: Vector) -> Node | None:
-    """The outermost number through which the state enters the conditions, if there is one and it has no jumps."""
-    moving, waiting = dependents(conditions, x), set(conditions)
-    for node in reversed(walk(conditions)):
-        if node in waiting and node in moving:
-            if waiting & moving == {node} and not node.is_boolean:
-                has_jumps = any(part.is_boolean or part.op == "floor" for part in dependents([node], x))
-                return None if has_jumps or is_opaque(conditions) else node
-            if not node.args:
-                return None
-            waiting = waiting - {node} | set(node.args)
-    return None if moving.intersection(conditions) else x[0]
 
 
 @dataclass(frozen=True)
@@ -55,13 +37,6 @@ def along_quantity(conditions: Vector, quantity: Node) -> tuple[Equation, tuple[
     return line, (_MoveAsTold(), Stop(tuple(substitute(conditions, {quantity: line.x[0]}))))
 
 
-class Reading(NamedTuple):
-    """The quantity on each path, and its slopes, with a row for each coordinate."""
-
-    value: Array
-    slopes: Array
-
-
 class Stopped(NamedTuple):
     """For each path, the index of the condition or -1, the time of the stop, and the quantity there."""
 
@@ -73,29 +48,8 @@ class Stopped(NamedTuple):
 class ArrayStop:
     """`line` is the stepper for `along_quantity`. Its first parameters that vary are those named in GIVEN."""
 
-    def __init__(self, line: _core.Stepper, quantity: Node, dim: int, parameters: Sequence[str]) -> None:
-        self._line, read, x = line, set(walk([quantity])), state(dim)
-        self._used = np.array([i for i, u in enumerate(x) if u in read], int)
-        self._names = [name for name in parameters if parameter(name) in read]
-        own, (factors, rest) = [x[i] for i in self._used], linear_parts(quantity, dependents([quantity], x))
-        # A mean of many coordinates is far quicker as a product of arrays than as a tape.
-        self._is_linear = rest.is_zero and factors.keys() <= set(x)
-        if self._is_linear:
-            self._slopes = np.array([factors.get(u, 0.0) for u in x])
-        else:
-            self._function = Function([TIME, *own, *map(parameter, self._names)], [quantity, *gradient(quantity, own)])
-
-    def read(self, t: Array | float, x: Array, params: Values) -> Reading:
-        """The paths' states are the columns of x."""
-        if self._is_linear:
-            return Reading(self._slopes @ x, np.broadcast_to(self._slopes[:, None], x.shape))
-        points = np.empty((x.shape[1], 1 + len(self._used) + len(self._names)))
-        points[:, 0], points[:, 1 : 1 + len(self._used)] = t, x[self._used].T
-        for column, name in zip(points.T[1 + len(self._used) :], self._names, strict=True):
-            column[:] = params[name]
-        values, slopes = self._function(points).T, np.zeros_like(x)
-        slopes[self._used] = values[1:]
-        return Reading(values[0], slopes)
+    def __init__(self, line: _core.Stepper, read: Linear | Layered) -> None:
+        self._line, self.read = line, read
 
     def in_step(self, job: SimpleNamespace, step: int, paths: Integers, ends: Sequence[Array], noise: Array) -> Stopped:
         """Where the paths stop, if the quantity goes between these `ends` with a noise of this size."""

@@ -19,8 +19,9 @@ from emsde._program.procedure import Procedure
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
+from emsde._stages.array_quantity import quantity_in, reader_of
 from emsde._stages.array_stepper import ArrayStepper, are_called_back
-from emsde._stages.array_stop import GIVEN, ArrayStop, along_quantity, quantity_in
+from emsde._stages.array_stop import GIVEN, ArrayStop, along_quantity
 from emsde._stages.control import DENSITY, LENGTH, NEXT, START, control_variables
 from emsde._stages.integrals import TracedIntegrals
 from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, parts_of, slots_of, write_hooks, write_save
@@ -68,10 +69,12 @@ def _on_arrays(
     array_stop = None
     for stop in stops:
         conditions = tuple(simplified(stop.conditions))
-        if (quantity := quantity_in(conditions, state(dynamics.dim))) is None:
+        x = state(dynamics.dim)
+        quantity = quantity_in(conditions, x)
+        if quantity is None or (read := reader_of(quantity, x, (*shared, *varying))) is None:
             return None
         line = _compile(*along_quantity(conditions, quantity), shared, (*GIVEN, *varying), saves=False)
-        array_stop = ArrayStop(cast(_core.Stepper, line.compiled), quantity, dynamics.dim, (*shared, *varying))
+        array_stop = ArrayStop(cast(_core.Stepper, line.compiled), read)
     slots = [Slot(STATE, dynamics.dim), *[slot for one in integrals for slot in one.sums]]
     integrands = [node for one in integrals for node in one.nodes]
     return Stepper(ArrayStepper(dynamics, integrands, array_stop, shared, varying), _columns_of(slots), {})
