@@ -39,7 +39,7 @@ def with_tangents(valuation: Valuation, directions: Sequence[Direction], held: C
     jumps = list(_moving_jumps(payoff, moving, problem))
     for barrier in weighable_barriers(problem.equation, problem.conditions) or ():
         _require(all(_is_fixed_on(jump, barrier, problem) for jump in jumps), "the payoff jumps along a barrier")
-    _require(not jumps or traits.allows_smoothing, "the payoff jumps, and there are walls")
+    _require(not jumps or traits.allows_smoothing, "the payoff jumps, and there is a wall or an interface")
     _require(all(_has_noise(jump.margin, problem) for jump in jumps), "the payoff jumps where no noise crosses")
     moved = tuple(None if direction.name in held else direction.seed for direction in directions)
     valuation = replace(valuation, directions=moved, smoothed=frozenset(jump.margin for jump in jumps))
