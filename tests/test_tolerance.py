@@ -147,6 +147,33 @@ def test_corrections_of_weights_have_a_variance_that_falls_faster_than_the_step(
     assert levels[1].variance > 6 * levels[3].variance
 
 
+def leaves_the_quadrant(t, x):
+    return (x[0] <= 0) | (x[1] <= 0)
+
+
+def test_the_side_that_is_hit_first_from_beside_a_corner():
+    """The first passage time from a has Levy's law with the scale a^2."""
+    first, second = stats.levy(scale=0.02**2), stats.levy(scale=0.06**2)
+    answer = second.sf(first.ppf((np.arange(10_000) + 0.5) / 10_000 * first.cdf(1))).mean() * first.cdf(1)
+    options = {"payoff": lambda t, x: x[0] <= 0, "stop": leaves_the_quadrant, "tol": 5e-3}
+    for seed in range(1, 4):
+        assert_meets(expectation(Model(0, 1, dim=2), [0.02, 0.06], 1, seed=seed, **options), answer, 5e-3)
+
+
+def test_each_side_of_a_wide_corner_is_as_likely_as_the_other():
+    start, stop = (Model(0, 1, dim=2, correlation=0.9), 0.5, 1), leaves_the_quadrant
+    half = expectation(*start, payoff=stop, stop=stop, tol=1e-3, seed=1).mean / 2
+    sides = [expectation(*start, payoff=lambda t, x: x[0] <= 0, stop=stop, tol=0.01, seed=seed) for seed in range(4)]
+    assert abs(np.mean([side.mean for side in sides]) - half) < 0.01
+
+
+def test_rtol_goes_by_the_sum_that_is_used_and_not_by_a_finer_grid_with_few_paths():
+    options = {"payoff": lambda t, x: x[0] <= 0, "stop": lambda t, x: x[0] <= 0, "rtol": 0.05, "seed": 1}
+    ruin = expectation(Model(lambda t, x: 2 * (1.8 - x), 1), 1.8, 1, **options)
+    answer = kolmogorov(lambda t, x: 2 * (1.8 - x), lambda t, x: 1 + 0 * x, lambda t, x: 1.0 * (x <= 0), 1.8, (0, 6))
+    assert_meets(ruin, answer, 0.05 * answer)
+
+
 def test_a_barrier_with_varying_noise_against_finite_differences():
     drift, noise, paid = (
         lambda t, x: 0.3 - x,

@@ -101,7 +101,9 @@ class Evidence:
 
     @cached_property
     def surest_total(self) -> Total:
-        """Of the sums up to the finest grid, the one in which the value has the least noise."""
+        """The sum with the least error in the value. If none has a known bias, the least noisy of the finest."""
+        if known := [one for one in self.totals if np.isfinite(one.bias[: self.size]).all()]:
+            return min(known, key=lambda one: one.error[: self.size].max())
         totals = [one for one in self.totals if one.last == len(self.values) - 1]
         return min(totals, key=lambda one: one.stderr[: self.size].max())
 

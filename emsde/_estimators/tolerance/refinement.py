@@ -67,7 +67,7 @@ class Refinement:
             stable = 2 ** round(math.log2(self._stable * pace.longest_at_stake))
             self._stable = min(max(stable, _FIRST_GRID), self._max_steps)
         self._scales = max(map(partial(scales_at, pace), scales, levels.mixture.valuations))
-        self._order = 0.0 if any(one.meets_vanishing_noise for one in scales) else self._traits.order
+        self._order = min(self._traits.order, *[one.order for one in scales])
         tosses_coins = value[0].problem.conditions and not value[0].is_weighted
         self._overhead = (_OVERHEAD + _STOP_OVERHEAD * bool(tosses_coins)) * len(levels.mixture.valuations)
         most = max(min(self._max_steps, budget.left / 1024), 1)

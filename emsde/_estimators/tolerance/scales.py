@@ -16,17 +16,18 @@ from emsde._estimators.tolerance.ramps import time_for_ramps
 from emsde._estimators.tolerance.time_scales import steps_for_time
 from emsde._estimators.valuation import Valuation
 from emsde._geometry.conditions import atoms, simplified
-from emsde._geometry.probing import Probe
+from emsde._geometry.probing import Probe, lengths
+from emsde._geometry.switches import steps_in
 from emsde._graph.calculus import derivatives
 from emsde._graph.functions import total
-from emsde._graph.nodes import ONE, TIME, Node, Vector, constant, is_parameter
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, constant, is_parameter
 from emsde._graph.traversal import dependents, depends, is_opaque, substitute, walk
 from emsde._problem.pilots import follow
 from emsde._problem.stability import PILOT_PATHS, has_slope, longest_stable_step
 from emsde._run.budget import Budget
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.traits import SPAN
-from emsde._stages.barrier import Barrier
+from emsde._stages.barrier import Barrier, signed_barriers
 from emsde._stages.growth import real_time
 from emsde._types import Array
 
@@ -41,8 +42,8 @@ class Scales(NamedTuple):
     # The steps of the finest grid in the first window of evidence, and the words for what needs them.
     steps: float
     cause: str
-    # Whether paths come to where the noise vanishes, so that no order of the bias is known.
-    meets_vanishing_noise: bool = False
+    # What the places that paths come to leave of the order of the bias. It is 0 if none is known.
+    order: float = math.inf
     # The steps that the state's own scales need, without those of functions of the time.
     in_space: float = 0.0
 
@@ -83,17 +84,20 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
             Scales(span / pilot.time_to_cross(sampled), "a narrow strip"),
             Scales(span / pilot.time_to_cross_a_ramp(), "a thin ramp in the diffusion"),
             Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
+            Scales(span / pilot.time_to_a_corner(), "the start's nearness to a corner of the stop"),
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
             Scales(span * pilot.rate(traits.openings), "a narrow opening or layer"),
             Scales(steps_for_stairs(staircases, problem, pilot.samples), "a staircase in the noise or in a slope"),
-        )._replace(
-            meets_vanishing_noise=pilot.meets_vanishing_noise(harmless_roots(problem, valuation.payoff, traits.sampled))
         )
+        if pilot.meets_vanishing_noise(harmless_roots(problem, valuation.payoff, traits.sampled)):
+            in_space = in_space._replace(order=0.0)
+        elif pilot.may_pay_by_the_side_of_a_wide_corner(valuation.payoff):
+            in_space = in_space._replace(order=0.5)
         if in_space.steps <= 16 * steps:
             break
         steps *= 8
     scales = max(scale_in_time(valuation), in_space)
-    return scales._replace(meets_vanishing_noise=in_space.meets_vanishing_noise, in_space=in_space.steps)
+    return scales._replace(order=in_space.order, in_space=in_space.steps)
 
 
 def scales_at(pace: Pace, even: Scales, valuation: Valuation) -> Scales:
@@ -153,9 +157,9 @@ class _Pilot:
         self._variance_rates = np.nan_to_num(self._at(rates, self._starts))
         # The time for a piece of each chord. Noise takes a quarter of the time for half the way, and drift takes half.
         pieces = 2.0 ** np.arange(_HALVINGS + 1)[:, None]
-        lengths = np.square(self._strides[:, 1:][:, self._noisy]).sum(axis=1)
+        squares = np.square(self._strides[:, 1:][:, self._noisy]).sum(axis=1)
         with np.errstate(all="ignore"):
-            self._durations = np.fmin(lengths / self._variance_rates.sum(axis=1) / pieces**2, 4 * elapsed / pieces)
+            self._durations = np.fmin(squares / self._variance_rates.sum(axis=1) / pieces**2, 4 * elapsed / pieces)
 
     def _at(self, nodes: Vector, samples: Array) -> Array:
         if not nodes:
@@ -222,16 +226,44 @@ class _Pilot:
 
         Between two barriers that is (gap / sigma)^2. It also bounds how long paths last, and the time between resets.
         """
+        times = self._times_to_barriers(conditions, self.samples)
+        return float(times.min(axis=0, initial=math.inf).max(initial=0)) / 2 or math.inf
+
+    def time_to_a_corner(self) -> float:
+        """The time from the start to its second nearest barrier. A step takes each barrier as if it were alone."""
+        times = np.sort(self._times_to_barriers(self._problem.conditions, self.samples[:1]), axis=None)
+        return float(times[1]) if len(times) > 1 and times[1] > 0 else math.inf
+
+    def _times_to_barriers(self, conditions: Vector, samples: Array) -> Array:
+        """A row for each barrier, and a column for each sample."""
         equation, nodes = self._problem.equation, []
         for atom in atoms(simplified(conditions)):
             barrier = Barrier.of(equation, atom)
             nodes += [barrier.distance, barrier.variance_rate, barrier.speed]
-        if not nodes or is_opaque(nodes) or not len(self.samples):
-            return math.inf
-        distance, variance_rate, speed = self._at(nodes, self.samples).reshape(len(self.samples), -1, 3).T
+        if not nodes or is_opaque(nodes) or not len(samples):
+            return np.empty((0, 0))
+        distance, variance_rate, speed = self._at(nodes, samples).reshape(len(samples), -1, 3).T
         with np.errstate(all="ignore"):
             times = np.fmin(distance**2 / variance_rate, np.abs(distance / speed))
-        return float(np.nan_to_num(times, nan=math.inf, posinf=math.inf).min(axis=0).max()) / 2 or math.inf
+        return np.asarray(np.nan_to_num(times, nan=math.inf, posinf=math.inf))
+
+    def may_pay_by_the_side_of_a_wide_corner(self, payoff: Vector) -> bool:
+        """Within a step's noise of a corner, a step cannot tell which side is hit first. A share h^(pi / 2a) of the
+        paths come that near to a corner of the angle a, which exceeds pi / 2 if the sides' noises are correlated.
+        """
+        equation, conditions = self._problem.equation, self._problem.conditions
+        if not steps_in(substitute(payoff, dict.fromkeys(conditions, ONE)), equation.x) or not len(self.samples):
+            return False
+        barriers = signed_barriers(equation, conditions)
+        noises = [barrier.noise.get(j, ZERO) for barrier in barriers for j in equation.columns]
+        if len(barriers) < 2 or not noises or is_opaque(noises):
+            return False
+        samples = self.samples[:: 1 + len(self.samples) // 16]
+        ways = self._at(noises, samples).reshape(len(samples), len(barriers), -1)
+        with np.errstate(all="ignore"):
+            ways = ways / lengths(ways)[..., None]
+            correlations = ways @ ways.swapaxes(1, 2)
+        return bool(((correlations > 1e-9) & (correlations < 1 - 1e-9)).any())
 
     def rate(self, rates: Vector) -> float:
         """The mean number of events in a unit of time. Steps are cut at events, so longer ones are all alike."""
