@@ -20,6 +20,7 @@ from emsde._graph.linear import is_plus_or_minus
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Term, Vector
 from emsde._graph.operations import COMPARISONS
 from emsde._graph.traversal import depends
+from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.bridge_laws import chance_of_touching, share_before_touching
 
 # A policy that only moves the state ignores a touch whose chance is below exp(-this), which is 2e-9. One that decides
@@ -155,6 +156,10 @@ class Barrier:
     def bridge(self, end: Vector, h: Node) -> Bridge:
         """The bridge from here to the place `end`, over a step of length h, with the noise that it has here."""
         return Bridge(self.distance, self.distance_at(end), self.variance_rate * h)
+
+    def bend(self, code: Procedure) -> Node:
+        """The noise of the distance in the step's first half less that in its second, for a step of length 1."""
+        return total(entry * code.draw(Stream("midpoint", j)) for j, entry in self.noise.items())
 
     def steepness(self, way: Vector, place: Vector) -> Node:
         return dot(self.at(self.slopes, place), way)

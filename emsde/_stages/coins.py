@@ -136,7 +136,7 @@ class Coins:
 
     def _approach(self, code: Procedure, barrier: Barrier, end: Vector) -> _Approach:
         a, b, _ = barrier.bridge([NEXT, *end], LENGTH)
-        bend = total(entry * code.draw(Stream("midpoint", j)) for j, entry in barrier.noise.items())
+        bend = barrier.bend(code)
         move = barrier.side * (b - a)
         return _Approach(a * b, move, (move + barrier.side * bend * sqrt(LENGTH)) / 2, self._takes_own(barrier))
 

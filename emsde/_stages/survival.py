@@ -134,7 +134,7 @@ def _told_by_midpoint(step: Step, barriers: Sequence[Barrier], chances: list[Nod
     """
     for k, (barrier, chance) in enumerate(zip(barriers, chances, strict=True)):
         a, b, variance = _bridge(step, barrier, step.end)
-        bend = total(entry * step.code.draw(Stream("midpoint", j)) for j, entry in barrier.noise.items())
+        bend = barrier.bend(step.code)
         middle = (a + b + bend * sqrt(variance / barrier.variance_rate)) / 2 if barrier.noise else a
         halves = [Bridge(end, middle, variance / 2).chance for end in (a, b)]
         others = chances[:k] + chances[k + 1 :]
