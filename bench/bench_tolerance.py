@@ -83,10 +83,10 @@ def bench_against_plain_monte_carlo(name, release, fresh_python, race, report, m
 
 @pytest.mark.parametrize(
     ("name", "steps", "paths"),
-    [("circle's mean", 256, 2**18), ("dividend example's mean", 32, 2**19), ("firm's value with ruin", 512, 2**17)],
+    [("circle's mean", 128, 2**18), ("dividend example's mean", 32, 2**17), ("firm's value with ruin", 512, 2**17)],
 )
 def bench_against_a_run_that_is_told_its_size(name, steps, paths, race, report):
-    """The told run is on even steps. It is about the least in powers of two that has the same error."""
+    """The told run is on even steps. Its error is 0.8 to 0.9 of the tolerance, over 24 seeds."""
     tol, answer, *_ = RACES[name]
     (start, options), seeds, errors = case(name), iter(range(100)), []
 
