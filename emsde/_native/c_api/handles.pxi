@@ -141,7 +141,7 @@ cdef int host_model(
     write_host_euler(code, dim, noises)
     for j in range(noises):
         components[j] = j
-    handle.layout = Layout(code, dim, dim, 0, 0, noises, noises, components, BLOCK_LANES, False)
+    handle.layout = Layout(code, dim, dim, 0, 0, noises, noises, components, BLOCK_LANES, False, 0, NULL)
     out[0] = <emsde_model *>handle
     return EMSDE_OK
 

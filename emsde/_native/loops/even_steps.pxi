@@ -8,8 +8,9 @@
 # From machine/machine_code: SectionFunction
 # From machine/machine: ALIVE, Machine, row
 # From machine/interpreter: run_section, serve
-# From loops/job: CARRIED, HALT, Job, Run, SCALAR_NEXT, SCALAR_NOW, SCALAR_NUMBER, first_save_from, has_failed,
-#     load_paths, may_continue, path_in, prepare_partial, saved_state, store_path
+# From loops/job: CARRIED, HALT, Job, Run, SCALAR_FRACTION, SCALAR_NEXT, SCALAR_NOW, SCALAR_NUMBER, SCALAR_UNTIL,
+#     first_save_from, has_failed, load_paths, may_continue, path_in, prepare_partial, save_size, saved_column,
+#     saved_state, store_path, time_observed
 
 cdef enum:
     # Saves are buffered in rows until each path has this many numbers, and are then written in whole cache lines.
@@ -30,8 +31,8 @@ ctypedef struct EvenLoop:
 cdef void start_even_loop(EvenLoop *loop, Run *run, Arena *arena) noexcept nogil:
     cdef const Job *job = run.job
     loop.run = run
-    loop.buffer_room = min(job.saves, 1 + (BUFFERED_VALUES - 1) // job.layout.dim)
-    loop.buffer = numbers(arena, loop.buffer_room * job.layout.dim * run.machine.stride)
+    loop.buffer_room = min(job.saves, 1 + (BUFFERED_VALUES - 1) // save_size(job))
+    loop.buffer = numbers(arena, loop.buffer_room * save_size(job) * run.machine.stride)
     if job.increments == NULL:
         loop.window = numbers(arena, (min(job.grid.steps, WINDOW) * job.layout.noises + 1) * VECTOR_LANES)
         if run.machine.capacity > VECTOR_LANES:
@@ -44,7 +45,7 @@ cdef void start_even_loop(EvenLoop *loop, Run *run, Arena *arena) noexcept nogil
 cdef void flush_saves(EvenLoop *loop) noexcept nogil:
     cdef const Job *job = loop.run.job
     cdef int64_t lane, k, stride = loop.run.machine.stride
-    cdef int64_t values = (loop.next_save - loop.first_buffered) * job.layout.dim
+    cdef int64_t values = (loop.next_save - loop.first_buffered) * save_size(job)
     cdef double *out
     if values == 0:
         return
@@ -55,22 +56,34 @@ cdef void flush_saves(EvenLoop *loop) noexcept nogil:
     loop.first_buffered = loop.next_save
 
 
+cdef void take_part_of_step(Run *run, int64_t save, double fraction) noexcept nogil:
+    """A saved state lies on the path's own bridge. An observation draws its increments itself, which is far cheaper."""
+    cdef const Job *job = run.job
+    cdef int64_t lane
+    cdef Bridge bridge
+    if job.observed_at == NULL:
+        plan_bridge(&bridge, &job.grid, run.machine.nodes[0], fraction)
+        for lane in range(run.machine.lanes):
+            prepare_partial(run, lane, &bridge, job.grid.step)
+    else:
+        run.machine.memory[SCALAR_UNTIL], run.machine.memory[SCALAR_FRACTION] = job.observed_at[save], fraction
+    run_section(&run.machine, PARTIAL)
+
+
 cdef void save_within(EvenLoop *loop, int64_t step) noexcept nogil:
     """Saves what lies from the start of `step` to just before its end."""
     cdef Run *run = loop.run
     cdef const Job *job = run.job
-    cdef int64_t lane, source, size = job.layout.dim * run.machine.stride
-    cdef Bridge bridge
+    cdef int64_t k, source, size = save_size(job), stride = run.machine.stride
+    cdef double fraction
     while loop.next_save < job.saves and job.positions[loop.next_save] < step + 1 and may_continue(run):
-        source = CARRIED
-        if job.positions[loop.next_save] > step:
-            plan_bridge(&bridge, &job.grid, run.machine.nodes[0], job.positions[loop.next_save] - step)
-            for lane in range(run.machine.lanes):
-                prepare_partial(run, lane, &bridge, job.grid.step)
-            run_section(&run.machine, PARTIAL)
-            source = run.first_part_state
-        place = loop.buffer + (loop.next_save - loop.first_buffered) * size
-        memcpy(place, row(&run.machine, source), size * sizeof(double))
+        fraction = job.positions[loop.next_save] - step
+        if fraction > 0:
+            take_part_of_step(run, loop.next_save, fraction)
+        place = loop.buffer + (loop.next_save - loop.first_buffered) * size * stride
+        for k in range(size):
+            source = run.first_part_state + k if fraction > 0 else CARRIED + saved_column(job, k)
+            memcpy(place + k * stride, row(&run.machine, source), stride * sizeof(double))
         loop.next_save += 1
         if loop.next_save - loop.first_buffered == loop.buffer_room:
             flush_saves(loop)
@@ -120,7 +133,7 @@ cdef int64_t step_alone(EvenLoop *loop, int64_t step, int64_t last, int64_t plac
     """Takes a single path on through the window, from the given place in it, and returns the step that it reached.
 
     One lane cannot hide the checks that `run_epoch` makes at each step. So this has none, and takes only the steps
-    before the next save and before the grid's last one.
+    that end before the next save and before the grid's end.
     """
     cdef Machine *machine = &loop.run.machine
     cdef const Job *job = loop.run.job
@@ -133,7 +146,8 @@ cdef int64_t step_alone(EvenLoop *loop, int64_t step, int64_t last, int64_t plac
     cdef double number = step
     last = min(last, step + WINDOW - place, job.grid.steps - 1)
     if loop.next_save < job.saves:
-        last = min(last, <int64_t>job.positions[loop.next_save])
+        last = min(last, <int64_t>job.positions[loop.next_save] - 1)
+    clock[SCALAR_UNTIL] = INFINITY
     while step < last and halt[0] == 0:
         for k in range(noises):
             increments[k * stride] = ahead[k]
@@ -182,6 +196,7 @@ cdef int64_t run_epoch(EvenLoop *loop, int64_t first, int64_t last, bint leads) 
         machine.nodes[0] = node_name(job.grid.depth + 1, step)
         if job.saves:
             save_within(loop, step)
+        clock[SCALAR_UNTIL] = time_observed(job, loop.next_save, step + 1)
         run_section(machine, STEP)
         step += 1
         run.paths_done += share

@@ -11,7 +11,7 @@
 # From machine/interpreter: run_section
 
 # These are a stepping tape's first rows. Then come the slots (the state first), the parameters that
-# differ between paths, the increments, the increments of a partial step, and the state after it.
+# differ between paths, the increments, the increments of a partial step, and what is saved after it.
 cdef enum:
     HALT = 1  # This is 1 + the index of the condition that has just stopped the lane, or 0.
     STOP_TIME, NOW, NEXT, LENGTH
@@ -23,9 +23,12 @@ CONTROL_ROWS = ("halt", "stop_time", "now", "next", "length", "density", "part")
 
 # On an even grid the clock is in these scalars. The shared parameters follow them.
 cdef enum:
-    SCALAR_NOW, SCALAR_NEXT, SCALAR_LENGTH, SCALAR_NUMBER, SCALAR_START, SHARED
+    SCALAR_NOW, SCALAR_NEXT, SCALAR_LENGTH, SCALAR_NUMBER, SCALAR_START
+    SCALAR_UNTIL  # The time of the observation that follows this section, or infinity if none does.
+    SCALAR_FRACTION  # The share of the step that leads up to an observation between grid times.
+    SHARED
 
-CONTROL_SCALARS = ("now", "next", "length", "number", "start")
+CONTROL_SCALARS = ("now", "next", "length", "number", "start", "until", "fraction")
 
 ctypedef struct Layout:
     const Code *code
@@ -38,6 +41,8 @@ ctypedef struct Layout:
     const int64_t *components
     int64_t lanes
     bint stops
+    int64_t observed  # How many of the carried numbers an observation reads. `observed_columns` lists these.
+    const int64_t *observed_columns
 
 ctypedef struct Job:
     const Layout *layout
@@ -59,6 +64,8 @@ ctypedef struct Job:
     const double *increments  # This is NULL unless the caller gives the increments.
     const double *positions  # The times of the saves, in steps.
     int64_t saves
+    # If these times are given, each save is an observation. It holds the observed numbers in place of the state.
+    const double *observed_at
     double *state
     double *saved
     int64_t *stop_index  # These three may be NULL if the tape has no stops.
@@ -122,6 +129,7 @@ cdef Status start_run(Run *run, const Job *job, Arena *arena) noexcept nogil:
     for k in range(layout.shared):
         machine.memory[SHARED + k] = job.shared[k]
     machine.memory[SCALAR_LENGTH], machine.memory[SCALAR_START] = job.grid.step, job.grid.start
+    machine.memory[SCALAR_UNTIL] = job.grid.end
     run_section(machine, SETUP)
     run_section(machine, LOAD)
     return machine.status
@@ -184,8 +192,26 @@ cdef void prepare_partial(Run *run, int64_t lane, const Bridge *bridge, double l
         )
 
 
+cdef inline int64_t save_size(const Job *job) noexcept nogil:
+    return job.layout.dim if job.observed_at == NULL else job.layout.observed
+
+
+cdef inline int64_t saved_column(const Job *job, int64_t k) noexcept nogil:
+    """The place among the carried numbers of a save's number k."""
+    return k if job.observed_at == NULL else job.layout.observed_columns[k]
+
+
 cdef inline double *saved_state(const Job *job, int64_t path, int64_t save) noexcept nogil:
-    return job.saved + (path * job.saves + save) * job.layout.dim
+    return job.saved + (path * job.saves + save) * save_size(job)
+
+
+cdef inline double time_observed(const Job *job, int64_t save, int64_t position) noexcept nogil:
+    """The time of the observation at a grid position, or infinity. `save` is the first that does not lie before."""
+    if position == job.grid.steps:
+        return job.grid.end
+    if job.observed_at != NULL and save < job.saves and job.positions[save] == position:
+        return job.observed_at[save]
+    return INFINITY
 
 
 cdef int64_t first_save_from(const Job *job, double position) noexcept nogil:

@@ -9,7 +9,8 @@
 # From machine/records: Records
 # From machine/machine: Machine, row
 # From machine/interpreter: run_section
-# From loops/job: CARRIED, Job, Layout, NOW, Run, SCALAR_NOW, SHARED, load_paths, saved_state, start_run, store_path
+# From loops/job: CARRIED, Job, Layout, NOW, Run, SCALAR_NOW, SCALAR_UNTIL, SHARED, load_paths, save_size, saved_column,
+#     saved_state, start_run, store_path, time_observed
 # From loops/even_steps: EvenLoop, keep_running, run_even, start_even_loop
 # From loops/adaptive_steps: AdaptiveLoop, run_adaptive, start_adaptive_loop
 
@@ -31,24 +32,32 @@ cdef int64_t begin_paths(Run *run, int64_t first, int64_t count, int64_t *runnin
             job.stop_index[path], job.stop_time[path] = -1, job.grid.end
     while block < count and job.steps_before == 0 and layout.code.entry[<int>BEGIN] >= 0:
         load_paths(run, running + block, min(count - block, machine.capacity))
-        machine.memory[SCALAR_NOW] = job.grid.start
+        machine.memory[SCALAR_NOW], machine.memory[SCALAR_UNTIL] = job.grid.start, time_observed(job, 0, 0)
         for lane in range(machine.lanes):
-            row(machine, NOW)[lane] = job.grid.start
+            row(machine, NOW)[lane], machine.nodes[lane] = job.grid.start, 0
         run_section(machine, BEGIN)
+        machine.memory[SCALAR_UNTIL] = job.grid.end
         for lane in range(machine.lanes):
             store_path(run, lane, 0)
         block += machine.lanes
     return keep_running(job, running, count)
 
 
+cdef inline bint has_ended_by(const Job *job, int64_t path, int64_t save) noexcept nogil:
+    """An observation within the step in which a path stops has made a step of its own, which decides that."""
+    if job.observed_at != NULL:
+        return job.positions[save] >= job.steps_taken[path]
+    return not time_at(&job.grid, job.positions[save]) < (job.stop_time[path] if job.layout.stops else job.grid.end)
+
+
 cdef void save_ends(const Job *job, int64_t first, int64_t count) noexcept nogil:
-    """Fills the saves at and after the time when each path stopped or ended, with its last state."""
-    cdef int64_t path, save
-    cdef double end
+    """Fills the saves at and after the time when each path stopped or ended, from what it carried last."""
+    cdef int64_t path, save, k
     for path in range(first, first + count):
-        save, end = job.saves - 1, job.stop_time[path] if job.layout.stops else job.grid.end
-        while save >= 0 and not time_at(&job.grid, job.positions[save]) < end:
-            memcpy(saved_state(job, path, save), job.state + path * job.layout.carried, job.layout.dim * sizeof(double))
+        save = job.saves - 1
+        while save >= 0 and has_ended_by(job, path, save):
+            for k in range(save_size(job)):
+                saved_state(job, path, save)[k] = job.state[path * job.layout.carried + saved_column(job, k)]
             save -= 1
 
 
@@ -100,23 +109,25 @@ cdef class Stepper:
     """A stepping tape, with the sizes that place its rows."""
 
     cdef Layout layout
-    cdef int64_t[::1] components
+    cdef int64_t[::1] components, observed
     cdef readonly Tape tape
     cdef tuple arguments
 
     def __cinit__(
         self, Tape tape not None, int32_t dim, int32_t carried, int32_t varying, int32_t shared,
-        int32_t columns, components, int32_t lanes, bint stops,
+        int32_t columns, components, int32_t lanes, bint stops, observed=(),
     ):
         cdef int64_t noises = len(components)
-        self.arguments = (tape, dim, carried, varying, shared, columns, components, lanes, stops)
-        self.tape, self.components = tape, array("q", [*components, 0])
+        self.arguments = (tape, dim, carried, varying, shared, columns, components, lanes, stops, observed)
+        self.tape, self.components, self.observed = tape, array("q", [*components, 0]), array("q", [*observed, 0])
         require(0 < dim <= carried and varying >= 0 and shared >= 0 and 0 < lanes <= BATCH_PATHS, "impossible sizes")
         require(all([0 <= component < columns for component in components]), "an unknown Brownian component")
-        require(2 * noises + CARRIED + carried + varying + dim <= tape.code.rows, "too few rows")
+        require(all([0 <= column < carried for column in observed]), "an unknown column to observe")
+        require(2 * noises + CARRIED + carried + varying + max(dim, len(observed)) <= tape.code.rows, "too few rows")
         require(SHARED + <int64_t>shared <= tape.code.scalar_count, "too few scalars")
         self.layout = Layout(
-            &tape.code, dim, carried, varying, shared, columns, noises, &self.components[0], lanes, stops
+            &tape.code, dim, carried, varying, shared, columns, noises, &self.components[0], lanes, stops,
+            len(observed), &self.observed[0],
         )
 
     def __reduce__(self):
@@ -137,7 +148,7 @@ cdef class Stepper:
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
         double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
         bint is_shuffled=False, bint swaps_halves=False, int64_t most_records=0, int64_t steps_before=0,
-        int64_t steps_after=0,
+        int64_t steps_after=0, const double[::1] observed_at=None,
     ):
         """Returns the bytes of the events' records."""
         cdef const Layout *layout = &self.layout
@@ -149,7 +160,9 @@ cdef class Stepper:
         require(x0.shape[0] in (1, paths) and x0.shape[1] == layout.dim, "x0 of the wrong shape")
         require(shared.shape[0] == layout.shared, "the wrong number of parameters")
         require(varying.shape[0] == paths and varying.shape[1] == layout.varying, "parameters of the wrong shape")
-        require(saved.shape[0] == paths and saved.shape[1] == saves and saved.shape[2] == layout.dim, "wrong saves")
+        require(observed_at is None or (observed_at.shape[0] == saves > 0 and halvings == 0), "wrong observations")
+        cdef int64_t size = layout.dim if observed_at is None else layout.observed
+        require(saved.shape[0] == paths and saved.shape[1] == saves and saved.shape[2] == size > 0, "wrong saves")
         require(positions_fit(&positions[0], saves, steps), "saves out of order")
         require(stop_index.shape[0] == stop_time.shape[0] == steps_taken.shape[0] == paths, "outputs of the wrong size")
         require(last_finite is None or (paths == 1 and last_finite.shape[0] == 1 + layout.dim), "a wrong last state")
@@ -174,6 +187,7 @@ cdef class Stepper:
         if increments is not None:
             job.increments = &increments[0, 0, 0]
         job.positions, job.saves, job.state, job.saved = &positions[0], saves, &state[0, 0], &saved[0, 0, 0]
+        job.observed_at = NULL if observed_at is None else &observed_at[0]
         job.stop_index, job.stop_time, job.steps_taken = &stop_index[0], &stop_time[0], &steps_taken[0]
         job.last_finite = NULL if last_finite is None else &last_finite[0]
         job.on_progress = NULL if on_progress is None else <void *>on_progress

@@ -39,6 +39,30 @@ cdef Status map_points(const Mapping *mapping, int64_t count, const double *poin
     return machine.status
 
 
+cdef Status map_pairs(
+    const Mapping *mapping, const double[:, ::1] points, const double[:, ::1] scalars, double[:, :, ::1] results
+) noexcept nogil:
+    """Points take the lanes. The section LOAD computes what depends on them alone, once for all rows of scalars."""
+    cdef Arena arena = Arena(NULL, False)
+    cdef Machine machine
+    cdef int64_t lane, k, output, first = 0, count = points.shape[0]
+    machine.status = start_mapping(&machine, mapping, count, &arena)
+    while first < count and machine.status == OK:
+        machine.lanes = min(machine.lanes, count - first)
+        for lane in range(machine.lanes):
+            scatter(&machine, 1, lane, &points[first + lane, 0], mapping.inputs)
+        run_section(&machine, LOAD)
+        for k in range(scalars.shape[0]):
+            memcpy(machine.memory, &scalars[k, 0], scalars.shape[1] * sizeof(double))
+            run_section(&machine, STEP)
+            for output in range(mapping.outputs):
+                values = row(&machine, 1 + mapping.inputs + output)
+                memcpy(&results[k, output, first], values, machine.lanes * sizeof(double))
+        first += machine.lanes
+    release(&arena)
+    return machine.status
+
+
 cdef class Function:
     """A tape that maps each row of one array to a row of another."""
 
@@ -60,4 +84,18 @@ cdef class Function:
         if points.shape[0] > 0:
             with nogil:
                 status = map_points(&self.mapping, points.shape[0], &points[0, 0], &results[0, 0])
+        raise_for(status)
+
+    def on_pairs(
+        self, const double[:, ::1] points not None, const double[:, ::1] scalars not None,
+        double[:, :, ::1] results not None,
+    ):
+        """Each row of `scalars` fills the tape's first scalars in turn. The results are (rows, outputs, points)."""
+        cdef Status status
+        require(points.shape[0] > 0 and points.shape[1] == self.mapping.inputs, "points of the wrong shape")
+        require(0 < scalars.shape[1] <= self.mapping.code.scalar_count, "too many scalars")
+        require(results.shape[0] == scalars.shape[0] and results.shape[1] == self.mapping.outputs, "a wrong output")
+        require(results.shape[2] == points.shape[0], "a wrong output")
+        with nogil:
+            status = map_pairs(&self.mapping, points, scalars, results)
         raise_for(status)
