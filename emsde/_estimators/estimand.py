@@ -24,6 +24,8 @@ class Estimand:
     antithetic: bool
     # Whether the call has given steps and no gradient. Its paths are then those of `simulate`.
     is_plain: bool
+    # This makes a problem's valuation, from the problem and its factor.
+    valued: Callable[[Problem, float], Valuation] = Valuation
 
     def valuations(self) -> Sum:
         whole = [self._valuation(self.options, 1.0)]
@@ -40,10 +42,10 @@ class Estimand:
     def _valuation(self, options: Options, factor: float) -> Valuation:
         problem = self.read(options)
         if self.is_plain:
-            return Valuation(problem, factor).with_usual_stops()
+            return self.valued(problem, factor).with_usual_stops()
         # An event that changes nothing would only stand in the way of weights and tangents.
         triggers = tuple(one for one in problem.triggers if one.values != state(problem.dynamics.dim))
-        return Valuation(replace(problem, triggers=triggers), factor).weighted()
+        return self.valued(replace(problem, triggers=triggers), factor).weighted()
 
     def held_in(self, valuation: Valuation) -> Collection[str]:
         """The parameters that do not move in a valuation, because it is the baseline and `relative_to` sets them."""

@@ -1,19 +1,29 @@
 """A Monte Carlo mean with its standard error, as the estimators return it."""
 
+from __future__ import annotations
+
 import math
 import pickle
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emsde._estimators.student import critical_value
+from emsde._extras import axes_or_new
 from emsde._problem.arguments import DEFAULT_NOISE, SeedLike
 from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._tables import Printable, Table
-from emsde._types import Array, Floats
+from emsde._types import Array, Floats, Integers
 from emsde._validation import as_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A curve prints no more of its points than this.
+_MOST_PRINTED = 11
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +44,7 @@ class Estimate(Printable):
         noise: The kind of noise that was used.
         stopped: The share of paths that stopped. Under `relative_to`, the baseline's paths do not count.
             A tolerance does not bound its error.
+        t: With `save_at`, the times. They are the first axis of the mean and of each gradient. Otherwise None.
 
     Example:
         >>> print(emsde.Estimate(mean=1.5, stderr=0.01, paths=1000, seed=1))
@@ -53,6 +64,9 @@ class Estimate(Printable):
     scheme: Scheme = EULER
     noise: str = DEFAULT_NOISE
     stopped: float = 0.0
+    t: Array | None = None
+    # For a curve over something other than the time, its points.
+    _at: Array | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Gives the confidence interval. It allows for the bias of the steps only if that was estimated.
@@ -73,6 +87,40 @@ class Estimate(Printable):
         half_width = critical_value(level, self.degrees_of_freedom) * self.stderr + self._bias_allowance
         return self.mean - half_width, self.mean + half_width
 
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draws a curve with its 95% band, and for an array a curve for each entry. Single numbers get error bars.
+
+        Returns:
+            The Matplotlib axes: `ax`, or new ones.
+
+        Raises:
+            ImportError: If Matplotlib is not installed.
+
+        Example:
+            >>> growth, times = emsde.Model(lambda t, x: x, 1), np.linspace(0, 1, 21)
+            >>> curve = emsde.expectation(growth, 1, 1, payoff=lambda t, x: x, save_at=times, tol=0.01, seed=1)
+            >>> curve.plot().get_xlabel()
+            't'
+        """
+        ax, (name, points), (low, high) = axes_or_new(ax), self._axis, self.interval()
+        if points is None:
+            ax.errorbar(range(np.size(self.mean)), np.ravel(self.mean), np.ravel(high - low) / 2, fmt="o", capsize=3)
+            ax.set(xlabel="entry", xticks=range(np.size(self.mean)))
+            return ax
+        places = list(np.ndindex(np.shape(self.mean)[1:]))
+        curves = (np.reshape(values, (len(points), -1)).T for values in (self.mean, low, high))
+        for place, mean, *band in zip(places, *curves, strict=True):
+            (line,) = ax.plot(points, mean, label=str(list(place)) if place else None)
+            ax.fill_between(points, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        if 1 < len(places) <= 10:
+            ax.legend()
+        ax.set(xlabel=name)
+        return ax
+
+    @property
+    def _axis(self) -> tuple[str, Array | None]:
+        return ("t", self.t) if self._at is None else ("y", self._at)
+
     def __getstate__(self) -> dict[str, object]:
         """A scheme that cannot be pickled, such as a local class, must not keep a result from leaving a worker."""
         try:
@@ -91,14 +139,27 @@ class Estimate(Printable):
 
     def _table(self) -> Table:
         """The answer comes first, then any caution, and then the method."""
-        columns = map(np.ravel, (self.mean, self.stderr, np.hypot(self.stderr, self._bias_allowance), *self.interval()))
-        lines = [
-            f"{list(place) or ''} {_answer(*entry)}".lstrip()
-            for place, *entry in zip(np.ndindex(np.shape(self.mean)), *columns, strict=True)
-        ]
+        (axis, points), shape = self._axis, np.shape(self.mean)
+        shown: Integers | tuple[()] = ()
+        places = [f"{list(place) or ''}" for place in np.ndindex(shape)]
+        if points is not None:
+            shown = np.unique(np.linspace(0, len(points) - 1, _MOST_PRINTED).round().astype(int))
+            places = [
+                f"{axis} = {point:.6g} {list(place) or ''}".rstrip() + ":"
+                for point in points[shown]
+                for place in np.ndindex(shape[1:])
+            ]
+
+        def entries(*arrays: Floats) -> list[Array]:
+            return [np.asarray(array)[shown].ravel() for array in arrays]
+
+        columns = entries(self.mean, self.stderr, np.hypot(self.stderr, self._bias_allowance), *self.interval())
+        lines = [f"{place} {_answer(*entry)}".lstrip() for place, *entry in zip(places, *columns, strict=True)]
+        if len(places) < np.size(self.mean):
+            lines.append(f"({_MOST_PRINTED} of {shape[0]:,} points)")
         for name, slopes in self.gradient.items():
-            entries = map(_with_error, np.ravel(slopes), np.ravel(self.gradient_stderr[name]))
-            lines.append(f"derivative in {name}: {', '.join(entries)}")
+            derivatives = map(_with_error, *entries(slopes, self.gradient_stderr[name]))
+            lines.append(f"derivative in {name}: {', '.join(derivatives)}")
         method = self._method()
         return method._replace(title="\n".join([*lines, *[f"caution: {text}" for text in self.cautions], method.title]))
 

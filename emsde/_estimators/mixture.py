@@ -10,6 +10,7 @@ from emsde._estimators.sampling import Sampling
 from emsde._estimators.valuation import Sum
 from emsde._estimators.values import Combination
 from emsde._problem.arguments import MAX_PATHS
+from emsde._run.job import Job
 from emsde._types import Array
 
 
@@ -37,12 +38,18 @@ class Mixture:
 
     def most_cost(self, steps: int) -> int:
         """A bound on the steps that all the valuations take for one path."""
-        return sum(steps << valuation.problem.scheme.halvings for valuation in self.valuations)
+        return sum((steps << one.problem.scheme.halvings) + one.extra_steps for one in self.valuations)
 
     def sampling(self, steps: int, most_paths: int = MAX_PATHS) -> Sampling:
         jobs = [valuation.job(steps) for valuation in self.valuations]
         jobs = [replace(job.part(0, most_paths), all_paths=0) if job.paths > most_paths else job for job in jobs]
-        return Sampling(tuple(jobs), Combination(self.readers, self.factors.tolist()))
+        return self.sampling_of(jobs, [[1.0]])
+
+    def sampling_of(self, jobs: Sequence[Job], signs: Sequence[Sequence[float]]) -> Sampling:
+        """The jobs are those of the valuations on several grids. Each row of signs combines the grids."""
+        measure = Combination(self.readers * len(signs[0]), np.kron(signs, self.factors).tolist())
+        width = self.size * (1 + len(self.value[0].directions)) * max(len(jobs), len(measure.factors))
+        return Sampling(tuple(jobs), measure, width=width, extra_steps=self.value[0].extra_steps)
 
     def share_stopped(self, shares: Sequence[float] | Array) -> float:
         """The share of the value's own paths that stopped, from that of each valuation. A baseline is left out."""

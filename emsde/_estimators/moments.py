@@ -21,11 +21,10 @@ class Replicates(NamedTuple):
     sums: Array
 
     @staticmethod
-    def of(values: Array, first_path: int) -> Replicates:
-        groups = [values[:, (k - first_path) % _core.REPLICATES :: _core.REPLICATES] for k in range(_core.REPLICATES)]
-        return Replicates(
-            np.array([group.shape[1] for group in groups]), np.array([group.sum(axis=1) for group in groups])
-        )
+    def of(sums: Array, paths: int, first_path: int) -> Replicates:
+        """Column k of `sums` is over the paths k, k + REPLICATES, ... of a chunk."""
+        columns = (np.arange(_core.REPLICATES) - first_path % _core.REPLICATES) % _core.REPLICATES
+        return Replicates(np.ceil((paths - columns) / _core.REPLICATES), sums.T[columns])
 
 
 @dataclass(frozen=True)
@@ -45,14 +44,18 @@ class Moments:
     replicates: Replicates | None = None
 
     @staticmethod
-    def of(values: Array, steps_taken: Array, stopped: Array, with_covariance: bool) -> Moments:
-        """`values` has a row for each quantity."""
-        mean = values.mean(axis=1)
-        squares = _products(values - mean[:, None], with_covariance)
-        extremes = values.min(axis=1), values.max(axis=1)
-        return Moments(
-            values.shape[1], mean, squares, *extremes, np.count_nonzero(values, axis=1), steps_taken, stopped
-        )
+    def of(
+        values: Array, steps_taken: Array, stopped: Array, with_covariance: bool, first_quasi_path: int | None = None
+    ) -> Moments:
+        """`values` has a row for each quantity. Paths on Sobol points give the number of their first."""
+        (rows, paths), values = values.shape, np.ascontiguousarray(values, float)
+        summaries, sums = np.empty((rows, 5)), np.empty((rows, _core.REPLICATES))
+        _core.summarise(values, summaries, sums)
+        mean, squares, lowest, highest, nonzero = summaries.T
+        if with_covariance:
+            squares = _products(values - mean[:, None], with_covariance)
+        replicates = None if first_quasi_path is None else Replicates.of(sums, paths, first_quasi_path)
+        return Moments(paths, mean, squares, lowest, highest, nonzero, steps_taken, stopped, replicates)
 
     def __add__(self, other: Moments) -> Moments:
         """The update of Chan, Golub and LeVeque, which keeps its accuracy when the mean dwarfs the spread."""

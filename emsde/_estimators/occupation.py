@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from emsde._estimators.estimate import shaped
 from emsde._estimators.sampling import Sampling, gather
-from emsde._estimators.values import RUNNING, Combination, ValueReader
+from emsde._estimators.values import Combination, ValueReader
 from emsde._extras import axes_or_new
 from emsde._geometry.discontinuities import common_surfaces
 from emsde._geometry.graph_surface import Graph
@@ -35,6 +35,7 @@ from emsde._schemes.euler import EULER
 from emsde._schemes.scheme import Scheme
 from emsde._stages.integrals import Integrals
 from emsde._stages.stage import Slot, Step
+from emsde._stages.value import RUNNING
 from emsde._tables import Printable, Table
 from emsde._types import Floats
 from emsde._validation import as_array, as_count

@@ -13,7 +13,6 @@ from emsde._estimators.moments import Moments
 from emsde._estimators.regularity import is_polynomial
 from emsde._estimators.sampling import gather_within
 from emsde._estimators.valuation import Sum, Valuation
-from emsde._estimators.values import RUNNING
 from emsde._geometry.jumps import piecewise
 from emsde._geometry.switches import steps_in
 from emsde._graph.intervals import enclose, interval
@@ -25,6 +24,7 @@ from emsde._run.budget import Budget
 from emsde._run.scheduler import Scheduler
 from emsde._run.tasks import PathError
 from emsde._schemes.traits import CHANCE, Traits
+from emsde._stages.value import RUNNING
 from emsde._types import Array, Flags
 
 # With fewer exceptional paths than this, their count is uncertain by over a third, and so is the standard error.
@@ -62,15 +62,21 @@ def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     size = math.prod(value[0].shape)
     if moments.paths < _FEWEST_PATHS:
         return np.zeros(size, bool)
-    is_rare = np.minimum(moments.hits[:size], moments.paths * _rarest_event(value[0])) < _FEWEST_HITS_TO_TELL
+    hits, spread = (value[0].pooled(values[:size]) for values in (moments.hits, moments.spread))
+    is_rare = np.minimum(hits, moments.paths * _rarest_event(value[0])) < _FEWEST_HITS_TO_TELL
     has_jump = any(steps_in(one.payoff, [TIME, *state(one.problem.dynamics.dim)]) for one in value if one.payoff)
     if not (is_rare.any() or has_jump):
         return np.zeros(size, bool)
     possible = possible_values(value)
     is_rare &= ~cancels(moments, value, scheduler, Budget())
     # One path beyond such a jump would move the mean by more than its standard error.
-    is_far = (possible.jump > moments.spread[:size] * 2) & (possible.jump / moments.paths > moments.stderr[:size])
+    is_far = (possible.jump > spread * 2) & (possible.jump / moments.paths > value[0].pooled(moments.stderr[:size]))
     return (is_rare & (possible.spread > 0)) | is_far
+
+
+def plausible_spread(spread: Array, hits: Array, valuation: Valuation) -> Array:
+    """Where few paths have varied at one point of a curve, they may yet vary as much as at any other."""
+    return np.where(hits < FEWEST_HITS, valuation.pooled(spread), spread)
 
 
 def cancels(moments: Moments, value: Sum, scheduler: Scheduler, budget: Budget) -> Flags:
@@ -112,7 +118,8 @@ def _possible(valuation: Valuation) -> Possible:
         for entry, bound in zip(one.sizes, enclose(bind(list(one.sizes.values()), problem.shared), box), strict=True):
             jump[entry] = max(jump[entry], np.nan_to_num(bound.size, nan=0, posinf=0))
     may_lose_all = RUNNING in problem.outputs and bool(problem.conditions) and TIME in random
-    return Possible(spread, np.minimum(jump, spread), may_lose_all, _rarest_event(valuation))
+    spread, jump = valuation.at_each_point(spread), valuation.at_each_point(np.minimum(jump, spread))
+    return Possible(spread, jump, may_lose_all, _rarest_event(valuation))
 
 
 def _rarest_event(valuation: Valuation) -> float:

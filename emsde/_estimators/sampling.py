@@ -5,13 +5,12 @@ from __future__ import annotations
 import operator
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from emsde._estimators.moments import Moments, Replicates
+from emsde._estimators.moments import Moments
 from emsde._problem.arguments import REPLICATED
 from emsde._run.budget import Budget
 from emsde._run.job import Job, OnProgress, Outcome
@@ -23,6 +22,9 @@ from emsde._types import Array
 
 # Reducing a chunk takes Python about half a millisecond, which is little beside a chunk of this cost.
 _WORTH_REDUCING = 2**26
+# A chunk holds about this many numbers at most, so that they stay in cache. But it must still fill the lanes.
+_MOST_NUMBERS, _FEWEST_PATHS = 2**19, 256
+_COST_OF_A_NUMBER = 20
 
 
 class Measure(Protocol):
@@ -41,6 +43,9 @@ class Sampling(NamedTuple):
     with_covariance: bool = False
     # Where a job steps several grids at once, a plain job for each grid, to show on which one a path failed.
     stand_ins: tuple[Job, ...] = ()
+    # The numbers that the measure handles for each path, and the steps that this is worth for each job.
+    width: int = 1
+    extra_steps: int = 0
 
     @property
     def paths(self) -> int:
@@ -48,7 +53,7 @@ class Sampling(NamedTuple):
 
     @property
     def cost(self) -> int:
-        return sum(job.cost for job in self.jobs)
+        return sum(job.cost for job in self.jobs) + _COST_OF_A_NUMBER * (self.width - 1)
 
     @property
     def calls_python(self) -> bool:
@@ -59,24 +64,25 @@ class Sampling(NamedTuple):
         return self._replace(jobs=jobs, stand_ins=stand_ins)
 
     def run(self, on_progress: OnProgress) -> Moments:
-        outcomes, done, cost = [], 0.0, self.cost
+        outcomes, done, cost = [], 0.0, sum(job.cost for job in self.jobs)
         for job in self.jobs:
             share = job.cost / cost
             outcomes.append(job.run(partial(_report_share, on_progress, done, share)))
             done += share * self.paths
             self._require_finite(job, outcomes[-1], on_progress)
         with np.errstate(all="ignore"):
-            values = np.ascontiguousarray(self.measure(self.jobs, outcomes))
-            steps_taken = np.array([outcome.steps_taken.sum() for outcome in outcomes], float)
-            moments = Moments.of(values, steps_taken, np.array(list(map(_stopped, outcomes))), self.with_covariance)
+            values = self.measure(self.jobs, outcomes)
+            steps_taken = np.array([one.steps_taken.sum() + self.paths * self.extra_steps for one in outcomes], float)
+            first = self.jobs[0].first_path if self.jobs[0].noise in REPLICATED else None
+            moments = Moments.of(
+                values, steps_taken, np.array(list(map(_stopped, outcomes))), self.with_covariance, first
+            )
         if not np.isfinite(moments.squares).all():
             path = int(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf).max(axis=0)))
             raise PathError(
                 f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
                 f"the state {outcomes[0].slot(STATE)[path]}; check the payoff or exact solution there"
             )
-        if self.jobs[0].noise in REPLICATED:
-            return replace(moments, replicates=Replicates.of(values, self.jobs[0].first_path))
         return moments
 
     def _require_finite(self, job: Job, outcome: Outcome, on_progress: OnProgress) -> None:
@@ -103,7 +109,8 @@ def _report_share(on_progress: OnProgress, done: float, share: float, paths: flo
 
 def gather(sampling: Sampling, scheduler: Scheduler, chunk: int | None = None) -> Moments:
     """The moments over all paths. Chunks are merged in order, so the bits do not depend on who ran them."""
-    with scheduler.results(sampling, chunk) as chunks:
+    most = max(2 ** (_MOST_NUMBERS // sampling.width).bit_length() // 2, _FEWEST_PATHS)
+    with scheduler.results(sampling, min(chunk or chunk_size(sampling), most)) as chunks:
         return reduce(operator.add, chunks)
 
 

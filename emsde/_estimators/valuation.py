@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,21 +11,24 @@ import numpy as np
 
 from emsde._estimators.groups import JobInGroups
 from emsde._estimators.regularity import jumps_in_time, regularity
-from emsde._estimators.values import RUNNING, ValueReader, end_function
-from emsde._graph.nodes import Node, state
+from emsde._estimators.values import ObservationReader, Reader, ValueReader, end_function
+from emsde._graph.nodes import Node, Vector, state
 from emsde._graph.traversal import is_opaque
 from emsde._problem.arguments import REPLICATED
 from emsde._problem.call_tracer import PAYOFF
-from emsde._problem.jobs import integral_stages, path_job, path_stages, path_traits, shared_of
+from emsde._problem.jobs import NO_SAVES, integral_stages, path_job, path_stages, path_traits, shared_of
 from emsde._problem.problem import Problem
 from emsde._run.job import Job
 from emsde._schemes.traits import Traits, combined
-from emsde._stages.final_payoff import FinalPayoff
-from emsde._stages.growth import Growth
+from emsde._stages.observation import Observation
+from emsde._stages.smoothing import Smoothing
 from emsde._stages.stage import Stage, traits_of
 from emsde._stages.stop import Cut, Stop
 from emsde._stages.survival import Survival, weighable_barriers
 from emsde._stages.tangents import GROUP_NUMBER, Tangents
+from emsde._stages.time_change import Growth, Knots, shares_before_growth
+from emsde._stages.value import RUNNING, Value
+from emsde._types import Array, Flags
 
 
 def payoff_functions(payoff: object, running: object) -> dict[str, object]:
@@ -49,6 +53,8 @@ class Valuation:
     # The first step over an even one, and the survival weight below which a roulette ends most paths.
     first_step: float = 1.0
     negligible_weight: float = 0.0
+    # The coarsest grid, as shares of the span before steps grow, if it is not even.
+    knots: tuple[float, ...] = ()
     # If this is not 0, paths are valued as they are after that many steps.
     last_step: int = 0
 
@@ -66,6 +72,31 @@ class Valuation:
                 "give them one shape, or make one a number"
             )
         return shapes.pop() if shapes else ()
+
+    @property
+    def may_vary(self) -> Flags:
+        """For each point of a curve, whether chance can reach it. A single value is a curve of one point."""
+        return np.ones(1, bool)
+
+    @property
+    def extra_steps(self) -> int:
+        """Valuing a path at one more point takes about as long as a step."""
+        return len(self.may_vary) - 1
+
+    @property
+    def landmarks(self) -> tuple[float, ...]:
+        """The times that a grid should hold, if the call may choose it."""
+        return ()
+
+    def at_each_point(self, bounds: Array) -> Array:
+        """From a bound on how far each entry of the payoff can vary, one for each entry of the value."""
+        return np.where(self.may_vary[:, None], bounds, 0).ravel()
+
+    def pooled(self, values: Array) -> Array:
+        """For each entry, the largest value along its curve. What is rare at one point may be known at another."""
+        points = len(self.may_vary)
+        largest = values.reshape(-1, points, math.prod(self.shape) // points).max(axis=1, keepdims=True)
+        return np.maximum(values, np.where(self.may_vary[:, None], largest, 0).ravel())
 
     @cached_property
     def traits(self) -> Traits:
@@ -89,22 +120,68 @@ class Valuation:
 
     def stages(self, is_coarser: bool = False) -> tuple[Stage, ...]:
         """The coarser run of a correction tosses its coins, or loses its weight, as the finer one does."""
-        problem = self.problem
-        running = {name: nodes for name, nodes in problem.outputs.items() if name == RUNNING}
-        observers = integral_stages(problem, running, self.is_weighted)
-        if self.directions and self.payoff:
-            observers += (FinalPayoff(self.payoff, self.smoothed, problem.scheme, problem.end),)
-        stopping: Callable[[tuple[Node, ...]], Stage] = partial(Stop, as_on_finer_grid=is_coarser)
-        if self.is_weighted:
-            stopping = partial(self._survival, owns_midpoints=self._has_free_midpoints, as_on_finer_grid=is_coarser)
-        stages = path_stages(problem, observers, stopping)
+        problem, stopping = self.problem, self._stopping(is_coarser)
+        stages = path_stages(problem, self._observers(), stopping) + self._valuers()
+        tangents = Tangents(stages, self.directions)
         if self.directions:
-            stages += (Tangents(stages, self.directions),)
+            stages += (tangents,)
         if self.last_step:
             stages += (Cut(self.last_step),)
         if self.first_step < 1:
-            stages += (Growth(self.first_step, problem.end - problem.start),)
-        return stages
+            stages += (Growth(problem.end - problem.start, self.first_step),)
+        if self.knots:
+            stages += (Knots(problem.end - problem.start, self.knots),)
+        return (*stages, self._observation(tangents.following(self._observed))) if self._observed else stages
+
+    def job(self, steps: int, is_coarser: bool = False) -> Job:
+        stages = self.stages(is_coarser)
+        positions, observed_at = self._observations(steps) if self._observed else (NO_SAVES, None)
+        job = replace(
+            path_job(self.problem, steps, stages, positions), mirrored=self.is_mirrored, observed_at=observed_at
+        )
+        if (groups := Tangents((), self.directions).groups) > 1:
+            place = list(shared_of(self.problem, stages)).index(GROUP_NUMBER.value[1])
+            return JobInGroups(**vars(job), directions=len(self.directions), groups=groups, place=place)
+        return job
+
+    def reader(self) -> Reader:
+        if self._observed:
+            return ObservationReader(len(self._observed))
+        if not self.payoff:
+            return ValueReader()
+        return ValueReader(end_function(self.problem, self.payoff, state(self.problem.dynamics.dim)))
+
+    def shares_of(self, times: Array) -> Array:
+        """Where the times lie on the core's even grid, as shares of it."""
+        start, end = self.problem.start, self.problem.end
+        shares = shares_before_growth((times - start) / (end - start), self.first_step)
+        return np.interp(shares, self.knots, np.linspace(0, 1, len(self.knots))) if self.knots else shares
+
+    def _observers(self) -> tuple[Stage, ...]:
+        """The stages that measure each piece of a step."""
+        running = {name: nodes for name, nodes in self.problem.outputs.items() if name == RUNNING}
+        observers = integral_stages(self.problem, running, self.is_weighted)
+        return (*observers, Smoothing(self.payoff, self.smoothed, self.problem.scheme)) if self.smoothed else observers
+
+    def _valuers(self) -> tuple[Value, ...]:
+        """Without tangents the payoff is added afterwards, so that the step is the one that `simulate` takes."""
+        return (Value(self.payoff, math.prod(self.shape), self.problem.end),) if self.directions else ()
+
+    @property
+    def _observed(self) -> Vector:
+        return [name for stage in self._valuers() for name in stage.slot.variables]
+
+    def _observation(self, observed: tuple[Node, ...]) -> Observation:
+        return Observation(observed)
+
+    def _observations(self, steps: int) -> tuple[Array, Array]:
+        """Their positions on the grid, and their times."""
+        return np.array([float(steps)]), np.array([self.problem.end])
+
+    def _stopping(self, is_coarser: bool) -> Callable[[tuple[Node, ...]], Stage]:
+        if self.is_weighted:
+            return partial(self._survival, owns_midpoints=self._has_free_midpoints, as_on_finer_grid=is_coarser)
+        return partial(Stop, as_on_finer_grid=is_coarser)
 
     @property
     def _survival(self) -> partial[Survival]:
@@ -115,19 +192,6 @@ class Valuation:
     def _has_free_midpoints(self) -> bool:
         """A step that allows twins takes no notice of its midpoints."""
         return traits_of(path_stages(self.problem, (), self._survival), self.problem.equation).allows_twins
-
-    def job(self, steps: int, is_coarser: bool = False) -> Job:
-        stages = self.stages(is_coarser)
-        job = replace(path_job(self.problem, steps, stages), mirrored=self.is_mirrored)
-        if (groups := Tangents((), self.directions).groups) > 1:
-            place = list(shared_of(self.problem, stages)).index(GROUP_NUMBER.value[1])
-            return JobInGroups(**vars(job), groups=groups, place=place)
-        return job
-
-    def reader(self) -> ValueReader:
-        if self.directions or not self.payoff:
-            return ValueReader(None, len(self.directions))
-        return ValueReader(end_function(self.problem, self.payoff, state(self.problem.dynamics.dim)))
 
 
 # Valuations whose values are added up, each times its factor.

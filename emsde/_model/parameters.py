@@ -22,11 +22,11 @@ class CallParameters(NamedTuple):
     varying: dict[str, Array]
 
 
-def read_defaults(params: object) -> dict[str, Any]:
+def read_defaults(params: object) -> dict[str, object]:
     return {name: _as_value(name, value) for name, value in by_name(params).items()}
 
 
-def read_overrides(defaults: Mapping[str, Any], params: object, paths: int | None) -> CallParameters:
+def read_overrides(defaults: Mapping[str, object], params: object, paths: int | None) -> CallParameters:
     """`paths` is None where a parameter cannot have a value for each path."""
     values, per_path = dict(defaults), set()
     varying: dict[str, Array] = {}

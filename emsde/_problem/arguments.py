@@ -145,24 +145,38 @@ def read_increments(increments: object, paths: int, steps: int, columns: int) ->
     return np.ascontiguousarray(array)
 
 
-def read_saves(save_at: object, start: float, end: float, steps: int) -> tuple[Array, Array]:
-    """The times, and their positions on the grid in units of steps."""
+def read_times(save_at: object, start: float, end: float, steps: int | None) -> Array:
+    """The times to save. `steps` is None where the call chooses them."""
     if isinstance(save_at, str):
-        if save_at != "steps":
-            raise ValueError(f'save_at must be "steps" or a list of times, but is {save_at!r}')
-        return np.linspace(start, end, steps + 1), np.arange(steps + 1.0)
+        if save_at != "steps" or steps is None:
+            kinds = '"steps" or a list of times' if steps else "a list of times where the call chooses the steps"
+            raise ValueError(f"save_at must be {kinds}, but is {save_at!r}")
+        return np.linspace(start, end, steps + 1)
     times = np.array(as_array("save_at", save_at), ndmin=1)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"save_at has shape {times.shape}; it must be a flat list of at least one time")
     if (np.diff(times) < 0).any():
         raise ValueError(f"save_at must be in increasing order, but is {brief(save_at)}; sort it")
-    slack = 4 * _epsilon(save_at) * max(abs(start), abs(end))
-    # Times that were made by adding up a step carry the rounding of every addition.
-    slack *= 1 + min(len(times), 10**6) / 8 * (_epsilon(save_at) < 1e-10)
+    slack = _rounding_of_times(save_at, start, end if end < math.inf else times[-1])
     if times[0] < start - slack or times[-1] > end + slack:
         raise ValueError(
             f"save_at runs from {times[0]} to {times[-1]}, outside t_span = ({start}, {end}); widen t_span"
         )
+    return times
+
+
+def _rounding_of_times(save_at: object, start: float, end: float) -> float:
+    """Times that were made by adding up a step carry the rounding of every addition."""
+    additions = min(np.asarray(save_at).size, 10**6) / 8 * (_epsilon(save_at) < 1e-10)
+    return 4 * _epsilon(save_at) * max(abs(start), abs(end)) * (1 + additions)
+
+
+def read_saves(save_at: object, start: float, end: float, steps: int) -> tuple[Array, Array]:
+    """The times, and their positions on the grid in units of steps."""
+    times = read_times(save_at, start, end, steps)
+    if isinstance(save_at, str):
+        return times, np.arange(steps + 1.0)
+    slack = _rounding_of_times(save_at, start, end)
     positions = np.clip((times - start) / (end - start) * steps, 0, steps)
     on_grid = np.abs(positions - np.rint(positions)) <= min(slack / (end - start) * steps, 0.25)
     # Rounding gives each time a finite depth in the Brownian tree, and the same place there for any doubling of steps.

@@ -53,7 +53,7 @@ def follow(job: Job, paths: int, steps: int, positions: Array) -> PilotPaths:
     times, end = job.start + positions * h, job.end if steps == job.steps else job.start + steps * h
     states, is_running = pilot.x0[:, None], np.ones((paths, 1), bool)
     if positions.any():
-        outcome = replace(pilot, end=end, steps=steps, positions=positions).run()
+        outcome = replace(pilot, end=end, steps=steps, positions=positions, observed_at=None).run()
         states, is_running = outcome.saved, (times < outcome.stop_time[:, None]) | (outcome.stop_index[:, None] < 0)
     return PilotPaths(
         np.dstack([np.broadcast_to(times, states.shape[:2]), states]), is_running, cast(Array, pilot.varying)

@@ -24,6 +24,8 @@ class Streams(IntEnum):
     JUMPS_OF_NOISE = 2**30
     LOCAL_TIME = 2**30 + 2**29
     ROULETTE = LOCAL_TIME + 1
+    # Two for each column of noise, for the observations between grid times.
+    OBSERVATIONS = ROULETTE + 1
 
 
 class Faults(IntEnum):

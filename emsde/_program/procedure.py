@@ -4,7 +4,7 @@ Many paths run together, one in each lane. A condition skips its body only when 
 runs, and a mask keeps the old values in the other lanes. So no lane's result depends on its neighbours.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -158,6 +158,17 @@ class Procedure:
         self.statements, self._mask = [], mask
         yield self.statements
         self.statements, self._mask = outer
+
+
+def with_draws_replaced(
+    statements: Iterable[Statement], replacement: Callable[[Sample], list[Statement]]
+) -> list[Statement]:
+    done: list[Statement] = []
+    for statement in statements:
+        if isinstance(statement, When | While):
+            statement = statement._replace(body=with_draws_replaced(statement.body, replacement))
+        done += replacement(statement) if isinstance(statement, Sample) else [statement]
+    return done
 
 
 _INDEXED = ("normal", "exponential", "first_half_exponential", "second_half_exponential", "midpoint")

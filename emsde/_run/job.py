@@ -81,6 +81,8 @@ class Job:
     swaps_halves: bool = False
     # Whether paths take their Sobol points in a random order, to be independent of an earlier leg's.
     is_shuffled: bool = False
+    # If these times are given, the saves are observations. They hold what the stepper observes in place of the state.
+    observed_at: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -89,7 +91,10 @@ class Job:
     @property
     def cost(self) -> int:
         """The cost of one path, very roughly in instructions."""
-        return (self._likely_steps + 16 * len(self.positions) + 4) * (len(self.stepper.compiled.tape) + 20)
+        steps_for_a_save = 16 if self.observed_at is None else 1
+        return (self._likely_steps + steps_for_a_save * len(self.positions) + 4) * (
+            len(self.stepper.compiled.tape) + 20
+        )
 
     @property
     def _likely_steps(self) -> int:
@@ -116,10 +121,11 @@ class Job:
         )
 
     def allocate(self) -> Outcome:
+        size = self.dim if self.observed_at is None else self.stepper.observed
         return Outcome(
             slots=self.stepper.slots,
             carried=np.empty((self.paths, self.stepper.width)),
-            saved=np.empty((self.paths, len(self.positions), self.dim)),
+            saved=np.empty((self.paths, len(self.positions), size)),
             stop_index=np.empty(self.paths, np.int64),
             stop_time=np.empty(self.paths),
             steps_taken=np.empty(self.paths, np.int64),
@@ -143,6 +149,7 @@ class Job:
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
                 last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
                 is_shuffled=self.is_shuffled, swaps_halves=self.swaps_halves, most_records=most_records,
+                observed_at=self.observed_at,
             )  # fmt: skip
         return np.frombuffer(records).reshape(-1, 3)
 

@@ -7,6 +7,9 @@ from emsde._graph.nodes import TIME, Node, variable
 NEXT, LENGTH, NUMBER, START = variable("next"), variable("length"), variable("number"), variable("start")
 # The core sets this to the length of the part of a step that leads up to a save.
 PART = variable("part")
+# The core sets these: the time of the observation that follows, which is infinite if none does, and the share of the
+# step that leads up to one between grid times.
+UNTIL, FRACTION = variable("until"), variable("fraction")
 
 # A stage sets these to stop a path: 1 + the index of the condition that stopped it, and the time of that. On an
 # adaptive grid, a negative HALT ends a path that has failed.

@@ -17,19 +17,19 @@ from emsde._model.dynamics import Dynamics, cached
 from emsde._program.lowering import lower
 from emsde._program.procedure import Procedure
 from emsde._schemes.euler import FITTED_EULER
-from emsde._schemes.fitted import Increments
 from emsde._stages.advance import Advance
 from emsde._stages.array_quantity import quantity_in, reader_of
 from emsde._stages.array_stepper import ArrayStepper, are_called_back
 from emsde._stages.array_stop import GIVEN, ArrayStop, along_quantity
 from emsde._stages.control import DENSITY, LENGTH, NEXT, START, control_variables
 from emsde._stages.integrals import TracedIntegrals
+from emsde._stages.observation import Observation
 from emsde._stages.stage import FAULT, STATE, Slot, Stage, Step, parts_of, slots_of, write_hooks, write_save
 from emsde._stages.stop import Stop
 from emsde._tape.emission import emit_tape
 
 _PYTHON_LANES = 8192
-_FIRST_LOCAL_OF_START = 2**40
+_FIRST_LOCAL_OF_START, _FIRST_LOCAL_OF_OBSERVATION = 2**40, 2**41
 
 
 class Stepper(NamedTuple):
@@ -40,6 +40,8 @@ class Stepper(NamedTuple):
     faults: Mapping[int, str]
     # This is None if the step is too long to compile.
     compilable: Compilable | None = None
+    # How many numbers an observation holds.
+    observed: int = 0
 
     @property
     def width(self) -> int:
@@ -92,9 +94,15 @@ def _compile(
 
     dw = {j: variable("dw", j) for j in equation.columns}
     part_of_dw = {j: variable("part of dw", j) for j in equation.columns}
-    saved = variables("saved", dim)
-    sections = _write_step(equation, stages, dw)
-    if saves:
+    observation = stages[-1] if isinstance(stages[-1], Observation) else None
+    observed = observation.observed if observation else ()
+    saved = variables("saved", max(dim, len(observed)))
+    step = Step(stages, equation, Procedure(), TIME, LENGTH, NEXT, dw, FAULT.variables[0], equation.x)
+    sections = _write_step(step)
+    if saves and observation:
+        sections["partial"] = code = Procedure(_FIRST_LOCAL_OF_OBSERVATION)
+        code.assign(saved[: len(observed)], observation.within_step(step, code))
+    elif saves:
         sections["partial"] = code = Procedure()
         # A save must not change the path, so any fault goes to a variable that nothing reads.
         whole = Step(stages, equation, code, TIME, LENGTH, NEXT, dw, code.scratch(), equation.x)
@@ -113,12 +121,9 @@ def _compile(
 
     lanes, stops = _lanes(tape, len(dw), is_adaptive), any(stage.stops for stage in stages)
     sizes = dim, len(carried), len(varying), len(shared), equation.noise_dim
-    return Stepper(
-        _core.Stepper(tape, *sizes, tuple(dw), lanes, stops),
-        _columns_of(slots),
-        faults,
-        compilable(program, tape, lanes),
-    )
+    columns = {name: column for column, name in enumerate(carried)}
+    compiled = _core.Stepper(tape, *sizes, tuple(dw), lanes, stops, [columns[name] for name in observed])
+    return Stepper(compiled, _columns_of(slots), faults, compilable(program, tape, lanes), len(observed))
 
 
 def _columns_of(slots: Sequence[Slot]) -> dict[str, slice]:
@@ -132,9 +137,8 @@ def _require_distinct(kind: str, names: Sequence[Hashable]) -> None:
         raise ValueError(f"two stages declare the {kind} {repeated[0]!r}")
 
 
-def _write_step(equation: Equation, stages: Sequence[Stage], dw: Increments) -> dict[str, Procedure]:
-    (fault,) = FAULT.variables
-    step = Step(stages, equation, Procedure(), TIME, LENGTH, NEXT, dw, fault, equation.x)
+def _write_step(step: Step) -> dict[str, Procedure]:
+    stages = step.stages
     # The two are differentiated together, so their local variables must differ.
     start = replace(step, code=Procedure(_FIRST_LOCAL_OF_START), shares={})
     for stage in stages:

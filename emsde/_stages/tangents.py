@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from emsde._graph.equation import Equation
 from emsde._graph.functions import equal
-from emsde._graph.nodes import ONE, Node, parameter
+from emsde._graph.nodes import ONE, Node, Vector, parameter
 from emsde._program.differentiation import differentiate, tangent_name, tangent_of
 from emsde._program.procedure import Assign
 from emsde._stages.stage import Slot, Stage, Step, slots_of
@@ -35,12 +35,22 @@ class Tangents(Stage):
         slots = slots_of(self.others, equation)
         return [Slot(tangent_name(slot.name, k), slot.size) for k in range(self._count) for slot in slots]
 
-    def rewrite(self, start: Step, step: Step) -> None:
+    @property
+    def seeds(self) -> list[dict[Node, Node]]:
+        """For each tangent that the step carries, the rates at which the directions move."""
         seeds: list[dict[Node, Node]] = [{} for _ in range(self._count)]
         for number, direction in enumerate(self.directions):
             group, k = divmod(number, self._count)
             if direction is not None:
                 seeds[k][direction] = equal(GROUP_NUMBER, group) if self.groups > 1 else ONE
+        return seeds
+
+    def following(self, names: Vector) -> tuple[Node, ...]:
+        """The variables, followed by their tangents in each direction."""
+        return (*names, *[tangent_of(name, k) for k in range(self._count) for name in names])
+
+    def rewrite(self, start: Step, step: Step) -> None:
+        seeds = self.seeds
         differentiate([start.code, step.code], seeds)
         starts = {tangent_of(x, k): seed[x] for k, seed in enumerate(seeds) for x in start.x if x in seed}
         if starts:

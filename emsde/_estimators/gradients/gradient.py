@@ -39,7 +39,7 @@ def with_gradient(estimator: Estimator, estimand: Estimand, value: Sum, wanted: 
         require_visible_slopes(tangents[0], estimator, pilot_steps)
         estimate, measured = estimator.estimate(Mixture(tangents))
         if measured.sample:
-            require_light_tails(measured.sample, directions)
+            require_light_tails(measured.sample, value[0], directions)
     except (NotDifferentiable, PathError) as obstacle:
         # If the paths themselves fail, they do so again here.
         estimate = estimate or estimator.estimate(Mixture(value))[0]

@@ -74,9 +74,9 @@ def _has_steep_ramp(nodes: Vector, problem: Problem, starts: Array, ends: Array,
         return bool((is_concentrated & (np.abs(slopes) > steepness * scale)).any())
 
 
-def require_light_tails(moments: Moments, directions: Sequence[Direction]) -> None:
+def require_light_tails(moments: Moments, valuation: Valuation, directions: Sequence[Direction]) -> None:
     """Tangents are products along a path. Over a long run, or in chaos, a few of them carry the mean of all."""
-    parts = moments.mean, moments.stderr, moments.carriers, moments.nonzero
+    parts = moments.mean, moments.stderr, valuation.pooled(moments.carriers), moments.nonzero
     mean, stderr, carriers, nonzero = (part.reshape(1 + len(directions), -1) for part in parts)
     # If few paths carry the value too, or most tangents are exactly 0, the cause is a rare event and not growth.
     is_dominated = (carriers[1:] < np.minimum(FEWEST_CARRIERS, carriers[0] / 4)) & (nonzero[1:] > moments.paths / 2)

@@ -29,6 +29,8 @@ class Prior(NamedTuple):
     first_window: int
     # The coarsest grid's step over the problem's shortest time scale.
     coarseness: float
+    # How many times finer the coarsest grid is than the problem needs, because it has to hold given times.
+    head_start: float = 1.0
 
     def margin(self, grid: np.ndarray | int) -> Array:
         """The bias's next term is smaller than its first only by the step over the time scale, and may have the other

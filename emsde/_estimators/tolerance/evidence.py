@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.moments import Moments
-from emsde._estimators.rarity import FEWEST_HITS, Possible
+from emsde._estimators.rarity import FEWEST_HITS, Possible, plausible_spread
 from emsde._estimators.tolerance.bias import WINDOW, Prior, fitted_rate, windows_of
 from emsde._estimators.tolerance.levels import Levels
 from emsde._types import Array
@@ -59,12 +59,13 @@ class Total(NamedTuple):
 class Evidence:
     def __init__(self, levels: Levels, possible: Possible, prior: Prior) -> None:
         values, size = levels.values, levels.mixture.size
-        self.hits = np.max([one.hits for one in values], axis=0)
+        valuation, own_hits = levels.mixture.value[0], np.max([one.hits for one in values], axis=0)
+        self.hits = valuation.pooled(own_hits)
         self.most_sampled = max(values, key=lambda one: one.paths)
         self.first_resolved = max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0)
         self.firings = possible.rarest_event * max(one.paths for one in values[self.first_resolved :])
         self.is_rare = (np.minimum(self.hits[:size], self.firings) < FEWEST_HITS) & (possible.spread > 0)
-        spread = _spread_of_values(values, self.first_resolved)
+        spread = plausible_spread(_spread_of_values(values, self.first_resolved), own_hits, valuation)
         # A sample with few exceptions does not show how large they can be, so the graphs' bound stands in.
         bound = np.where(self.is_rare, np.nan_to_num(possible.spread, posinf=0), possible.jump)
         spread[:size] = np.max([spread[:size], bound, possible.may_lose_all * np.abs(values[-1].mean[:size])], axis=0)
@@ -72,7 +73,7 @@ class Evidence:
         spread = np.maximum(spread, levels.mixture.spread_of_sums(spread[:size]))
         self.values = [Summand(one, np.maximum(spread, one.spread)) for one in values]
         # The first grid has no corrections, so its values stand in this list, and `corrections[k]` is on grid k.
-        self.corrections, inherited = [self.values[0]], spread
+        self.corrections, inherited = [self.values[0]], spread / math.sqrt(prior.head_start)
         for one in levels.corrections:
             # The noise of a step falls by this factor on each grid, and with it what one exceptional step can do.
             inherited = np.maximum(np.minimum(inherited, spread) / math.sqrt(2), one.spread)

@@ -10,15 +10,12 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-import numpy as np
-
 from emsde import _core
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.moments import Moments
-from emsde._estimators.sampling import Sampling, gather_within
+from emsde._estimators.sampling import gather_within
 from emsde._estimators.tolerance.pacing import Pace
 from emsde._estimators.valuation import Valuation
-from emsde._estimators.values import Combination
 from emsde._problem.arguments import REPLICATED
 from emsde._run.budget import Budget
 from emsde._run.job import Job
@@ -67,6 +64,7 @@ class Levels:
     def most_cost_per_path(self, steps: int, is_correction: bool) -> float:
         """A bound on an even grid. On an adaptive one it is four times what is expected, if that is known and less."""
         counts = len(self.mixture.valuations) * steps * (1 + is_correction * (0.5 + self._has_twins))
+        counts += sum(one.extra_steps for one in self.mixture.valuations) * (1 + is_correction * (1 + self._has_twins))
         halvings = self.problem.scheme.halvings
         if not (halvings and self.grids):
             return counts * 2**halvings
@@ -95,8 +93,7 @@ class Levels:
         if is_correction and self._has_twins:
             jobs += [replace(job, swaps_halves=True) for job in fine]
             signs = [[1, 0, 0], [0.5, -1, 0.5]]
-        measure = Combination(self.mixture.readers * len(signs[0]), np.kron(signs, self.mixture.factors).tolist())
-        moments = gather_within(self.budget, Sampling(tuple(jobs), measure), self.scheduler, paths * most_cost)
+        moments = gather_within(self.budget, self.mixture.sampling_of(jobs, signs), self.scheduler, paths * most_cost)
         size = len(moments.mean) // len(signs)
         _add(self._values, steps, moments.rows(slice(size), jobs=slice(len(self.mixture.valuations))))
         if is_correction:

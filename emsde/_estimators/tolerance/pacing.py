@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.valuation import Valuation
-from emsde._estimators.values import RUNNING
 from emsde._geometry.probing import Probe, at_time
 from emsde._graph.nodes import Vector
 from emsde._graph.traversal import is_opaque
 from emsde._problem.pilots import follow
 from emsde._problem.problem import Problem
 from emsde._run.budget import Budget
-from emsde._stages.growth import POWER
+from emsde._stages.time_change import POWER, knots_through
+from emsde._stages.value import RUNNING
 from emsde._types import Array
 
 _PATHS, _TIMES = 64, 64
@@ -37,9 +37,27 @@ class Pace(NamedTuple):
     first_step: float = 1.0
     longest_at_stake: float = 1.0
     negligible_weight: float = 0.0
+    knots: tuple[float, ...] = ()
+
+    @property
+    def fewest_steps(self) -> int:
+        return max(len(self.knots) - 1, 1)
+
+    @property
+    def stretch(self) -> float:
+        """How many times longer the knots make some step."""
+        return float(np.diff(self.knots).max()) * self.fewest_steps if self.knots else 1.0
+
+    def through_landmarks(self, valuation: Valuation) -> "Pace":
+        """A step to a time between grid times costs as much as any other, and refining the grid may not shorten it."""
+        if not valuation.landmarks:
+            return self
+        return self._replace(knots=knots_through(self.applied_to(valuation).shares_of(np.array(valuation.landmarks))))
 
     def applied_to(self, valuation: Valuation) -> Valuation:
-        return replace(valuation, first_step=self.first_step, negligible_weight=self.negligible_weight)
+        return replace(
+            valuation, first_step=self.first_step, negligible_weight=self.negligible_weight, knots=self.knots
+        )
 
 
 def pace_of(valuation: Valuation, budget: Budget, steps: float) -> Pace:

@@ -63,14 +63,20 @@ class Refinement:
         pace = Pace()
         if limits.may_grow and self._stable and not self._traits.flaws:
             pace = pace_of(value[0], budget, max(self._stable, *[one.steps for one in scales]))
-            levels.set_pace(pace)
-            stable = 2 ** round(math.log2(self._stable * pace.longest_at_stake))
-            self._stable = min(max(stable, _FIRST_GRID), self._max_steps)
+        pace = pace.through_landmarks(value[0])
+        levels.set_pace(pace)
+        if pace.fewest_steps > self._max_steps:
+            raise ValueError(f"these times need a grid of {pace.fewest_steps:,} steps or more; raise max_steps")
+        self._head_start = 1.0
+        if self._stable and pace != Pace():
+            stable = max(2 ** round(math.log2(self._stable * pace.longest_at_stake * pace.stretch)), _FIRST_GRID)
+            self._stable = min(max(stable, pace.fewest_steps), self._max_steps)
+            self._head_start = max(self._stable / stable, 1.0)
         self._scales = max(map(partial(scales_at, pace), scales, levels.mixture.valuations))
         self._order = min(self._traits.order, *[one.order for one in scales])
         tosses_coins = value[0].problem.conditions and not value[0].is_weighted
         self._overhead = (_OVERHEAD + _STOP_OVERHEAD * bool(tosses_coins)) * len(levels.mixture.valuations)
-        most = max(min(self._max_steps, budget.left / 1024), 1)
+        most = max(min(self._max_steps, budget.left / 1024), pace.fewest_steps)
         self._next_steps = self._first_steps or self._stable or 2 ** math.floor(math.log2(most))
 
     def reach(self, goal: Goal) -> Evidence | None:
@@ -136,7 +142,7 @@ class Refinement:
         """All the grids of a window's corrections must be stable. With a flaw, no window is evidence."""
         needed, coarsest = max(self._scales.steps, (self._stable or self._max_steps) * 2**WINDOW), self.levels.grids[0]
         first = self._max_steps.bit_length() if self._traits.flaws else math.ceil(math.log2(needed / coarsest))
-        return Prior(self._order, max(first, WINDOW), self._scales.steps / coarsest)
+        return Prior(self._order, max(first, WINDOW), self._scales.steps / coarsest, self._head_start)
 
     def _refine(self, goal: Goal) -> Evidence:
         while True:

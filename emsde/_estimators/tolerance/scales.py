@@ -28,7 +28,7 @@ from emsde._run.budget import Budget
 from emsde._schemes.euler import FITTED_EULER
 from emsde._schemes.traits import SPAN
 from emsde._stages.barrier import Barrier, signed_barriers
-from emsde._stages.growth import real_time
+from emsde._stages.time_change import grown_time
 from emsde._types import Array
 
 _PATHS, _CHORDS = 64, 32
@@ -101,10 +101,11 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
 
 
 def scales_at(pace: Pace, even: Scales, valuation: Valuation) -> Scales:
-    """The scales for steps that grow. A function of the time may have a pulse anywhere, and is followed to the end."""
-    if pace.first_step == 1:
-        return even
-    return even._replace(steps=max(even.in_space * pace.longest_at_stake, scale_in_time(valuation, pace).steps))
+    """The scales for uneven steps. A function of the time may have a pulse anywhere, and is followed to the end."""
+    steps = even.steps
+    if pace.first_step < 1:
+        steps = max(even.in_space * pace.longest_at_stake, scale_in_time(valuation, pace).steps)
+    return even._replace(steps=steps * pace.stretch)
 
 
 def _with_slopes(nodes: Vector, valuation: Valuation) -> list[Node]:
@@ -123,7 +124,7 @@ def scale_in_time(valuation: Valuation, pace: Pace | None = None) -> Scales:
     exact = [*averaged, *(valuation.payoff if problem.conditions else ())]
     others = [*_with_slopes(traits.unaveraged, valuation), *traits.conditions]
     if pace:
-        clock = {TIME: real_time(TIME, problem.start, problem.end - problem.start, pace.first_step)}
+        clock = {TIME: grown_time(TIME, problem.start, problem.end - problem.start, pace.first_step)}
         exact, others = substitute(exact, clock), substitute(others, clock)
     steps = max(steps_for_time(problem, exact, is_exact=True), steps_for_time(problem, others, is_exact=False))
     return Scales(

@@ -1,6 +1,6 @@
-"""The stage that pays the payoff at the end within the last step, so that tangents can follow it there.
+"""The stage that smooths the jumps of a payoff over the last step, so that tangents can follow it.
 
-Where the payoff jumps, its derivative along a path misses the jump's own part. So a second slot gets
+Where the payoff jumps, its derivative along a path misses the jump's own part. So a slot gets
 
     J (Phi(m / s) - [g > 0])
 
@@ -9,53 +9,43 @@ to order h^2. Added to the payoff it gives a continuous function, so the two der
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from emsde._geometry.jumps import Piecewise, piecewise
 from emsde._graph.calculus import second_along
 from emsde._graph.equation import Equation
 from emsde._graph.functions import select, sqrt, total
-from emsde._graph.nodes import INFINITY, ZERO, Node, apply, parameter
+from emsde._graph.nodes import INFINITY, ZERO, Node, apply
 from emsde._schemes.averaging import Averaging
 from emsde._schemes.fitted import FittedScheme
+from emsde._schemes.traits import NEUTRAL, Traits
+from emsde._stages.control import UNTIL
 from emsde._stages.stage import Slot, Stage, Step
-from emsde._types import Params
 
-PAID_AT_END, SMOOTHING = "paid at the end", "smoothing of the payoff"
-
-_END = parameter("end of the run")
+SMOOTHING = "smoothing of the payoff"
 
 
 @dataclass(frozen=True)
-class FinalPayoff(Stage):
+class Smoothing(Stage):
     """`smoothed` holds the margins of the payoff's jumps that are to be smoothed."""
 
     payoff: tuple[Node, ...]
     smoothed: frozenset[Node]
     scheme: FittedScheme
-    end: float = field(compare=False)
 
-    def params(self) -> Params:
-        return {_END.value[1]: self.end}
+    def traits(self, equation: Equation) -> Traits:
+        return NEUTRAL
 
     def slots(self, equation: Equation) -> Sequence[Slot]:
-        return [Slot(PAID_AT_END, len(self.payoff)), Slot(SMOOTHING, len(self.payoff))]
-
-    def begin(self, step: Step) -> None:
-        paid, _ = self.slots(step.equation)
-        step.code.assign(paid.variables, step.unless_stopped(paid.variables, self.payoff))
+        return [Slot(SMOOTHING, len(self.payoff))]
 
     def during(self, step: Step) -> None:
         step.end = step.code.let(step.end)
-        paid, smoothing = self.slots(step.equation)
-        with step.code.when_shared(step.next >= _END):
-            payoffs = [_weighted(step.passage.whole, payoff) for payoff in step.at_next(self.payoff, step.end)]
-            step.code.assign([*paid.variables, *smoothing.variables], [*payoffs, *self._smoothing(step)])
+        with step.code.when_shared(UNTIL < INFINITY):
+            step.code.assign(self.slots(step.equation)[0].variables, self._smoothing(step))
 
     def _smoothing(self, step: Step) -> list[Node]:
         equation, h, terms = step.equation, step.h, [ZERO] * len(self.payoff)
-        if not self.smoothed:
-            return terms
         drift = self.scheme.averaged_drift or Piecewise(equation.drift, [])
         averaging = Averaging(equation, drift, step.t, step.x, h)
         shares = averaging.rough_shares(drift.margins, averaging.deviations(drift.margins, step.x), step.x)
@@ -79,8 +69,3 @@ class FinalPayoff(Stage):
             for i, size in zip(jump.sizes, averaging.at(list(jump.sizes.values()), step.next, foot), strict=True):
                 terms[i] += select(abs(weight * size) < INFINITY, weight * size, 0)
         return terms
-
-
-def _weighted(weight: Node, value: Node) -> Node:
-    """A payoff may be undefined where no weight is left."""
-    return select(weight > 0, weight * value, 0)
