@@ -13,6 +13,8 @@ from emsde._check.check import check
 from emsde._check.report import Report
 from emsde._embedding import get_include
 from emsde._estimators.convergence import StrongError
+from emsde._estimators.distributions.distribution import distribution
+from emsde._estimators.distributions.result import Distribution
 from emsde._estimators.estimate import Estimate
 from emsde._estimators.expectation import expectation
 from emsde._estimators.multilevel import multilevel
@@ -44,6 +46,7 @@ __all__ = [
     "Adaptive",
     "BlackBox",
     "Bridged",
+    "Distribution",
     "Estimate",
     "Euler",
     "Event",
@@ -68,6 +71,7 @@ __all__ = [
     "Transformed",
     "__version__",
     "check",
+    "distribution",
     "examples",
     "expectation",
     "get_include",

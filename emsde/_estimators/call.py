@@ -94,7 +94,7 @@ class Call:
             # The run itself gives each warning once.
             with warnings.catch_warnings(action="ignore"):
                 value = estimand_over((start, start + length)).valuations()
-            return (self._may_choose_scheme and bridged_if_sound(value)) or value
+            return self.bridged_if_sound(value) or value
 
         if isinstance(estimator.options.scheme, Adaptive):
             raise ValueError("t_span=np.inf cannot take Adaptive; leave the scheme out, or give a finite span")
@@ -104,9 +104,12 @@ class Call:
         # A derivative's tail may fall more slowly than the value's, as that in the rate of a discount does.
         return start, start + length * (2 if self._given["wrt"] else 1)
 
+    def bridged_if_sound(self, value: Sum) -> Sum | None:
+        return bridged_if_sound(value) if self._may_choose_scheme else None
+
     def on_best_scheme(self, value: Sum) -> Sum:
         """The estimator is told of the choice."""
-        estimator, bridged = self.estimator, bridged_if_sound(value) if self._may_choose_scheme else None
+        estimator, bridged = self.estimator, self.bridged_if_sound(value)
         if not bridged:
             return value
         if (

@@ -39,7 +39,7 @@ class Curve(Valuation):
     def _valuers(self) -> tuple[Value, ...]:
         return (Value(self.payoff, math.prod(self.shape[1:]), self.problem.end),)
 
-    def _observation(self, observed: tuple[Node, ...]) -> Observation:
+    def _observation(self, observed: tuple[Node, ...], is_coarser: bool) -> Observation:
         return Observation(observed) if self.knots else PartialSteps(observed, self.is_mirrored)
 
     def _observations(self, steps: int) -> tuple[Array, Array]:

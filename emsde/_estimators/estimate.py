@@ -158,7 +158,7 @@ class Estimate(Printable):
         if len(places) < np.size(self.mean):
             lines.append(f"({_MOST_PRINTED} of {shape[0]:,} points)")
         for name, slopes in self.gradient.items():
-            derivatives = map(_with_error, *entries(slopes, self.gradient_stderr[name]))
+            derivatives = map(with_error, *entries(slopes, self.gradient_stderr[name]))
             lines.append(f"derivative in {name}: {', '.join(derivatives)}")
         method = self._method()
         return method._replace(title="\n".join([*lines, *[f"caution: {text}" for text in self.cautions], method.title]))
@@ -168,11 +168,11 @@ def _answer(mean: float, stderr: float, error: float, low: float, high: float) -
     if not math.isfinite(mean):
         return "no answer"
     if not math.isfinite(error):
-        return f"{_with_error(mean, stderr)}, and an unknown bias"
-    return f"{_with_error(mean, error)}, 95% interval {_rounded(low, error)} to {_rounded(high, error)}"
+        return f"{with_error(mean, stderr)}, and an unknown bias"
+    return f"{with_error(mean, error)}, 95% interval {_rounded(low, error)} to {_rounded(high, error)}"
 
 
-def _with_error(mean: float, error: float) -> str:
+def with_error(mean: float, error: float) -> str:
     if not math.isfinite(mean):
         return "unknown"
     if not math.isfinite(error):

@@ -18,6 +18,7 @@ from emsde._geometry.switches import steps_in
 from emsde._graph.intervals import enclose, interval
 from emsde._graph.nodes import TIME, Node, state
 from emsde._graph.traversal import bind, dependents, is_opaque
+from emsde._problem.call_tracer import PAYOFF
 from emsde._problem.jobs import path_traits
 from emsde._problem.problem import Problem
 from emsde._run.budget import Budget
@@ -76,7 +77,8 @@ def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
 
 def plausible_spread(spread: Array, hits: Array, valuation: Valuation) -> Array:
     """Where few paths have varied at one point of a curve, they may yet vary as much as at any other."""
-    return np.where(hits < FEWEST_HITS, valuation.pooled(spread), spread)
+    units = np.resize(valuation.units, len(spread))
+    return np.where(hits < FEWEST_HITS, valuation.pooled(spread / units) * units, spread)
 
 
 def cancels(moments: Moments, value: Sum, scheduler: Scheduler, budget: Budget) -> Flags:
@@ -102,8 +104,9 @@ def _possible(valuation: Valuation) -> Possible:
     problem = valuation.problem
     random = set() if _stops_at_once(problem) else _random_variables(valuation.traits, problem)
     box, spreads = {TIME: interval(problem.start, problem.end)}, []
-    for name, outputs in problem.outputs.items():
-        nodes = list(outputs.flat)
+    for name, nodes in ((PAYOFF, valuation.payoff), (RUNNING, valuation.running)):
+        if not nodes:
+            continue
         bounds, reached = enclose(bind(nodes, problem.shared), box), dependents(nodes, random)
         is_random = np.array([node in reached for node in nodes])
         widths = np.array([bound.high - bound.low for bound in bounds])

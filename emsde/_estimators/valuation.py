@@ -63,6 +63,10 @@ class Valuation:
         return tuple(np.ravel(self.problem.outputs.get(PAYOFF, [])))
 
     @property
+    def running(self) -> tuple[Node, ...]:
+        return tuple(np.ravel(self.problem.outputs.get(RUNNING, [])))
+
+    @property
     def shape(self) -> tuple[int, ...]:
         given = self.problem.outputs
         shapes = {nodes.shape for nodes in given.values() if nodes.ndim}
@@ -88,6 +92,11 @@ class Valuation:
         """The times that a grid should hold, if the call may choose it."""
         return ()
 
+    @property
+    def units(self) -> Array:
+        """For each entry, the size in which it can be compared with the others along its curve."""
+        return np.ones(math.prod(self.shape))
+
     def at_each_point(self, bounds: Array) -> Array:
         """From a bound on how far each entry of the payoff can vary, one for each entry of the value."""
         return np.where(self.may_vary[:, None], bounds, 0).ravel()
@@ -101,8 +110,10 @@ class Valuation:
     @cached_property
     def traits(self) -> Traits:
         """The traits of the stages that give the value, and of the problem's functions. Tangents change none."""
-        stages, running = replace(self, directions=()).stages(), tuple(np.ravel(self.problem.outputs.get(RUNNING, [])))
-        return combined([traits_of(stages, self.problem.equation), regularity(self.problem, self.payoff, running)])
+        return combined([traits_of(replace(self, directions=()).stages(), self.problem.equation), self._own_traits()])
+
+    def _own_traits(self) -> Traits:
+        return regularity(self.problem, self.payoff, self.running)
 
     def weighted(self) -> Valuation:
         """The valuation with its stop as a survival weight, if it can be one."""
@@ -121,7 +132,7 @@ class Valuation:
     def stages(self, is_coarser: bool = False) -> tuple[Stage, ...]:
         """The coarser run of a correction tosses its coins, or loses its weight, as the finer one does."""
         problem, stopping = self.problem, self._stopping(is_coarser)
-        stages = path_stages(problem, self._observers(), stopping) + self._valuers()
+        stages = path_stages(problem, self._observers(is_coarser), stopping) + self._valuers()
         tangents = Tangents(stages, self.directions)
         if self.directions:
             stages += (tangents,)
@@ -131,7 +142,9 @@ class Valuation:
             stages += (Growth(problem.end - problem.start, self.first_step),)
         if self.knots:
             stages += (Knots(problem.end - problem.start, self.knots),)
-        return (*stages, self._observation(tangents.following(self._observed))) if self._observed else stages
+        return (
+            (*stages, self._observation(tangents.following(self._observed), is_coarser)) if self._observed else stages
+        )
 
     def job(self, steps: int, is_coarser: bool = False) -> Job:
         stages = self.stages(is_coarser)
@@ -157,7 +170,7 @@ class Valuation:
         shares = shares_before_growth((times - start) / (end - start), self.first_step)
         return np.interp(shares, self.knots, np.linspace(0, 1, len(self.knots))) if self.knots else shares
 
-    def _observers(self) -> tuple[Stage, ...]:
+    def _observers(self, is_coarser: bool) -> tuple[Stage, ...]:
         """The stages that measure each piece of a step."""
         running = {name: nodes for name, nodes in self.problem.outputs.items() if name == RUNNING}
         observers = integral_stages(self.problem, running, self.is_weighted)
@@ -171,7 +184,7 @@ class Valuation:
     def _observed(self) -> Vector:
         return [name for stage in self._valuers() for name in stage.slot.variables]
 
-    def _observation(self, observed: tuple[Node, ...]) -> Observation:
+    def _observation(self, observed: tuple[Node, ...], is_coarser: bool) -> Observation:
         return Observation(observed)
 
     def _observations(self, steps: int) -> tuple[Array, Array]:
@@ -184,9 +197,13 @@ class Valuation:
         return partial(Stop, as_on_finer_grid=is_coarser)
 
     @property
+    def _paid_at_stops(self) -> tuple[Node, ...]:
+        return self.payoff
+
+    @property
     def _survival(self) -> partial[Survival]:
         least = self.negligible_weight
-        return partial(Survival, payoff=self.payoff, has_roulette=least > 0, negligible=least)
+        return partial(Survival, payoff=self._paid_at_stops, has_roulette=least > 0, negligible=least)
 
     @cached_property
     def _has_free_midpoints(self) -> bool:

@@ -40,6 +40,11 @@ def normal_tail(z: Node) -> Node:
     return 0.5 * apply("erfc", z * math.sqrt(0.5))
 
 
+def normal_density(z: Node) -> Node:
+    """The standard normal density. Taking it for 0 far out spares the slow arithmetic of subnormal numbers."""
+    return select(abs(z) < 30, apply("exp", minimum(z**2, 900) * -0.5) * (1 / math.sqrt(2 * math.pi)), 0)
+
+
 def floor(x: Term) -> Node:
     return apply("floor", x)
 

@@ -65,6 +65,11 @@ class Averaging:
                 values[i] += finite_or(covariance * slope, 0)
         return values
 
+    def rough_drift(self) -> list[Node]:
+        """The drift at the start, averaged with no knowledge of the step's end."""
+        margins, x = self._drift.margins, self._x
+        return self.blend(self._drift, self.rough_shares(margins, self.deviations(margins, x), x), self._t, x)
+
     def _jump_slopes(self, jump: Jump) -> dict[int, Node]:
         """J' at the start, by central differences over the way that one deviation of the margin moves the state."""
         equation, sizes = self._equation, list(jump.sizes.values())

@@ -32,7 +32,7 @@ def _polynomial(coefficients: Sequence[float], x: Node) -> Node:
     return result
 
 
-def _scaled_mills_ratio(distance: Node, s: Node) -> Node:
+def scaled_mills_ratio(distance: Node, s: Node) -> Node:
     """R(distance / s) / s."""
     inverse = 1 / (s + distance / 4)
     return inverse * _polynomial(_MILLS, s * inverse)
@@ -55,14 +55,14 @@ def share_above(a: Node, b: Node, s: Node) -> Node:
     """The expected share of the step that the bridge spends above 0. It is NaN if a, b and s are all 0."""
     side = select(a + b >= 0, 0.5, -0.5)
     # The share on the side opposite to a + b is touches (1 - |a + b| R(|a| + |b|)) / 2, with a and b in units of s.
-    stray = _touches(a, b, s) * (side - (a + b) * 0.5 * _scaled_mills_ratio(abs(a) + abs(b), s))
+    stray = _touches(a, b, s) * (side - (a + b) * 0.5 * scaled_mills_ratio(abs(a) + abs(b), s))
     return approximately((0.5 + side) - stray)
 
 
 def side_covariance(a: Node, b: Node, s: Node) -> Node:
     """The covariance, over the step and the noise, of the bridge's height and of whether it is above 0."""
     distance = abs(a) + abs(b)
-    return approximately(_touches(a, b, s) / 8 * (distance + (s**2 - (a + b) ** 2) * _scaled_mills_ratio(distance, s)))
+    return approximately(_touches(a, b, s) / 8 * (distance + (s**2 - (a + b) ** 2) * scaled_mills_ratio(distance, s)))
 
 
 def share_at_rest(a: Node, s: Node) -> Node:
@@ -73,4 +73,4 @@ def share_at_rest(a: Node, s: Node) -> Node:
 
 def share_before_touching(a: Node, b: Node, s: Node) -> Node:
     """The expected share of the step that passes before the bridge first touches 0 from a > 0, given that it does."""
-    return approximately(a * _scaled_mills_ratio(a + abs(b), s))
+    return approximately(a * scaled_mills_ratio(a + abs(b), s))

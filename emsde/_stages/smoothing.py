@@ -21,6 +21,7 @@ from emsde._schemes.fitted import FittedScheme
 from emsde._schemes.traits import NEUTRAL, Traits
 from emsde._stages.control import UNTIL
 from emsde._stages.stage import Slot, Stage, Step
+from emsde._stages.survival import weight_if_ending_at
 
 SMOOTHING = "smoothing of the payoff"
 
@@ -46,10 +47,8 @@ class Smoothing(Stage):
 
     def _smoothing(self, step: Step) -> list[Node]:
         equation, h, terms = step.equation, step.h, [ZERO] * len(self.payoff)
-        drift = self.scheme.averaged_drift or Piecewise(equation.drift, [])
-        averaging = Averaging(equation, drift, step.t, step.x, h)
-        shares = averaging.rough_shares(drift.margins, averaging.deviations(drift.margins, step.x), step.x)
-        drifted = [u + rate * h for u, rate in zip(step.x, averaging.blend(drift, shares, step.t, step.x), strict=True)]
+        averaging = Averaging(equation, self.scheme.averaged_drift or Piecewise(equation.drift, []), step.t, step.x, h)
+        drifted = [u + rate * h for u, rate in zip(step.x, averaging.rough_drift(), strict=True)]
         for jump in piecewise(self.payoff, len(step.x)).jumps:
             if jump.margin not in self.smoothed:
                 continue
@@ -65,7 +64,7 @@ class Smoothing(Stage):
             excess = select(rate > 0, apply("erfc", -mean / sqrt(2 * h * rate)) / 2 - is_above, 0)
             # The jump and the weight are taken on the surface, where they do not depend on the noise across it.
             foot = [u - height / rate * entry for u, entry in zip(step.end, way, strict=True)]
-            weight = step.weight_if_ending_at(foot) * excess
+            weight = weight_if_ending_at(step, foot) * excess
             for i, size in zip(jump.sizes, averaging.at(list(jump.sizes.values()), step.next, foot), strict=True):
                 terms[i] += select(abs(weight * size) < INFINITY, weight * size, 0)
         return terms

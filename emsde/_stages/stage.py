@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from emsde._program.procedure import Procedure, Stream
 from emsde._schemes.averaging import Share
 from emsde._schemes.fitted import Increments
 from emsde._schemes.traits import Traits, combined
-from emsde._stages.barrier import Touch
+from emsde._stages.barrier import Barrier, Touch
 from emsde._stages.control import HALT, PART
 from emsde._types import Params
 
@@ -133,8 +133,9 @@ class Step:
     used: Vector = ()
     # Whether several events may be due at one crossing.
     has_ties: bool = False
-    # The weight that a path would have after the step, if that ended in the given state.
-    weight_if_ending_at: Callable[[Vector], Node] = lambda end: ONE
+    # A survival weight at the step's start, and the barriers that take from it.
+    weight_before: Node = ONE
+    barriers: Sequence[Barrier] = ()
     # The share of the step in which each margin was positive, as far as the scheme has found that.
     shares: dict[Node, Share] = field(default_factory=dict)
 

@@ -86,7 +86,7 @@ class Survival(Stage):
         chances, moments = _touching(step, barriers, step.end)
         chances = code.let(chances)
         lasts = _none_of(chances)
-        step.weight_if_ending_at = lambda end: before * _none_of(_touching(step, barriers, end)[0])
+        step.weight_before, step.barriers = before, barriers
         # The weight that is lost is divided among the barriers in proportion to their chances.
         scale = weight if len(barriers) == 1 else weight * (1 - lasts) / maximum(total(chances), 1e-300)
         left, losses = weight * lasts, [scale * chance for chance in chances]
@@ -101,7 +101,7 @@ class Survival(Stage):
         if self.payoff:
             for barrier, loss, moment in zip(barriers, losses, moments, strict=True):
                 with code.when(loss > 0):
-                    payoffs = barrier.at(self.payoff, _touching_place(step, barrier, moment, self.payoff))
+                    payoffs = barrier.at(self.payoff, touching_place(step, barrier, moment, self.payoff))
                     paid = self._paid.variables
                     code.assign(paid, [so_far + loss * payoff for so_far, payoff in zip(paid, payoffs, strict=True)])
         step.passage = Passage(left, step.h * dot(losses, moments))
@@ -115,6 +115,11 @@ class Survival(Stage):
     @property
     def _paid(self) -> Slot:
         return Slot(PAID_AT_STOPS, len(self.payoff))
+
+
+def weight_if_ending_at(step: Step, end: Vector) -> Node:
+    """The weight that a path would have after the step, if that ended in the given state."""
+    return step.weight_before * _none_of(_touching(step, step.barriers, end)[0])
 
 
 def _touching(step: Step, barriers: Sequence[Barrier], end: Vector) -> tuple[list[Node], list[Node]]:
@@ -144,14 +149,14 @@ def _told_by_midpoint(step: Step, barriers: Sequence[Barrier], chances: list[Nod
 
 def _bridge(step: Step, barrier: Barrier, end: Vector) -> Bridge:
     (later,) = step.at_next([barrier.distance], end)
-    return Bridge(barrier.distance, later, _variance(step, barrier, later))
+    return Bridge(barrier.distance, later, variance_on_the_way(step, barrier, later))
 
 
 def _none_of(chances: Vector) -> Node:
     return reduce(operator.mul, [1 - chance for chance in chances], ONE)
 
 
-def _variance(step: Step, barrier: Barrier, later: Node) -> Node:
+def variance_on_the_way(step: Step, barrier: Barrier, later: Node) -> Node:
     """The distance's variance over the step. Taking the noise halfway to the barrier leaves no bias of order h."""
     rate, distance = barrier.variance_rate, barrier.distance
     target = (distance + maximum(later, 0)) / 4
@@ -165,7 +170,7 @@ def _variance(step: Step, barrier: Barrier, later: Node) -> Node:
     return step.h * (rate if nearer is rate else finite_or(nearer, rate))
 
 
-def _touching_place(step: Step, barrier: Barrier, moment: Node, payoff: Vector) -> Vector:
+def touching_place(step: Step, barrier: Barrier, moment: Node, payoff: Vector) -> Vector:
     """The time and the state. They lie just beyond the barrier, so that a payoff sees that the path has stopped."""
     start, end, slopes = barrier.here, [step.next, *step.end], barrier.slopes
     place = [a + moment * (b - a) for a, b in zip(start, end, strict=True)]

@@ -11,6 +11,22 @@ from emsde._tape.emission import emit_tape
 from emsde._types import Array
 
 
+class PairFunction:
+    """Maps the values of `inputs` at each point to those of `outputs`, once for each row of values of `scalars`."""
+
+    def __init__(self, inputs: Vector, scalars: Vector, outputs: Vector) -> None:
+        code, results = Procedure(), variables("output", len(outputs))
+        code.assign(results, outputs)
+        tape = emit_tape(lower({"step": code}, [*inputs, *results], scalars, fixed=inputs))
+        self._compiled, self._outputs = _core.Function(tape, len(inputs), len(outputs)), len(outputs)
+
+    def __call__(self, points: Array, scalars: Array) -> Array:
+        """The results are (rows of scalars, outputs, points)."""
+        results = np.empty((len(scalars), self._outputs, len(points)))
+        self._compiled.on_pairs(np.ascontiguousarray(points, float), np.ascontiguousarray(scalars, float), results)
+        return results
+
+
 class Function:
     """Maps the values of `inputs` to those of `outputs`, after running `code` if there is any."""
 

@@ -27,6 +27,7 @@ from emsde._validation import as_number
 # Derivatives are refined with up to this many times the value's cost: tangents in the same run, and differences, whose
 # paths each take five runs, in another.
 _FOR_TANGENTS, _FOR_DIFFERENCES = 1, 5
+_FOR_WISHES = 2
 # A difference may need far finer grids than the value did, so it may take this many path-steps to reach them.
 _FOR_FIRST_GRIDS = 2**25
 # An entry with this aim may have any error, but its grids must still bound its bias.
@@ -44,14 +45,17 @@ class Tolerance(NamedTuple):
 
     absolute: float
     relative: float
+    # For entries that the tolerance does not bind, the errors that are worth some more work. The others have 0 here.
+    wishes: Array | None = None
 
     @staticmethod
     def read(tol: object, rtol: object) -> Tolerance:
         given = {"tol": tol, "rtol": rtol}.items()
-        return Tolerance(*[0.0 if value is None else as_number(name, value, positive=True) for name, value in given])
+        absolute, relative = (0.0 if value is None else as_number(name, value, positive=True) for name, value in given)
+        return Tolerance(absolute, relative)
 
     def __str__(self) -> str:
-        return " or ".join(f"{name}={value:g}" for name, value in zip(("tol", "rtol"), self, strict=True) if value)
+        return " or ".join(f"{name}={value:g}" for name, value in zip(("tol", "rtol"), self[:2], strict=True) if value)
 
     def allowed(self, evidence: Evidence) -> Array:
         """The error that each entry of the value may have. The quantities after it may have any."""
@@ -59,7 +63,18 @@ class Tolerance(NamedTuple):
         allowed[:size] = self.absolute
         if self.relative:
             allowed[:size] = np.maximum(self.absolute, self.relative * np.abs(evidence.surest_total.mean[:size]))
+        if self.wishes is not None:
+            allowed[:size][self.wishes > 0] = np.inf
         return np.maximum(allowed, 1e-140)
+
+    def wished(self, evidence: Evidence) -> Array:
+        """As `aim`, with the wishes."""
+        aims = self.aim(evidence)
+        if self.wishes is not None:
+            aims[: evidence.size] = np.where(
+                self.wishes > 0, np.minimum(self.wishes, _ANY_ERROR), aims[: evidence.size]
+            )
+        return aims
 
     def aim(self, evidence: Evidence) -> Array:
         """As `allowed`, but a mean that is lost in its noise is first brought out of it, unless it seems to be 0."""
@@ -97,6 +112,10 @@ class ToTolerance:
         levels = Levels(mixture, self.scheduler, self.budget)
         refinement, directions = Refinement(levels, self.limits), len(mixture.value[0].directions)
         evidence = refinement.reach(self.tolerance.aim)
+        if evidence and self.tolerance.wishes is not None:
+            levels.budget = levels.budget.part(_FOR_WISHES * self.budget.spent)
+            evidence = refinement.reach(self.tolerance.wished)
+            levels.budget = self.budget
         if evidence and directions:
             levels.budget = self.budget.part(_FOR_TANGENTS * self.budget.spent)
             evidence = refinement.reach(partial(self._aim_for_derivatives, directions))
@@ -115,7 +134,7 @@ class ToTolerance:
         """A derivative's error over its size on one path may be twice the value's error over its deviation."""
         moments, size = evidence.most_sampled, evidence.size
         sizes = np.sqrt(moments.variance + moments.mean**2).reshape(-1, size)
-        allowed, unit = self.tolerance.aim(evidence)[:size], np.sqrt(moments.variance[:size])
+        allowed, unit = self.tolerance.wished(evidence)[:size], np.sqrt(moments.variance[:size])
         aims = 2 * sizes * allowed / np.maximum(np.where(unit > 0, unit, sizes[0]), allowed)
         # A derivative that is 0 on every path has no size to aim by.
         aims = np.where(aims > 1e-140, aims, _ANY_ERROR)
@@ -128,7 +147,9 @@ class ToTolerance:
         allowed = self.tolerance.allowed(evidence) if evidence else np.zeros(size)
         total, terms = Total(0, 0, np.full(size, np.nan), np.full(size, np.inf), np.full(size, np.inf)), []
         if evidence:
-            total = refinement.best_total(evidence, allowed)
+            total = refinement.best_total(evidence, self.tolerance.wished(evidence))
+            if self.tolerance.wishes is None or (total.error > allowed).any():
+                total = refinement.best_total(evidence, allowed)
             terms = list(zip(levels.grids[total.first :], evidence.terms(total.first, total.last), strict=False))
         obstacle, cautions = refinement.obstacle(evidence, allowed), []
         if self.tail is not None:
@@ -138,7 +159,7 @@ class ToTolerance:
         if obstacle and not self.tolerance.absolute and (np.abs(total.mean) < 3 * total.stderr)[:size].any():
             obstacle = "the mean cannot be told from 0, which rtol alone cannot reach; give tol too"
         if obstacle:
-            error = total.error[:size].max()
+            error = total.error[:size][np.isfinite(allowed[:size])].max()
             reached = f"an error of about {error:.2g}" if math.isfinite(error) else "an unknown error"
             cautions.append(f"{self.caller} cannot reach {self.tolerance}, and stopped at {reached}: {obstacle}")
         elif evidence and evidence.is_rare.any():
@@ -154,7 +175,9 @@ class ToTolerance:
             levels=tuple(Level.of(steps, term.moments, shape) for steps, term in terms),
             cost=self.budget.spent,
             bias=float(total.bias[:size].max()),
-            _biases=shaped(total.bias[:size], shape) if self.tolerance.relative else None,
+            _biases=shaped(total.bias[:size], shape)
+            if self.tolerance.relative or self.tolerance.wishes is not None
+            else None,
             weak_rate=evidence.weak_rate if evidence else math.nan,
             variance_rate=evidence.variance_rate if evidence else math.nan,
             converged=obstacle is None,

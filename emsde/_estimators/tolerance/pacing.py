@@ -17,7 +17,6 @@ from emsde._problem.pilots import follow
 from emsde._problem.problem import Problem
 from emsde._run.budget import Budget
 from emsde._stages.time_change import POWER, knots_through
-from emsde._stages.value import RUNNING
 from emsde._types import Array
 
 _PATHS, _TIMES = 64, 64
@@ -63,7 +62,7 @@ class Pace(NamedTuple):
 def pace_of(valuation: Valuation, budget: Budget, steps: float) -> Pace:
     """`steps` is the number of even ones that resolve the problem."""
     problem = valuation.problem
-    running, steps = tuple(np.ravel(problem.outputs.get(RUNNING, []))), max(2 ** math.ceil(math.log2(steps)), _TIMES)
+    running, steps = valuation.running, max(2 ** math.ceil(math.log2(steps)), _TIMES)
     has_own_grid = problem.after_step or problem.scheme.halvings
     if not (problem.conditions or running) or has_own_grid or _PATHS * steps > budget.for_pilots().left:
         return Pace()
