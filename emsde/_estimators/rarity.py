@@ -72,7 +72,7 @@ def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     is_rare &= ~cancels(moments, value, scheduler, Budget())
     # One path beyond such a jump would move the mean by more than its standard error.
     is_far = (possible.jump > spread * 2) & (possible.jump / moments.paths > value[0].pooled(moments.stderr[:size]))
-    return (is_rare & (possible.spread > 0)) | is_far
+    return (is_rare & (possible.spread > 0)) | (is_far & (not value[0].is_smoothed))
 
 
 def plausible_spread(spread: Array, hits: Array, valuation: Valuation) -> Array:
@@ -87,7 +87,7 @@ def cancels(moments: Moments, value: Sum, scheduler: Scheduler, budget: Budget) 
     is_constant = moments.spread[:size] == 0
     # Polynomials have no regions for a rare path to reach.
     has_regions = one.traits.conditions or one.traits.discontinuities
-    if not has_regions and is_polynomial([*one.payoff, *one.traits.sampled], one.problem):
+    if not has_regions and is_polynomial([*(() if one.is_smoothed else one.payoff), *one.traits.sampled], one.problem):
         return is_constant
     # A gain of exactly 0 may mean that no path has gone where the two sets of parameters differ.
     is_constant &= any(term.is_mirrored for term in value) | (moments.mean[:size] != 0)

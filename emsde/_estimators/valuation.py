@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -57,6 +58,8 @@ class Valuation:
     knots: tuple[float, ...] = ()
     # If this is not 0, paths are valued as they are after that many steps.
     last_step: int = 0
+    # Whether a path's value is the payoff's mean over the last step, which is smooth.
+    is_smoothed: ClassVar[bool] = False
 
     @property
     def payoff(self) -> tuple[Node, ...]:

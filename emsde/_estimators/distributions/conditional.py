@@ -51,6 +51,8 @@ _IS_HALVED, _FIRST_HALF = variable("is halved"), variable("first half")
 
 @dataclass(frozen=True, kw_only=True)
 class Conditional(Law):
+    is_smoothed = True
+
     def suits(self, samples: Array) -> bool:
         """Whether the last step's law is as above. The samples are the ends of pilot paths that have not stopped."""
         problem, equation = self.problem, self.problem.equation

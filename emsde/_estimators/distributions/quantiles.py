@@ -41,10 +41,9 @@ class Measurement(NamedTuple):
         tail, errors = (1 - q) * self.mass, self._errors_at(value)
         # The trapezoidal rule leads to y from the node on either side, and the two differ by their errors.
         ends = [after, max(after - 1, 0)]
-        from_ends = (
-            self.mean[ends, Kind.EXCESS]
-            + (self.nodes[ends] - value)[:, None] * (self.mean[ends, Kind.ABOVE] + tail) / 2
-        )
+        above = np.r_[tail[0], self._at(value, self.mean)[Kind.ABOVE, 1:]]
+        pieces = (self.nodes[ends] - value)[:, None] * (self.mean[ends, Kind.ABOVE] + above) / 2
+        from_ends = self.mean[ends, Kind.EXCESS] + pieces
         nearer = int(abs(self.nodes[ends[1]] - value) < abs(self.nodes[after] - value) * 1e-3)
         excess, gauge = from_ends[nearer], np.abs(from_ends[0] - from_ends[1])
         mean = excess / tail[0] - np.r_[-value, excess[0] * tail[1:] / tail[0] ** 2]

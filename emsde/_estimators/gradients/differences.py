@@ -73,8 +73,9 @@ class _Differences:
                 # The number may be at the edge of its domain, as a rate of 0 is.
                 stencils.remove(stencil)
                 continue
-            spread = (np.sqrt(moments.variance) * (moments.spread > 0)).reshape(3, -1)[0].max()
-            change = 2 * shift * np.sqrt(moments.variance + moments.mean**2).reshape(3, -1)[1].max()
+            units = self._value[0].units
+            spread = ((np.sqrt(moments.variance) * (moments.spread > 0)).reshape(3, -1)[0] / units).max()
+            change = 2 * shift * (np.sqrt(moments.variance + moments.mean**2).reshape(3, -1)[1] / units).max()
             if change > _MOST_CHANGE * spread > 0:
                 shift /= 4
             elif change < _LEAST_CHANGE * spread and 10 * shift <= _FIRST_SHIFT:
