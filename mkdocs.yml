@@ -64,6 +64,8 @@ nav:
   - Methods:
       - answers.md
       - gradients.md
+      - distributions.md
+      - rare-events.md
       - estimators.md
       - events.md
       - rough-noise.md

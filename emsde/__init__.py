@@ -19,6 +19,7 @@ from emsde._estimators.estimate import Estimate
 from emsde._estimators.expectation import expectation
 from emsde._estimators.multilevel import multilevel
 from emsde._estimators.occupation import OccupationTime, occupation_time
+from emsde._estimators.splitting.hitting import hitting_probability
 from emsde._estimators.strong_error import strong_error
 from emsde._estimators.tolerance.result import MultilevelEstimate
 from emsde._geometry.graph_surface import Graph
@@ -75,6 +76,7 @@ __all__ = [
     "examples",
     "expectation",
     "get_include",
+    "hitting_probability",
     "info",
     "multilevel",
     "occupation_time",

@@ -58,7 +58,7 @@ def read_span(t_span: object) -> tuple[float, float]:
     if type(t_span) in (int, float) and 0 < (length := cast(float, t_span)) < 1e300:
         return 0.0, float(length)
     if start_if_endless(t_span) is not None:
-        raise ValueError("t_span must be finite here; only expectation with tol or rtol takes a span with no end")
+        raise ValueError("t_span must be finite here; only a call with a tolerance takes a span with no end")
     span = as_array("t_span", t_span)
     if span.shape not in ((), (2,)):
         raise ValueError(f"t_span must be T or (t0, T), but is {brief(t_span)}; times to save go in save_at")

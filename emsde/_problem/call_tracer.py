@@ -91,7 +91,7 @@ class CallTracer:
         node = as_one_comparison(node)
         if not may_be_equality and any(map(tests_equality, atoms(simplified([node])))):
             warn(
-                "stop tests for equality, which a path steps over; write <= or >= to catch the crossing",
+                f"{name} tests for equality, which a path steps over; write <= or >= to catch the crossing",
                 category=UserWarning,
             )
         return node

@@ -12,7 +12,7 @@ from emsde._problem.boundaries import read_walls, with_boundaries
 from emsde._problem.call_tracer import CallTracer, listed
 from emsde._problem.event_reading import read_events
 from emsde._problem.fitting import with_scheme
-from emsde._problem.options import Options, StateFunction
+from emsde._problem.options import Conditions, Options, StateFunction
 from emsde._problem.problem import Problem
 from emsde._problem.timing import warn_of_time_equalities
 from emsde._schemes.euler import Euler
@@ -35,10 +35,12 @@ def read_problem(
     exact_solution: StateFunction | None = None,
     steps: int | None = None,
     has_error_bar: bool = True,
+    target: Conditions = None,
 ) -> Problem:
     """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT.
 
     A call gives `steps` if it needs only the paths on that one grid. A large system may then run on arrays.
+    The conditions of a `target` stop a path too, and come before the others.
     """
     variants = variants_of(model)
     dim = model.dim
@@ -59,7 +61,8 @@ def read_problem(
     triggers, of_events = read_events(options.events, tracer, (start, end), shared, getattr(x0, "_event_states", {}))
     walls = read_walls(options.reflect, tracer)
     # A test for equality makes sense after a map, which may set the state to that very value.
-    conditions = tuple(tracer.condition(source, "stop", bool(mapped or triggers)) for source in listed(options.stop))
+    named = [*[(one, "target") for one in listed(target)], *[(one, "stop") for one in listed(options.stop)]]
+    conditions = tuple(tracer.condition(source, name, bool(mapped or triggers)) for source, name in named)
     traced = {name: tracer.output(source, name) for name, source in (outputs or {}).items()}
     if exact_solution is not None:
         role = shapes.vector(EXACT, dim)._replace(dim=model.noise_dim)

@@ -83,6 +83,9 @@ class Job:
     is_shuffled: bool = False
     # If these times are given, the saves are observations. They hold what the stepper observes in place of the state.
     observed_at: Array | None = None
+    # A leg leaves out these steps of the grid. Unless it is the first, its paths go on from what `run_into` is given.
+    steps_before: int = 0
+    steps_after: int = 0
 
     @property
     def dim(self) -> int:
@@ -98,7 +101,7 @@ class Job:
 
     @property
     def _likely_steps(self) -> int:
-        return 8 * self.steps if self.halvings else self.steps
+        return 8 * self.steps if self.halvings else self.steps - self.steps_before - self.steps_after
 
     def machine_code(self) -> _core.MachineCode | None:
         compilable = self.stepper.compilable
@@ -149,7 +152,7 @@ class Job:
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
                 last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
                 is_shuffled=self.is_shuffled, swaps_halves=self.swaps_halves, most_records=most_records,
-                observed_at=self.observed_at,
+                observed_at=self.observed_at, steps_before=self.steps_before, steps_after=self.steps_after,
             )  # fmt: skip
         return np.frombuffer(records).reshape(-1, 3)
 
@@ -158,15 +161,15 @@ class Job:
         alone = self.part(path, path + 1)
         last = np.array([self.start, *alone.x0[0]])
         outcome = alone.run(on_progress, last_finite=last)
-        fault = outcome.slot(FAULT.name).item() if self.stepper.faults else 0
-        if fault > 0:
-            cause = self.stepper.faults[int(fault)]
-        elif np.isfinite(outcome.slot(STATE)).all():
-            cause = "the state was finite, so check the integrands there"
-        else:
-            cause = "check the coefficients there (the root or logarithm of a negative number?), or take shorter steps"
-            cause += (
-                ". If it blew up, use scheme=Tamed() for a drift that grows fast, or SemiImplicit() for a stiff one"
-            )
         place = f"in the step after t = {last[0]:.9g}, from the last finite state {show(last[1:])}"
-        return f"path {alone.first_path}, {place}: {cause}"
+        return f"path {alone.first_path}, {place}: {self.cause_of_failure(outcome, 0)}"
+
+    def cause_of_failure(self, outcome: Outcome, path: int) -> str:
+        if self.stepper.faults and (fault := outcome.slot(FAULT.name)[path, 0]) > 0:
+            return self.stepper.faults[int(fault)]
+        if np.isfinite(outcome.slot(STATE)[path]).all():
+            return "the state was finite, so check the integrands there"
+        return (
+            "check the coefficients there (the root or logarithm of a negative number?), or take shorter steps. "
+            "If it blew up, use scheme=Tamed() for a drift that grows fast, or SemiImplicit() for a stiff one"
+        )

@@ -15,7 +15,7 @@ from emsde._types import Array
 WINDOW = 3
 # Where no order is known, the corrections are taken to fall at a rate between these. The first is the lowest order
 # that the paper proves, and the second that of the roughest problems whose order is known.
-_UNKNOWN_ORDER = 0.25, 0.5
+UNKNOWN_ORDER = 0.25, 0.5
 # Corrections that fall more slowly than this are taken not to fall.
 _SLOWEST_RATE = 0.2
 
@@ -63,14 +63,14 @@ def windows_of(means: Array, stderrs: Array, prior: Prior) -> Windows:
     order = prior.order
     sizes, rows = np.abs(means), np.arange(len(means))[:, None]
     at_most, at_least = sizes + 2 * stderrs, np.maximum(sizes - 2 * stderrs, 1e-300)
-    windows = Windows(np.full(means.shape, np.inf), np.full(means.shape, order or _UNKNOWN_ORDER[0], float), 0 * sizes)
+    windows = Windows(np.full(means.shape, np.inf), np.full(means.shape, order or UNKNOWN_ORDER[0], float), 0 * sizes)
     confirmed = np.full(means.shape[1], np.inf)
     for last in range(len(means) - 1, prior.first_window - 1, -1):
         # The fastest fall that the window allows. A slow fall on finer grids refutes the coarser windows too.
         falls = [(np.log2(at_most[last - k]) - np.log2(at_least[last])) / k for k in range(1, WINDOW)]
         confirmed = np.minimum(confirmed, np.max(falls, axis=0))
         slowest = (np.log2(at_least[last - WINDOW + 1]) - np.log2(at_most[last])) / (WINDOW - 1)
-        rate = np.clip(confirmed, _SLOWEST_RATE, order or np.clip(slowest, *_UNKNOWN_ORDER))
+        rate = np.clip(confirmed, _SLOWEST_RATE, order or np.clip(slowest, *UNKNOWN_ORDER))
         carried, members = 2 ** (rate * (rows - last)), slice(last - WINDOW + 1, last + 1)
         in_window = ((sizes + stderrs) * carried)[members].max(axis=0)
         # If the carried corrections still move, as where the bias turns round, they may move as far again.

@@ -118,7 +118,7 @@ class ToTolerance:
             levels.budget = self.budget
         if evidence and directions:
             levels.budget = self.budget.part(_FOR_TANGENTS * self.budget.spent)
-            evidence = refinement.reach(partial(self._aim_for_derivatives, directions))
+            evidence = refinement.reach(partial(self._aim_for_derivatives, mixture, directions))
             levels.budget = self.budget
         return self._estimate(refinement, evidence), _measured(refinement, evidence)
 
@@ -126,16 +126,22 @@ class ToTolerance:
         for_accuracy = _FOR_DIFFERENCES * derivatives * self.budget.spent
         levels = Levels(mixture, self.scheduler, self.budget.part(max(for_accuracy, _FOR_FIRST_GRIDS)))
         refinement = Refinement(levels, self.limits)
-        refinement.reach(lambda evidence: self._aim_for_derivatives(derivatives, evidence) + _ANY_ERROR)
+        refinement.reach(lambda evidence: self._aim_for_derivatives(mixture, derivatives, evidence) + _ANY_ERROR)
         levels.budget = self.budget.part(for_accuracy)
-        return _measured(refinement, refinement.reach(partial(self._aim_for_derivatives, derivatives)))
+        return _measured(refinement, refinement.reach(partial(self._aim_for_derivatives, mixture, derivatives)))
 
-    def _aim_for_derivatives(self, count: int, evidence: Evidence) -> Array:
+    def _aim_for_derivatives(self, mixture: Mixture, count: int, evidence: Evidence) -> Array:
         """A derivative's error over its size on one path may be twice the value's error over its deviation."""
         moments, size = evidence.most_sampled, evidence.size
-        sizes = np.sqrt(moments.variance + moments.mean**2).reshape(-1, size)
-        allowed, unit = self.tolerance.wished(evidence)[:size], np.sqrt(moments.variance[:size])
-        aims = 2 * sizes * allowed / np.maximum(np.where(unit > 0, unit, sizes[0]), allowed)
+        sizes, allowed = np.sqrt(moments.variance + moments.mean**2), self.tolerance.wished(evidence)[:size]
+        unit = np.where(moments.variance > 0, np.sqrt(moments.variance), sizes)[:size]
+
+        def aims_by(sizes: Array, unit: Array) -> Array:
+            return 2 * sizes.reshape(-1, size) * allowed / np.maximum(unit, allowed)
+
+        # Far out on a curve, a derivative need not be known better than where it is large.
+        pooled = mixture.value[0].pooled
+        aims = np.maximum(aims_by(sizes, unit), aims_by(pooled(sizes), pooled(unit)))
         # A derivative that is 0 on every path has no size to aim by.
         aims = np.where(aims > 1e-140, aims, _ANY_ERROR)
         aims[0] = aims[1 + count :] = np.inf
@@ -158,6 +164,8 @@ class ToTolerance:
                 obstacle = _UNBOUNDED_TAIL.format(levels.problem.end)
         if obstacle and not self.tolerance.absolute and (np.abs(total.mean) < 3 * total.stderr)[:size].any():
             obstacle = "the mean cannot be told from 0, which rtol alone cannot reach; give tol too"
+        if obstacle and evidence and levels.problem.conditions and _is_paid_rarely(evidence):
+            obstacle += "; for the chance of a rare stop, use hitting_probability"
         if obstacle:
             error = total.error[:size][np.isfinite(allowed[:size])].max()
             reached = f"an error of about {error:.2g}" if math.isfinite(error) else "an unknown error"
@@ -187,6 +195,13 @@ class ToTolerance:
             stopped=levels.share_stopped(total.first, total.last) if evidence else math.nan,
             degrees_of_freedom=_core.REPLICATES - 1 if levels.is_quasi else None,
         )
+
+
+def _is_paid_rarely(evidence: Evidence) -> bool:
+    """A payoff of one sign that one path in a thousand earns has a mean of a thirtieth of its deviation."""
+    moments, size = evidence.most_sampled, evidence.size
+    is_small = (1000 * moments.mean**2 <= moments.variance) & (moments.lowest * moments.highest >= 0)
+    return bool(is_small[:size].all())
 
 
 def _measured(refinement: Refinement, evidence: Evidence | None) -> Measured:

@@ -31,7 +31,7 @@ _FIRST_GRID = 2
 _PILOT_COST, _FEWEST_PATHS, _MOST_PATHS = 2**15, 64, 1024
 _MOST_PATHS_WITHOUT_VARIATION = 2**20
 # Paths may fail on coarse grids only. If they still do with this many steps, the failure is taken to be real.
-_STEPS_FOR_A_REAL_FAILURE = 4096
+STEPS_FOR_A_REAL_FAILURE = 4096
 # More paths mend neither a flaw nor an unstable step, so only this many path-steps are then spent on a rough answer.
 COST_WITHOUT_HOPE = 2**23
 # Starting and valuing a path takes about as long as the first number of steps, and finding a stop's moment the second.
@@ -91,7 +91,7 @@ class Refinement:
                 return None
             except _Failure as error:
                 failure = error.cause
-                give_up = max(_STEPS_FOR_A_REAL_FAILURE, 16 * (self._stable or 0))
+                give_up = max(STEPS_FOR_A_REAL_FAILURE, 16 * (self._stable or 0))
                 if self._first_steps or error.steps >= give_up or 2 * error.steps > self._max_steps:
                     raise failure from None
                 self.levels.forget_up_to(error.steps)

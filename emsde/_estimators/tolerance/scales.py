@@ -35,6 +35,9 @@ _PATHS, _CHORDS = 64, 32
 # Each chord between two states of a pilot path is cut into 2, 4, ... pieces, this many times.
 _HALVINGS = 6
 _MOST_SLOPES = 32
+# An unstable step may throw every pilot path into a stop, and so hide all scales. Finer pilots tell that from a
+# barrier that is just near.
+_MOST_STEPS_TO_SEE_A_PATH = 2**14
 _PERIODIC = ("sin", "cos", "tan", "fmod", "floor")
 
 
@@ -93,7 +96,8 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
             in_space = in_space._replace(order=0.0)
         elif pilot.may_pay_by_the_side_of_a_wide_corner(valuation.payoff):
             in_space = in_space._replace(order=0.5)
-        if in_space.steps <= 16 * steps:
+        may_overshoot = pilot.ends_at_once and has_slope(problem.dynamics) and steps < _MOST_STEPS_TO_SEE_A_PATH
+        if in_space.steps <= 16 * steps and not may_overshoot:
             break
         steps *= 8
     scales = max(scale_in_time(valuation), in_space)
@@ -146,6 +150,7 @@ class _Pilot:
         samples, is_running, _ = follow(_on_even_steps(valuation).job(steps), _PATHS, steps, np.union1d(early, even))
         is_usable = is_running & np.isfinite(samples).all(axis=2)
         self.samples, has_chord = samples[is_usable], is_usable[:, :-1] & is_usable[:, 1:]
+        self.ends_at_once = not is_usable[:, np.union1d(early, even) >= 8].any()
         # A large model keeps fewer chords, so that examining them takes about as long for any.
         kept = slice(None, None, 1 + int(has_chord.sum()) * max(problem.dynamics.dim, 4) // 4096)
         self._starts, self._strides = samples[:, :-1][has_chord][kept], np.diff(samples, axis=1)[has_chord][kept]
@@ -158,8 +163,8 @@ class _Pilot:
         self._variance_rates = np.nan_to_num(self._at(rates, self._starts))
         # The time for a piece of each chord. Noise takes a quarter of the time for half the way, and drift takes half.
         pieces = 2.0 ** np.arange(_HALVINGS + 1)[:, None]
-        squares = np.square(self._strides[:, 1:][:, self._noisy]).sum(axis=1)
         with np.errstate(all="ignore"):
+            squares = np.square(self._strides[:, 1:][:, self._noisy]).sum(axis=1)
             self._durations = np.fmin(squares / self._variance_rates.sum(axis=1) / pieces**2, 4 * elapsed / pieces)
 
     def _at(self, nodes: Vector, samples: Array) -> Array:

@@ -1,0 +1,156 @@
+"""`hitting_probability`: rare chances against closed forms, and the cases in which it must not converge."""
+
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+from scipy.stats import norm, poisson
+
+import emsde
+from emsde import Event, Model, hitting_probability
+from emsde._run.legs import systematic_sample
+
+pytestmark = pytest.mark.once
+BROWNIAN, DRIFTING = Model(0, 1), Model(1, 1)
+CLAIMS = {"claim": Event(lambda t, x, rng: x - rng.exponential(), rate=1)}
+
+
+def is_ruined(t, x):
+    return x[0] <= 0
+
+
+def above(level):
+    return lambda t, x: x[0] >= level
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "exact"),
+    [
+        pytest.param((DRIFTING, 7, 20, is_ruined), {}, 8.3079e-7, id="ruin from 7"),
+        pytest.param((DRIFTING, 10, 20, is_ruined), {}, 2.0449e-9, id="ruin from 10"),
+        pytest.param((Model(lambda t, x: x - x**3, 0.18), -1, 10, above(1)), {}, 1.522e-7, id="double well"),
+        pytest.param(
+            (Model(1.5, 0), 20, np.inf, lambda t, x: x[0] < 0), {"events": CLAIMS}, np.exp(-20 / 3) / 1.5, id="claims"
+        ),
+        pytest.param((BROWNIAN, 0, 1, lambda t, x: abs(x[0]) >= 5), {}, 4 * norm.sf(5), id="two sides"),
+        pytest.param((BROWNIAN, 0, 1, [above(5), lambda t, x: x <= -5]), {}, 4 * norm.sf(5), id="a list"),
+        pytest.param((BROWNIAN, 0, 1, lambda t, x: (x[0] >= 5) & (t >= 1)), {}, norm.sf(5), id="at the end"),
+        pytest.param(
+            (Model(-1, 1), 1, np.inf, above(6)), {"stop": is_ruined}, np.expm1(2) / np.expm1(12), id="before a stop"
+        ),
+        pytest.param(
+            (Model(lambda t, x: [x[1], 0], [[0], [1]], dim=2), 0, 1, lambda t, x: (x[0] >= 2.5) & (t >= 1)),
+            {},
+            norm.sf(2.5 * 3**0.5),
+            id="degenerate noise",
+        ),
+        pytest.param(
+            (Model(0, 0), 0, 1, above(11)),
+            {"events": {"count": Event(lambda t, x: x + 1, rate=2)}},
+            poisson.sf(10, 2),
+            id="equal scores",
+        ),
+        pytest.param((BROWNIAN, 0, 1, above(5)), {"reflect": is_ruined}, 4 * norm.sf(5), id="a wall"),
+        pytest.param(
+            (Model(lambda t, x: np.where(x < 1, -2.0, -1.0), 1), 0.5, np.inf, above(5)),
+            {"stop": is_ruined},
+            np.expm1(2) / (np.expm1(4) + 2 * np.exp(4) * np.expm1(8)),
+            id="a threshold",
+        ),
+    ],
+)
+def test_a_rare_chance(arguments, options, exact):
+    chance = hitting_probability(*arguments, rtol=0.12, seed=1, **options)
+    assert chance.converged and not chance.cautions
+    assert abs(chance.mean / exact - 1) < 0.3 and np.hypot(chance.stderr, chance.bias) <= 0.12 * chance.mean
+
+
+def test_a_common_chance_and_a_certain_one():
+    common = hitting_probability(BROWNIAN, 0, 1, above(1), rtol=0.02, seed=2)
+    assert abs(common.mean / (2 * norm.sf(1)) - 1) < 0.05 and common.stopped == pytest.approx(common.mean)
+    assert hitting_probability(BROWNIAN, 2, 1, above(1), seed=2).interval() == pytest.approx((1, 1))
+
+
+def test_a_black_box_needs_a_score():
+    target = emsde.BlackBox(lambda t, x: x[0] >= 3)
+    with pytest.warns(UserWarning, match="target is a black box"), pytest.raises(ValueError, match="give a score"):
+        hitting_probability(BROWNIAN, 0, 1, target)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "score", "words"),
+    [
+        ((BROWNIAN, 0, 1, above(5)), lambda t, x: -x[0], "no copy of a path has met"),
+        ((BROWNIAN, 0, 1, above(4)), lambda t, x: 0, "descend from only about"),
+        ((BROWNIAN, 0, 1, lambda t, x: abs(x[0]) >= 5), lambda t, x: x[0], "misses a way to the target"),
+    ],
+)
+def test_a_poor_score_does_not_converge(arguments, score, words):
+    with pytest.warns(RuntimeWarning, match=words):
+        chance = hitting_probability(*arguments, 0.1, score, seed=3, max_cost=6e8)
+    assert not chance.converged and words in chance.cautions[0]
+
+
+def test_a_slow_leak_is_not_taken_for_the_end_of_the_chance():
+    """Half of the paths fall into the other well. They too reach the target in the end."""
+    with pytest.warns(RuntimeWarning, match="later times still add"):
+        chance = hitting_probability(Model(lambda t, x: x - x**3, 0.3), 0, np.inf, above(1), seed=4, max_cost=2e8)
+    assert not chance.converged
+
+
+def test_a_span_far_longer_than_a_stable_step():
+    model = Model(lambda t, x: x - x**3, 0.25)
+    assert 0.35 < hitting_probability(model, -0.05, 128, above(1), rtol=0.3, seed=4).mean < 0.47
+
+
+@pytest.mark.parametrize("limit", [{"max_cost": 1}, {"max_cost": 3e6}, {"max_time": 1e-3}])
+def test_a_small_budget_is_named(limit):
+    with pytest.warns(RuntimeWarning, match=next(iter(limit))):
+        chance = hitting_probability(DRIFTING, 3, 20, is_ruined, rtol=1e-3, seed=5, **limit)
+    assert not chance.converged and chance.cost <= limit.get("max_cost", np.inf) + 1e5
+
+
+def test_the_same_on_any_threads_and_on_an_executor(capsys, ax):
+    def run(**how):
+        return hitting_probability(DRIFTING, 3, 20, is_ruined, rtol=0.2, seed=6, **how)
+
+    with ProcessPoolExecutor(2) as pool:
+        first, *others = run(threads=1, progress=True), run(threads=3), run(executor=pool)
+    assert all((other.mean, other.stderr, other.bias) == (first.mean, first.stderr, first.bias) for other in others)
+    assert "100%" in capsys.readouterr().err and str(first).startswith("0.002") and first.plot(ax).containers
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"target": []}, "give a target"),
+        ({"rtol": 0}, "rtol"),
+        ({"noise": "sobol"}, "independent noise"),
+        ({"scheme": emsde.Adaptive()}, "cannot take Adaptive"),
+        ({"score": lambda t, x: [x[0], t]}, "one number"),
+        ({"x0": [1, 2, 3, 4]}, "x0"),
+    ],
+)
+def test_bad_arguments_are_named(options, words):
+    with pytest.raises(ValueError, match=words):
+        hitting_probability(**{"model": DRIFTING, "x0": 1, "t_span": 1, "target": is_ruined} | options)
+
+
+def test_a_score_that_is_not_a_number():
+    with pytest.raises(emsde.PathError, match="the score is NaN"):
+        hitting_probability(BROWNIAN, 0, 1, above(3), score=lambda t, x: np.log(x[0]), seed=1)
+
+
+@pytest.mark.parametrize(("start", "is_rare"), [(10, True), (0.5, False)])
+def test_expectation_names_this_call_for_a_rare_stop(start, is_rare):
+    given = {"payoff": is_ruined, "stop": is_ruined, "tol": 1e-10, "max_cost": 1e7, "seed": 1}
+    with pytest.warns(RuntimeWarning, match="cannot reach"):
+        estimate = emsde.expectation(DRIFTING, start, 20, **given)
+    assert ("hitting_probability" in estimate.cautions[0]) == is_rare
+
+
+def test_a_systematic_sample_keeps_every_mean():
+    weights, offsets = np.array([0, 0.3, 2.45, 0, 0.01, 1.24, 0]), (np.arange(1000) + 0.5) / 1000
+    counts = np.array([np.bincount(systematic_sample(weights, 8, offset), minlength=7) for offset in offsets])
+    np.testing.assert_allclose(counts.mean(axis=0), 2 * weights, atol=1e-3)
+    assert (np.abs(counts - 2 * weights) < 1).all()
