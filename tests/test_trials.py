@@ -8,7 +8,16 @@ pytestmark = pytest.mark.once
 
 
 @pytest.mark.parametrize(
-    ("kind", "seed"), [*[("line", k) for k in (0, 2, 3, 4, 5, 7, 10, 12, 13)], ("layers", 2), ("layers", 8)]
+    ("kind", "seed"),
+    [
+        *[("line", k) for k in (0, 2, 3, 4, 5, 7, 10, 12, 13)],
+        ("layers", 2),
+        ("layers", 8),
+        ("curve", 2),
+        ("cdf", 2),
+        ("pdf", 3),
+        ("hitting", 1),
+    ],
 )
 def test_a_random_problem(kind, seed, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")

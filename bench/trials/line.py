@@ -90,14 +90,17 @@ def _chain(line, p, grid, is_late, above):
     return generator
 
 
-def _moments(line, p, cells, steps):
-    """The mean and the mean square of the value at x0, by implicit Euler steps of the backward equation."""
+def _moments(line, p, cells, steps, paid):
+    """The mean and the mean square of the value at x0, by implicit Euler steps of the backward equation.
+
+    `paid(grid, above)` may give columns of payoffs in place of the line's own.
+    """
     grid, dx = np.linspace(p.low, p.high, cells + 1, retstep=True)
 
     def above(x, edge):
         return np.clip((x - edge) / dx + 0.5, 0, 1)
 
-    final = np.column_stack([line.paid(kind, grid, p, above) for kind in line.payoffs])
+    final = np.column_stack(paid(grid, above) if paid else [line.paid(kind, grid, p, above) for kind in line.payoffs])
     running = line.paid(line.running, grid, p, above)[:, None] * p.weight
     # The rows of the ends that are no walls say what the value is there.
     is_free = np.r_[line.low != "stop", np.ones(cells - 1), line.high not in ("stop", "reset")].astype(float)[:, None]
@@ -107,7 +110,7 @@ def _moments(line, p, cells, steps):
         fixed[-1] -= _interpolation(grid, np.array([p.reset]))
         at_ends[-1] = 0
     mean, square = final, final**2
-    for is_late, span in ((1, p.end - p.switch), (0, p.switch)):
+    for is_late, span in ((1, max(p.end - p.switch, 0)), (0, min(p.switch, p.end))):
         h, generator = span / steps, _chain(line, p, grid, is_late, above)
         inner = [(1 + k * p.discount * h) * sparse.identity(cells + 1) - h * generator for k in (1, 2)]
         solvers = [splu((sparse.diags(is_free[:, 0]) @ rows + fixed).tocsc()).solve for rows in inner]
@@ -117,14 +120,14 @@ def _moments(line, p, cells, steps):
     return CubicSpline(grid, np.stack([mean, square], axis=1))(p.x0)
 
 
-def _extrapolated(line, p, cells):
-    coarse, middle, fine = (_moments(line, p, cells, cells // parts) for parts in (64, 32, 16))
+def _extrapolated(line, p, cells, paid):
+    coarse, middle, fine = (_moments(line, p, cells, cells // parts, paid) for parts in (64, 32, 16))
     return (coarse - 6 * middle + 8 * fine) / 3
 
 
-def _solve(line, numbers, moving):
+def solve(line, numbers, moving, paid=None):
     def at(cells, move=0.0):
-        return _extrapolated(line, SimpleNamespace(**numbers | {moving: numbers[moving] + move}), cells)
+        return _extrapolated(line, SimpleNamespace(**numbers | {moving: numbers[moving] + move}), cells, paid)
 
     (rough, _), (mean, square) = at(640), at(1280)
     rough_slope, slope = ((at(cells, 0.002)[0] - at(cells, -0.002)[0]) / 0.004 for cells in (320, 640))
@@ -133,7 +136,7 @@ def _solve(line, numbers, moving):
     return Truth(mean, deviation, slope, np.abs(mean - rough), slope_doubt)
 
 
-def _call(line, numbers, moving, length, unit):
+def call(line, numbers, moving, length, unit):
     """The problem in other units of length and time."""
 
     def seen(function):
@@ -171,7 +174,8 @@ def _call(line, numbers, moving, length, unit):
     return (model, numbers["x0"] * length, numbers["end"] * unit), options
 
 
-def on_a_line(draws):
+def draw_line(draws):
+    """The line, its numbers, the name of the one that the slope is in, and the units of length and time."""
     payoffs = ["mean", "square", "put", "wave", "digital", "digital", "band"]
     line = Line(
         shape=draws.one_of("plain", "threshold", "threshold", "strip", "staircase", "two wells"),
@@ -199,10 +203,16 @@ def on_a_line(draws):
     names = ["x0", "push", "sigma", "strike"] + ["edge", "size"] * (line.shape != "plain")
     moving = draws.one_of(*names + ["low"] * (line.low != "open") + ["rate"] * (line.jumps != "none"))
     length, unit = 1.0 if moving == "x0" else draws.scale(0.01, 100), draws.scale(0.01, 100)
-    listed = " ".join(f"{key}={value:.3g}" for key, value in p.items())
+    return line, p, moving, length, unit
+
+
+def described(line, p, moving):
+    return f"{line}: {' '.join(f'{key}={value:.3g}' for key, value in p.items())}, slope in {moving}"
+
+
+def on_a_line(draws):
+    line, p, moving, length, unit = draw_line(draws)
+    wrt = "x0" if moving == "x0" else "q"
     return Trial(
-        f"{line}: {listed}, slope in {moving}",
-        lambda: _call(line, p, moving, length, unit),
-        "x0" if moving == "x0" else "q",
-        lambda: _solve(line, p, moving),
+        described(line, p, moving), lambda: call(line, p, moving, length, unit), wrt, lambda: solve(line, p, moving)
     )
