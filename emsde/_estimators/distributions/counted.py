@@ -14,8 +14,8 @@ from emsde._estimators.distributions.law import LIMIT, POINT, Kind, Law, Points
 from emsde._estimators.distributions.survey import Survey
 from emsde._estimators.valuation import Valuation
 from emsde._estimators.values import Reader, apply_at, end_function
-from emsde._graph.functions import floor, maximum, picked, select
-from emsde._graph.nodes import constant, state, variables
+from emsde._graph.functions import floor, maximum, picked, select, total
+from emsde._graph.nodes import state, variables
 from emsde._run.job import Job, Outcome
 from emsde._stages.stage import STATE
 from emsde._tape.function import Function, PairFunction
@@ -23,9 +23,10 @@ from emsde._types import Array
 
 _BINS = 4
 _GAUGES = np.array([[1, -1, -1, 1], [1, -3, 3, -1]]) / [[6], [4]]
+_WEIGHTS_IN_THE_MIDDLE = 4 / 3
 # A sample's extreme lies within this many of its outermost gaps of a hard edge of the law.
 _GAPS_TO_THE_EDGE = 6
-_MOST_HALVINGS, _SIGNIFICANT = 12, 4
+_MOST_HALVINGS, _SIGNIFICANT = 12, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +86,9 @@ def _counts() -> PairFunction:
     (value, counts, is_spread_out), (first_edge, width, *weights) = variables("path", 3), variables("bins", 2 + _BINS)
     number = floor((value - first_edge) / width)
     is_in_a_bin = is_spread_out & (number >= 0) & (number < _BINS)
-    stencils = [weights, *[list(map(constant, row)) for row in _GAUGES.tolist()]]
+    # Away from the bins' middle the weights grow, and so does the bias.
+    leverage = total(map(abs, weights)) / _WEIGHTS_IN_THE_MIDDLE
+    stencils = [weights, *[[leverage * entry for entry in row] for row in _GAUGES.tolist()]]
     density, *gauges = (select(is_in_a_bin, picked(number, stencil) / width, 0) for stencil in stencils)
     below = counts * (value <= LIMIT)
     outputs = [below, counts - below, density, counts * maximum(value - POINT, 0), *gauges]
@@ -106,8 +109,9 @@ def _bins(at: Array, survey: Survey, paths: float) -> tuple[Array, Array]:
     sample = survey.spread_out
     if len(sample) < 16:
         return at - survey.scale / 2, np.full(len(at), survey.scale / _BINS)
-    # This share of the paths balances the bound on the bias against the noise, for a normal law.
-    nearest = max(int(len(sample) * min(2.5 * paths**-0.2, 0.5)), 8)
+    # This share of the paths balances the bound on the bias against the noise, for a normal law. The bins hold at
+    # most a quarter of the mass, since a skewed peak can hide within wider ones.
+    nearest = max(int(len(sample) * min(2.5 * paths**-0.2, 0.25)), 8)
     typical = np.median(sample[nearest:] - sample[:-nearest])
     reach = np.minimum(_distance_to_nearest(sample, at, nearest), min(typical, np.ptp(sample) / 2))
     for _ in range(_MOST_HALVINGS):

@@ -129,7 +129,7 @@ def distribution(
     whole = call.answer(estimand, call.on_best_scheme(value))
     warn(*whole.cautions)
     problem.warn_of_idle_parameters()
-    return distribution_from(whole, np.union1d(nodes, at), at, nodes, has_heavy_tail=survey.tail_index <= 2)
+    return distribution_from(whole, np.union1d(nodes, at), at, nodes, survey)
 
 
 def _read_points(at: object) -> Array | None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from emsde._estimators.distributions.law import Kind
 from emsde._estimators.distributions.quantiles import Measurement
+from emsde._estimators.distributions.survey import Survey
 from emsde._estimators.estimate import Estimate, shaped, with_error
 from emsde._estimators.tolerance.result import MultilevelEstimate
 from emsde._messages import brief, warn
@@ -145,10 +146,13 @@ class Distribution(Printable):
         return Table("\n".join([*lines, *[f"caution: {text}" for text in self.cautions], method]), [], [])
 
 
-def distribution_from(whole: Estimate, points: Array, at: Array, nodes: Array, has_heavy_tail: bool) -> Distribution:
+def distribution_from(whole: Estimate, points: Array, at: Array, nodes: Array, survey: Survey) -> Distribution:
     """`whole` has every kind at the `points`, which hold the user's `at` and the `nodes` of the quantiles."""
     mean, stderr = np.asarray(whole.mean), np.array(whole.stderr)
     bias = whole._bias_allowance + np.zeros_like(stderr)
+    if not mean[:, Kind.DENSITY].any():
+        # No path has shown a density, but the mass that may have been missed could have one.
+        stderr[:, Kind.DENSITY] = stderr[:, Kind.BELOW].min() / survey.scale
     # A gauge that is within its own noise shows no bias, and that noise is about the density's.
     of_bins = np.sqrt(np.fmax(mean**2 - stderr**2, 0)[:, len(Kind) :].sum(axis=1))
     (bias if isinstance(whole, MultilevelEstimate) else stderr)[:, Kind.DENSITY] += of_bins
@@ -166,7 +170,7 @@ def distribution_from(whole: Estimate, points: Array, at: Array, nodes: Array, h
     cdf, pdf = (_part(whole, np.searchsorted(points, at), kind, at) for kind in (Kind.BELOW, Kind.DENSITY))
     # A sum of levels may stray outside what is possible.
     cdf, pdf = replace(cdf, mean=np.clip(cdf.mean, 0, 1)), replace(pdf, mean=np.maximum(pdf.mean, 0))
-    return Distribution(at, cdf, pdf, measurement, has_heavy_tail)
+    return Distribution(at, cdf, pdf, measurement, _has_heavy_tail=survey.tail_index <= 2)
 
 
 def _part(whole: Estimate, places: Integers, kind: Kind, at: Array) -> Estimate:
