@@ -154,3 +154,21 @@ def test_a_systematic_sample_keeps_every_mean():
     counts = np.array([np.bincount(systematic_sample(weights, 8, offset), minlength=7) for offset in offsets])
     np.testing.assert_allclose(counts.mean(axis=0), 2 * weights, atol=1e-3)
     assert (np.abs(counts - 2 * weights) < 1).all()
+
+
+@pytest.mark.parametrize(
+    "event",
+    [Event(lambda t, x: x + 100, rate=1e-5), Event(lambda t, x, rng: x + 5e-6 * rng.pareto(1), rate=1)],
+    ids=["rare", "heavy-tailed"],
+)
+def test_a_leap_that_no_path_has_met_does_not_converge(event):
+    with pytest.warns(RuntimeWarning, match="a single event takes a path to the target"):
+        chance = hitting_probability(BROWNIAN, 0, 1, above(5), 0.2, events={"leap": event}, seed=1)
+    assert not chance.converged and chance.bias == np.inf
+
+
+def test_a_leap_that_paths_can_meet_is_counted():
+    chance = hitting_probability(
+        BROWNIAN, 0, 1, above(5), 0.2, events={"leap": Event(lambda t, x: 9, rate=1e-3)}, seed=1
+    )
+    assert chance.converged and abs(chance.mean / 1e-3 - 1) < 0.5

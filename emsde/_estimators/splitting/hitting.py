@@ -157,16 +157,17 @@ def _obstacle(search: Search, rtol: float, tail: float, budget: Budget) -> str |
         return "no copy of a path has met the target; if it can be met, give a score that grows on the way to it"
     if math.isinf(tail):
         return f"later times still add to the chance; give a finite span, or raise {limit}"
+    if search.paths_for_leaps(sample) > sample.paths:
+        return (
+            f"a single event takes a path to the target with a chance of about {search.leap:.1g}, and too few paths "
+            "have met that. Splitting cannot favour such a leap; use expectation, with the target as stop and payoff"
+        )
     if sample.families < FEWEST_FAMILIES:
         return (
             f"the copies that met the target descend from only about {sample.families:.0f} paths, so the chance may be "
             f"far from what it looks; give a score that foretells the target better, or raise {limit}"
         )
-    if len(search.samples) < 3:
-        return f"too few grids were run to estimate the bias; raise max_steps or {limit}"
-    if (error := math.hypot(search.error(), tail)) > rtol:
-        return f"it stopped at a relative error of about {error:.2g}; raise rtol, max_steps or {limit}"
-    return None
+    return search.shortcoming(math.sqrt(rtol**2 - tail**2), limit)
 
 
 def _missed_by_the_score(search: Search, targets: int) -> str | None:
@@ -175,7 +176,7 @@ def _missed_by_the_score(search: Search, targets: int) -> str | None:
     other, scores = Sample(own.steps), scores_of(problem.conditions[:targets], problem)
     if not (scores and search.add_to(other, own.paths / 2, scores) and other.mean):
         return None
-    if math.log(other.mean / own.mean) > 4 * math.hypot(other.relative_error, own.relative_error):
+    if other.value - own.value > 4 * math.hypot(other.error, own.error):
         return (
             f"the default score finds {other.mean / own.mean:.2g} times the chance, so yours misses a way to the target"
         )
@@ -188,7 +189,8 @@ def _estimate(search: Search, tail: float, budget: Budget, converged: bool) -> M
         return MultilevelEstimate(math.nan, math.inf, 0, seed, (), budget.spent, math.inf, math.nan, math.nan, False)
     sample = search.samples[-1]
     mean, is_sure = min(sample.mean, 1.0), sample.families >= FEWEST_FAMILIES
-    stderr = mean * sample.relative_error if mean else math.inf
+    is_sure &= search.paths_for_leaps(sample) <= sample.paths
+    stderr = mean * sample.error if mean else math.inf
     level = Level(sample.steps, sample.paths, mean, stderr**2 * sample.paths, int(sample.cost))
     bias = mean * math.hypot(search.bias(), tail) if is_sure else math.inf
     return MultilevelEstimate(

@@ -37,7 +37,12 @@ class Sample:
         return math.fsum(self._parts)
 
     @property
-    def relative_error(self) -> float:
+    def value(self) -> float:
+        """The tolerance is relative, so it holds for the logarithm."""
+        return math.log(self.mean) if self.mean else -math.inf
+
+    @property
+    def error(self) -> float:
         if not self.mean:
             return math.inf
         count = len(self.tallies)

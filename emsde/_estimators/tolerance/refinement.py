@@ -25,7 +25,7 @@ from emsde._types import Array
 Goal = Callable[[Evidence], Array]
 
 # The error is only estimated, and stopping by that estimate makes it look small. So the aim is below the tolerance.
-_AIM = 0.88
+AIM = 0.88
 _FIRST_GRID = 2
 # A new grid gets this many path-steps, within these limits on its paths.
 _PILOT_COST, _FEWEST_PATHS, _MOST_PATHS = 2**15, 64, 1024
@@ -129,7 +129,7 @@ class Refinement:
             return "few paths, or none, have met a rare event, and nothing bounds what a rarer event could add"
         if (total.error <= tolerances)[is_held].all():
             return None
-        if limit == "max_steps" and (total.bias > _AIM * tolerances).any():
+        if limit == "max_steps" and (total.bias > AIM * tolerances).any():
             return f"the bias is still too large at {grids[-1]:,} steps; raise the tolerance or max_steps"
         return short
 
@@ -148,7 +148,7 @@ class Refinement:
         while True:
             self._forget_noise_that_cancels()
             evidence = Evidence(self.levels, self._possible, self._prior)
-            tolerances, can_add_grid = _AIM * goal(evidence), self._can_add_grid()
+            tolerances, can_add_grid = AIM * goal(evidence), self._can_add_grid()
             total, is_held = self.best_total(evidence, tolerances), np.isfinite(tolerances)
             if can_add_grid and np.isinf(total.bias[is_held]).any():
                 self._add_grid()
