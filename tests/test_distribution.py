@@ -154,7 +154,7 @@ def test_a_law_of_atoms_alone():
     law = distribution(Model(0, 0), 0, 1, events={"count": Event(lambda t, x: x + 1, rate=2)}, tol=3e-3, seed=9)
     assert np.array_equal(law.at[:6], np.arange(6)) and not law.pdf.mean.any()
     assert_near(law.cdf, stats.poisson(2).cdf(law.at), 4e-3)
-    assert law.quantile([0.3, 0.5]).mean == pytest.approx([1, 2], abs=1e-8)
+    assert law.quantile([0.3, 0.5]).mean.tolist() == [1, 2]
 
 
 def test_the_capital_for_a_year_of_claims():
@@ -210,6 +210,8 @@ def test_the_same_on_any_threads_and_on_an_executor(options, capsys, ax):
         ({"at": [np.nan]}, ValueError, "at"),
         ({"of": lambda t, x: [t, t]}, ValueError, "one value"),
         ({"where": lambda t, x: x[0]}, TypeError, "must give a condition"),
+        ({"of": 0}, TypeError, "one function"),
+        ({"where": [is_out]}, TypeError, "one function"),
         ({"t_span": np.inf}, ValueError, "needs a stop"),
         ({"tol": 0.1, "steps": 4}, ValueError, "either tol"),
         ({"of": lambda t, x: np.log(x[0])}, emsde.PathError, "NaN"),
@@ -223,3 +225,34 @@ def test_bad_arguments_are_named(options, error, words):
 def test_a_level_must_be_a_chance():
     with pytest.raises(ValueError, match="between 0 and 1"):
         distribution(BROWNIAN, 0, 1, tol=0.05, seed=1).quantile(95)
+
+
+@pytest.mark.parametrize(("of", "inverse", "slope"), [(np.sqrt, np.square, lambda a: 2 * a), (np.log, np.exp, np.exp)])
+def test_a_number_that_is_undefined_where_paths_do_not_count(of, inverse, slope):
+    at = np.array([-0.5, 0.5, 1])
+    law = distribution(BROWNIAN, 0, 1, lambda t, x: of(x[0]), lambda t, x: x[0] > 0, at, seed=1)
+    is_in_range = (at > 0) | (of is np.log)
+    assert_near(law.cdf, (ndtr(inverse(at)) - 0.5) * is_in_range, 1e-3)
+    assert_near(law.pdf, stats.norm.pdf(inverse(at)) * slope(at) * is_in_range, 0.01)
+    assert_near(law.quantile(0.5), of(stats.norm.ppf(0.75)), 0.01)
+
+
+@pytest.mark.parametrize("at", [None, [1.0]])
+def test_the_error_of_a_quantiles_derivative_covers_that_of_interpolating(at):
+    law = distribution(BROWNIAN, 0, 1, lambda t, x: np.exp(x[0]), at=at, wrt=["x0"], tol=3e-4, seed=1)
+    levels = np.array([0.1, 0.3, 0.5, 0.9])
+    assert_slope(law.quantile(levels), "x0", np.exp(stats.norm.ppf(levels)), 0.05)
+
+
+def test_the_place_of_an_exit_has_a_density():
+    plane, at = Model([1, 0], np.eye(2), dim=2), np.array([-1.0, 0.1, 2])
+    law = distribution(plane, 0, np.inf, lambda t, x: x[1], at=at, stop=is_upper, tol=3e-3, seed=1)
+    assert_near(law.pdf, stats.norminvgauss(1, 0).pdf(at), 0.04)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_unmet_event_leaves_the_shortfall_unknown(method):
+    with pytest.warns(RuntimeWarning, match="rare event"):
+        law = distribution(BROWNIAN, 0, 1, events={"leap": Event(lambda t, x: x + 1e5, rate=1e-7)}, seed=1, **method)
+    with pytest.warns(RuntimeWarning, match="may add any amount"):
+        assert law.shortfall(0.99).stderr == np.inf

@@ -67,6 +67,8 @@ class Estimate(Printable):
     t: Array | None = None
     # For a curve over something other than the time, its points.
     _at: Array | None = None
+    # Whether too few paths have met some rare event.
+    _has_unmet_event: bool = False
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Gives the confidence interval. It allows for the bias of the steps only if that was estimated.

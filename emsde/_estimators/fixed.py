@@ -48,7 +48,7 @@ class OnFixedGrid:
         estimate = Estimate(
             mean, stderr, self.paths, self.options.seed, degrees_of_freedom=moments.degrees_of_freedom,
             cautions=tuple(dict.fromkeys(cautions)), scheme=self.options.scheme, noise=self.options.noise,
-            stopped=mixture.share_stopped(moments.stopped / moments.paths),
+            stopped=mixture.share_stopped(moments.stopped / moments.paths), _has_unmet_event=bool(is_unseen.any()),
         )  # fmt: skip
         return estimate, _measured(mixture, moments, is_unseen)
 

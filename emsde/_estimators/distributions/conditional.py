@@ -24,7 +24,7 @@ from emsde._geometry.switches import steps_in
 from emsde._graph.calculus import derivative, derivatives
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum, normal_density, normal_tail, select, sqrt, total
-from emsde._graph.linear import is_plus_or_minus
+from emsde._graph.linear import difference, is_plus_or_minus
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, is_parameter, parameter, variable, variables
 from emsde._graph.solving import peel
 from emsde._graph.traversal import depends, is_opaque, substitute
@@ -46,6 +46,8 @@ from emsde._types import Array
 # The noise is judged over a step of this share of the span. It must be at least the second share of the law's scale,
 # or a few paths would carry the density at each point.
 _STEP, _LEAST_NOISE = 1 / 64, 1 / 100
+# Solving for a point and putting the solution back may lose this many times its slack.
+_SLACKS = 1e5
 _IS_HALVED, _FIRST_HALF = variable("is halved"), variable("first half")
 
 
@@ -79,7 +81,7 @@ class Conditional(Law):
         """Whether the paths that stop at the barrier all have one number, or do not count."""
         equation = self.problem.equation
         left_out = barriers_of_union(equation, [~self.where]) or []
-        if any(is_plus_or_minus(barrier.distance, [one.distance]) for one in left_out):
+        if any(difference(barrier.distance, one.distance).is_zero for one in left_out):
             return True
         own, others = equation.slopes_of(self._linear), equation.slopes_of(barrier.distance)
         is_parallel = own.keys() == others.keys() and (len(own) == 1 or own == others)
@@ -179,14 +181,19 @@ def _at_point(step: Step, of: Node, where: Node, stops: Vector) -> list[Node]:
     """The kinds at POINT. `stops` are the weight at the end, and what was paid at the barriers."""
     weight, *paid = stops
     z, moved = _normal_that_leads_to(step, of)
-    at_point = select(step.at_next([where], moved)[0], weight_if_ending_at(step, moved), 0)
+    (reached, counts_there), (linear, target) = step.at_next([of, where], moved), _solved_at_end(step, of)
+    # No end gives a point that is out of the number's range, as a negative one is for a root.
+    is_in_range = abs(reached - POINT) <= _SLACKS * (LIMIT - POINT)
+    at_point = select(counts_there & is_in_range, weight_if_ending_at(step, moved), 0)
     if not depends([z, at_point], step.end):
         # The first half's normal is then independent of both, and may be taken as known.
         z = select(_IS_HALVED, math.sqrt(2) * z - _FIRST_HALF, z)
-    z = select(derivative([_solved_at_end(step, of)[1]], {POINT: ONE})[0] < 0, -z, z)
+    sign = select(derivative([target], {POINT: ONE})[0] < 0, -1, 1)
+    # The number itself may be undefined at an end that does not count.
+    z, is_before = sign * z, sign * (step.at_next([linear], step.end)[0] - target) <= 0
     (rise,), (value, counts) = derivative([z], {POINT: ONE}), step.at_next([of, where], step.end)
-    at_end, is_below = select(counts, weight, 0), value <= POINT
-    smoothing = finite_or(at_point * (normal_tail(-z) - is_below), 0)
+    at_end, is_below = select(counts, weight, 0), select(at_point > 0, is_before, value <= POINT)
+    smoothing = finite_or(at_point * (normal_tail(-z) - is_before), 0)
     atoms = list(zip(paid[::2], paid[1::2], strict=True))
     below = at_end * is_below + smoothing + total(select(size <= LIMIT * mass, mass, 0) for mass, size in atoms)
     excess = select(at_end > 0, at_end * maximum(value - POINT, 0), 0)

@@ -24,7 +24,7 @@ from emsde._estimators.values import apply_at, end_function
 from emsde._graph.functions import any_of
 from emsde._graph.nodes import Node
 from emsde._graph.traversal import is_opaque
-from emsde._messages import warn
+from emsde._messages import brief, warn
 from emsde._model.model import Model
 from emsde._problem.arguments import SeedLike
 from emsde._problem.call_tracer import PAYOFF
@@ -35,6 +35,7 @@ from emsde._problem.problem import Problem
 from emsde._run.executors import Executor
 from emsde._schemes.scheme import Scheme
 from emsde._stages.stage import STATE
+from emsde._tracing.callbacks import BlackBox
 from emsde._types import Array
 from emsde._validation import as_array
 
@@ -109,6 +110,9 @@ def distribution(
         tol = _DEFAULT_TOLERANCE
     call = Call("distribution", dict(locals()))
     outputs = {name: function for name, function in ((OF, of), (WHERE, where)) if function is not None}
+    for name, function in outputs.items():
+        if not (callable(function) or isinstance(function, BlackBox)):
+            raise TypeError(f"{name} must be one function of the time and the state, but is {brief(function)}")
     given, only_stops, estimator = _read_points(at), call.endless_start is not None, call.estimator
 
     def stopping_over(span: Span) -> Estimand:

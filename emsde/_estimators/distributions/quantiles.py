@@ -17,11 +17,15 @@ class Measurement(NamedTuple):
     nodes: Array
     mean: Array
     error: Array
+    # Each has a node just below it.
+    atoms: Array
 
     def quantile(self, q: float) -> tuple[Array, Array]:
         """The value and its derivatives, and their errors. The chances are those among the paths that count."""
-        (value, gauge), (below, above, density) = self._inverse(q), self._at(self._inverse(q)[0], self.mean)[:3]
-        errors = self._errors_at(value)
+        (value, gauge), errors = self._inverse(q), self._errors_at(self._inverse(q)[0])
+        (below, above, density, *_), gauges = self._at(value)
+        errors = np.hypot(errors, gauges * (np.arange(len(gauges))[:, None] == Kind.DENSITY))
+        errors[:, 1:] = np.hypot(errors, gauges)[:, 1:]
         slopes, slope_errors = q * above - (1 - q) * below, (1 - q) * errors[Kind.BELOW] + q * errors[Kind.ABOVE]
         reach = _REACH * slope_errors[0] / self.mass[0]
         low, high = self._inverse(q - reach)[0], self._inverse(q + reach)[0]
@@ -41,7 +45,7 @@ class Measurement(NamedTuple):
         tail, errors = (1 - q) * self.mass, self._errors_at(value)
         # The trapezoidal rule leads to y from the node on either side, and the two differ by their errors.
         ends = [after, max(after - 1, 0)]
-        above = np.r_[tail[0], self._at(value, self.mean)[Kind.ABOVE, 1:]]
+        above = np.r_[tail[0], self._at(value)[0][Kind.ABOVE, 1:]]
         pieces = (self.nodes[ends] - value)[:, None] * (self.mean[ends, Kind.ABOVE] + above) / 2
         from_ends = self.mean[ends, Kind.EXCESS] + pieces
         nearer = int(abs(self.nodes[ends[1]] - value) < abs(self.nodes[after] - value) * 1e-3)
@@ -56,11 +60,16 @@ class Measurement(NamedTuple):
         mass: Array = self.mean[-1, Kind.BELOW] + self.mean[-1, Kind.ABOVE]
         return mass
 
-    def _at(self, value: float, rows: Array) -> Array:
-        place = np.interp(value, self.nodes, np.arange(len(self.nodes))) if np.isfinite(value) else 0.0
-        before = min(int(place), len(self.nodes) - 2)
-        between: Array = rows[before] + (place - before) * (rows[before + 1] - rows[before])
-        return between
+    def _at(self, value: float) -> tuple[Array, Array]:
+        """The means between two nodes, and bounds on the errors of interpolating."""
+        k = int(np.clip(np.searchsorted(self.nodes, value) - 1, 1, len(self.nodes) - 3))
+        nodes, rows = self.nodes[k - 1 : k + 3, None, None], self.mean[k - 1 : k + 3]
+        slopes = np.diff(rows, axis=0) / np.diff(nodes, axis=0)
+        bends = np.diff(slopes, axis=0) / (nodes[2:] - nodes[:2]) * (value - nodes[1]) * (value - nodes[2])
+        # Beside an atom, one of the two parabolas means nothing.
+        most = np.maximum(np.abs(rows[2] - rows[1]), np.abs(bends).min(axis=0))
+        bends = np.clip(bends, -most, most)
+        return rows[1] + slopes[1] * (value - nodes[1]) + bends.mean(axis=0), np.ptp(bends, axis=0) / 2
 
     def _errors_at(self, value: float) -> Array:
         after = int(np.clip(np.searchsorted(self.nodes, value), 1, len(self.nodes) - 1))
@@ -77,5 +86,7 @@ class Measurement(NamedTuple):
         # The parabolas through the next node on either side leave the straight line by these amounts.
         bends = np.diff(slopes) / (spans[1:] + spans[:-1]) * (q - chances[k]) * (q - chances[k + 1])
         gap = nodes[k + 1] - nodes[k]
+        if nodes[k + 1] in self.atoms:
+            return float(nodes[k + 1]), 0.0
         bend, gauge = (bends.mean(), np.ptp(bends) / 2) if np.abs(bends).max() < gap / 4 else (0, gap / 2)
         return float(nodes[k] + slopes[1] * (q - chances[k]) + bend), float(gauge)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _PRINTED = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _HEAVY_TAIL = "the upper tail is so heavy that its variance may be infinite, so the shortfall has no error bar"
+_UNMET_EVENT = "a rare event that paths have hardly met may add any amount, so the shortfall has no error bar"
 _TOO_FAR_OUT = "too few paths lie beyond the quantile {:g} to bound it; lower tol, or use more paths"
 
 
@@ -87,10 +88,13 @@ class Distribution(Printable):
             0.8
         """
         estimate = self._read(self._measurement.shortfall, q)
-        if self._has_heavy_tail:
+        if self._has_heavy_tail or self.cdf._has_unmet_event:
             unknown = {name: errors + np.inf for name, errors in estimate.gradient_stderr.items()}
             estimate = replace(
-                estimate, stderr=estimate.stderr + np.inf, gradient_stderr=unknown, cautions=(_HEAVY_TAIL,)
+                estimate,
+                stderr=estimate.stderr + np.inf,
+                gradient_stderr=unknown,
+                cautions=(_HEAVY_TAIL if self._has_heavy_tail else _UNMET_EVENT,),
             )
         return self._warned(estimate)
 
@@ -165,7 +169,10 @@ def distribution_from(whole: Estimate, points: Array, at: Array, nodes: Array, s
         return np.dstack(columns)[np.searchsorted(points, nodes)]
 
     measurement = Measurement(
-        nodes, with_slopes(mean, whole.gradient), with_slopes(np.hypot(stderr, bias), whole.gradient_stderr)
+        nodes,
+        with_slopes(mean, whole.gradient),
+        with_slopes(np.hypot(stderr, bias), whole.gradient_stderr),
+        survey.atoms,
     )
     cdf, pdf = (_part(whole, np.searchsorted(points, at), kind, at) for kind in (Kind.BELOW, Kind.DENSITY))
     # A sum of levels may stray outside what is possible.

@@ -189,6 +189,7 @@ class ToTolerance:
             weak_rate=evidence.weak_rate if evidence else math.nan,
             variance_rate=evidence.variance_rate if evidence else math.nan,
             converged=obstacle is None,
+            _has_unmet_event=bool(evidence and evidence.is_rare.any()),
             cautions=tuple(cautions),
             scheme=options.scheme,
             noise=options.noise,
