@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment, and installs emsde there from a wheel.
 PYTHON ?= python3
 SOURCES := setup.py pyproject.toml $(shell find emsde -type f ! -name '*.pyc' ! -name '*.so')
+# The code of these pages saves their pictures.
+ILLUSTRATED := recipes/insurance recipes/finance recipes/neuroscience
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
 .PHONY: run test test-llvm test-oldest-llvm test-pythons test-windows test-arm build-macos lint docs serve-docs bench sanitize wheel-check figures clean
@@ -52,6 +54,9 @@ figures: .venv-plot/installed
 	.venv-plot/bin/python examples/transformation_figure.py docs/images/transformation.png
 	.venv-plot/bin/python examples/work_precision.py docs/images/work_precision.png
 	.venv-plot/bin/python examples/time_to_answer.py docs/images/time_to_answer.png
+	for page in $(ILLUSTRATED); do \
+		sed -n '/^```python/,/^```/{/^```/!p;}' docs/$$page.md | (cd docs/images && ../../.venv-plot/bin/python -) || exit; \
+	done
 
 # With gcc on Linux. Python itself is not instrumented, so the run-time libraries are preloaded.
 sanitize:
