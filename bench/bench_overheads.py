@@ -41,6 +41,7 @@ def bench_tiny_call(benchmark, report):
 def bench_memory(benchmark, fresh_python, report):
     study = "emsde.strong_error(*start, steps=[2**k for k in range(1, {})], paths={}, norm='sup')"
     mean = "emsde.expectation(*start, payoff=lambda t, x: x[0], steps=4, paths={})"
+    curve = mean.replace("steps=4", "save_at=[k / 50 for k in range(50)], steps=4")
     groups = {
         "simulate, 10^6 paths of 1,000 steps": (["emsde.simulate(*start, steps=1000, paths=10**6)"], "< 50"),
         "simulate, usual size, 10 x paths, 10 x steps": (
@@ -52,6 +53,7 @@ def bench_memory(benchmark, fresh_python, report):
             "flat",
         ),
         "expectation, 10^7 and 10^8 paths": ([mean.format(10**7), mean.format(10**8)], "flat"),
+        "a curve of 50 times, 10^6 and 10^7 paths": ([curve.format(10**6), curve.format(10**7)], "flat"),
     }
 
     def measure():

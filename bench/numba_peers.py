@@ -251,3 +251,15 @@ def two_layers(random, steps, paths):
         for k in range(paths):
             xs[k] += h + dw[k] if xs[k] < 0 else 3 * dw[k] - 2 * h
     return np.tanh(xs)
+
+
+@tuned
+def bang_bang(random, steps, paths):
+    h, xs, dw = 1 / steps, np.full(paths, 0.3), np.empty(BLOCK)
+    for first in range(0, paths, BLOCK):
+        block = xs[first : first + BLOCK]
+        for _ in range(steps):
+            draw(random, dw, h**0.5)
+            for k in range(len(block)):
+                block[k] += dw[k] - (2 * h if block[k] >= 0 else -2 * h)
+    return xs
