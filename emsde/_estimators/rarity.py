@@ -75,10 +75,14 @@ def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     return (is_rare & (possible.spread > 0)) | (is_far & (not value[0].is_smoothed))
 
 
-def plausible_spread(spread: Array, hits: Array, valuation: Valuation) -> Array:
-    """Where few paths have varied at one point of a curve, they may yet vary as much as at any other."""
+def rests_on_few_paths(moments: Moments) -> Flags:
+    return (moments.hits < FEWEST_HITS) | (moments.carriers < FEWEST_CARRIERS)
+
+
+def plausible_spread(spread: Array, is_sparse: Flags, valuation: Valuation) -> Array:
+    """Where few paths have varied much at one point of a curve, they may yet vary as much as at any other."""
     units = np.resize(valuation.units, len(spread))
-    return np.where(hits < FEWEST_HITS, valuation.pooled(spread / units) * units, spread)
+    return np.where(is_sparse, valuation.pooled(spread / units) * units, spread)
 
 
 def cancels(moments: Moments, value: Sum, scheduler: Scheduler, budget: Budget) -> Flags:

@@ -110,8 +110,8 @@ def _bins(at: Array, survey: Survey, paths: float) -> tuple[Array, Array]:
     if len(sample) < 16:
         return at - survey.scale / 2, np.full(len(at), survey.scale / _BINS)
     # This share of the paths balances the bound on the bias against the noise, for a normal law. The bins hold at
-    # most a quarter of the mass, since a skewed peak can hide within wider ones.
-    nearest = max(int(len(sample) * min(2.5 * paths**-0.2, 0.25)), 8)
+    # most a fifth of the mass, since a skewed peak can hide within wider ones.
+    nearest = max(int(len(sample) * min(2 * paths**-0.2, 0.2)), 8)
     typical = np.median(sample[nearest:] - sample[:-nearest])
     reach = np.minimum(_distance_to_nearest(sample, at, nearest), min(typical, np.ptp(sample) / 2))
     for _ in range(_MOST_HALVINGS):

@@ -157,8 +157,8 @@ def distribution_from(whole: Estimate, points: Array, at: Array, nodes: Array, s
     if not mean[:, Kind.DENSITY].any():
         # No path has shown a density, but the mass that may have been missed could have one.
         stderr[:, Kind.DENSITY] = stderr[:, Kind.BELOW].min() / survey.scale
-    # A gauge that is within its own noise shows no bias, and that noise is about the density's.
-    of_bins = np.sqrt(np.fmax(mean**2 - stderr**2, 0)[:, len(Kind) :].sum(axis=1))
+    # A gauge's noise counts too, since a bias of that size could hide in it.
+    of_bins = np.sqrt(np.square(mean[:, len(Kind) :]).sum(axis=1))
     (bias if isinstance(whole, MultilevelEstimate) else stderr)[:, Kind.DENSITY] += of_bins
     whole = replace(whole, stderr=stderr)
     if isinstance(whole, MultilevelEstimate):

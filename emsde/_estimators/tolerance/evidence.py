@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.moments import Moments
-from emsde._estimators.rarity import FEWEST_HITS, Possible, plausible_spread
+from emsde._estimators.rarity import FEWEST_HITS, Possible, plausible_spread, rests_on_few_paths
 from emsde._estimators.tolerance.bias import WINDOW, Prior, fitted_rate, windows_of
 from emsde._estimators.tolerance.levels import Levels
 from emsde._types import Array
@@ -65,7 +65,8 @@ class Evidence:
         self.first_resolved = max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0)
         self.firings = possible.rarest_event * max(one.paths for one in values[self.first_resolved :])
         self.is_rare = (np.minimum(self.hits[:size], self.firings) < FEWEST_HITS) & (possible.spread > 0)
-        spread = plausible_spread(_spread_of_values(values, self.first_resolved), own_hits, valuation)
+        is_sparse = np.all([rests_on_few_paths(one) for one in values[self.first_resolved :]], axis=0)
+        spread = plausible_spread(_spread_of_values(values, self.first_resolved), is_sparse, valuation)
         # A sample with few exceptions does not show how large they can be, so the graphs' bound stands in.
         bound = np.where(self.is_rare, np.nan_to_num(possible.spread, posinf=0), possible.jump)
         spread[:size] = np.max([spread[:size], bound, possible.may_lose_all * np.abs(values[-1].mean[:size])], axis=0)
