@@ -82,7 +82,7 @@ class Layered(FittedScheme):
         t, x, h, dw, _ = move
         x = code.let(self._flow(equation, t, x, h / 2))
         (middle,) = code.let([t + h / 2])
-        surface = _Surface(code, equation, self.interfaces, middle, x, h)
+        surface = NearestInterface(code, equation, self.interfaces, middle, x, h)
         (is_near,) = code.let([surface.is_near])
         # The roots take their noise with no drift, which is split off. They only ask it whether an end holds a path.
         held = replace(equation, drift=[hold(rate) for rate in equation.drift])
@@ -113,7 +113,7 @@ class Layered(FittedScheme):
         end = _moved(straight, turn, (1 - share) * h * select(beyond * back < 0, beyond / (beyond - back), 1))
         return select_each(share < 1, end, straight)
 
-    def _across(self, code: Procedure, surface: "_Surface", roots: RootStep, x: Vector, move: Move) -> Vector:
+    def _across(self, code: Procedure, surface: "NearestInterface", roots: RootStep, x: Vector, move: Move) -> Vector:
         equation, root = surface.equation, sqrt(move.h)
         (sign,) = code.let([select(surface.margin(x) >= 0, 1, -1)])
         x = code.let(surface.clear_of(x, sign))
@@ -142,7 +142,7 @@ class Layered(FittedScheme):
         return select_each((y <= 0) & (other.size <= 0), code.let(surface.clear_of(surface.foot(end), -sign)), end)
 
 
-class _Surface:
+class NearestInterface:
     """The interface that is the fewest deviations of a step away from x. Its methods are for the time t."""
 
     def __init__(self, code: Procedure, equation: Equation, margins: Vector, t: Node, x: Vector, h: Node) -> None:
@@ -157,8 +157,8 @@ class _Surface:
             nearest, index, variance = select_each(remoteness < nearest, chosen, [nearest, index, variance])
         self.is_near = nearest < _NEAR**2
         index, self._variance, self._remoteness = code.let([index, variance, nearest])
-        self._margin = picked(index, margins)
-        self._slopes = gradient(self._margin, equation.x)
+        self.function = picked(index, margins)
+        self._slopes = gradient(self.function, equation.x)
 
     def yields_to(self, root: Root, x: Vector, h: Node) -> Node:
         """Whether a root is near its end. If the surface lies across that coordinate, the nearer of the two counts."""
@@ -168,7 +168,7 @@ class _Surface:
         return minimum(*[(x[i] - end) ** 2 for end in root.ends]) <= remoteness * rate * h
 
     def margin(self, x: Vector) -> Node:
-        return self.equation.moved([self._margin], self.t, x)[0]
+        return self.equation.moved([self.function], self.t, x)[0]
 
     def slopes(self, x: Vector) -> list[Node]:
         return self.equation.moved(self._slopes, self.t, x)
