@@ -17,6 +17,8 @@ from emsde._estimators.distributions.distribution import distribution
 from emsde._estimators.distributions.result import Distribution
 from emsde._estimators.estimate import Estimate
 from emsde._estimators.expectation import expectation
+from emsde._estimators.likelihoods.log_likelihood import log_likelihood
+from emsde._estimators.likelihoods.result import LogLikelihood
 from emsde._estimators.multilevel import multilevel
 from emsde._estimators.occupation import OccupationTime, occupation_time
 from emsde._estimators.splitting.hitting import hitting_probability
@@ -54,6 +56,7 @@ __all__ = [
     "Graph",
     "Hyperplane",
     "LevelSet",
+    "LogLikelihood",
     "Milstein",
     "Model",
     "MultilevelEstimate",
@@ -78,6 +81,7 @@ __all__ = [
     "get_include",
     "hitting_probability",
     "info",
+    "log_likelihood",
     "multilevel",
     "occupation_time",
     "simulate",

@@ -1,6 +1,6 @@
 """Traces a call's own functions, such as its stop and its payoff."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 from emsde._geometry.conditions import as_one_comparison, atoms, simplified, tests_equality
@@ -18,6 +18,7 @@ from emsde._tracing.marks import takes_marks, trace_with_marks
 from emsde._tracing.shapes import Role
 from emsde._tracing.tracer import Traced, to_graph
 from emsde._tracing.verification import RunRegion
+from emsde._types import Array
 
 PAYOFF = "payoff"
 
@@ -37,6 +38,12 @@ class CallTracer:
         self.taken, self.settings = set(dynamics.visible.taken), set(dynamics.visible.settings)
         self.stop_guards: tuple[Guard, ...] = ()
         self.fields: tuple[Field, ...] = ()
+
+    def allow(self, per_point: Mapping[str, Array]) -> None:
+        """Lets the functions that follow take these arrays too, always as symbols."""
+        if per_point:
+            values, per_path = self._arguments
+            self._arguments = Arguments({**values, **per_point}, per_path.union(per_point))
 
     def trace(self, source: object, role: Role, region: RunRegion | None = None, calls_back: bool = False) -> Nodes:
         traced = self._noted(to_graph(source, role, self._arguments, region or self._region, calls_back))

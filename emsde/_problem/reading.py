@@ -19,6 +19,7 @@ from emsde._schemes.euler import Euler
 from emsde._tracing import shapes
 from emsde._tracing.arguments import Arguments
 from emsde._tracing.verification import RunRegion
+from emsde._types import Array
 from emsde._validation import as_count
 
 EXACT = "reference"
@@ -36,11 +37,13 @@ def read_problem(
     steps: int | None = None,
     has_error_bar: bool = True,
     target: Conditions = None,
+    per_point: Mapping[str, Array] | None = None,
 ) -> Problem:
     """`outputs` are functions of the time and the state, by name. An exact solution joins them as EXACT.
 
     A call gives `steps` if it needs only the paths on that one grid. A large system may then run on arrays.
     The conditions of a `target` stop a path too, and come before the others.
+    The outputs may also take the arrays that `per_point` names and has examples of.
     """
     variants = variants_of(model)
     dim = model.dim
@@ -63,6 +66,7 @@ def read_problem(
     # A test for equality makes sense after a map, which may set the state to that very value.
     named = [*[(one, "target") for one in listed(target)], *[(one, "stop") for one in listed(options.stop)]]
     conditions = tuple(tracer.condition(source, name, bool(mapped or triggers)) for source, name in named)
+    tracer.allow(per_point or {})
     traced = {name: tracer.output(source, name) for name, source in (outputs or {}).items()}
     if exact_solution is not None:
         role = shapes.vector(EXACT, dim)._replace(dim=model.noise_dim)
