@@ -32,10 +32,8 @@ class Sums(NamedTuple):
     def by_gap(self, gaps: Integers) -> Sums:
         """Merges the rows that belong to one gap. Each gap has at least one."""
         order = np.argsort(gaps, kind="stable")
-        firsts, (offset, means, mean_square, failed, paths) = (
-            np.flatnonzero(np.diff(gaps[order], prepend=-1)),
-            (part[order] for part in self),
-        )
+        firsts = np.flatnonzero(np.diff(gaps[order], prepend=-1))
+        offset, means, mean_square, failed, paths = (part[order] for part in self)
         highest, total = np.maximum.reduceat(offset, firsts), np.add.reduceat(paths, firsts)
         share, factor = paths / total[gaps[order]], np.exp(offset - highest[gaps[order]])
         parts = means * (share * factor)[:, None, None], mean_square * share * factor**2, failed * share

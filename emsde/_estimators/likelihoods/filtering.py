@@ -79,10 +79,8 @@ class Runs:
 
     def filtered(self) -> tuple[Array, Array]:
         """The mean state at each time, and its standard error. A replica that has died out does not count there."""
-        states = np.ma.masked_where(
-            np.isinf(self.summaries[:, :, :1]) | np.zeros(self.summaries[:, :, 2:].shape, bool),
-            self.summaries[:, :, 2:],
-        )
+        is_dead = np.isinf(self.summaries[:, :, :1])
+        states = np.ma.masked_invalid(np.where(is_dead, np.nan, self.summaries[:, :, 2:]))
         errors = states.std(axis=0, ddof=1) / np.sqrt(states.count(axis=0))
         return states.mean(axis=0).filled(np.nan), errors.filled(np.inf)
 
@@ -100,11 +98,9 @@ class Filtering(Method[Runs]):
         return path_job(problem, steps * max(len(gaps), 1), stages)
 
     def new_sample(self, steps: int) -> Runs:
-        size, shape = (
-            self.samples[-1].size if self.samples else _FIRST_SIZE,
-            (len(self.setting.series.times), 2 + self.setting.problem.dynamics.dim),
-        )
-        return Runs(steps, size, np.empty((0, *shape)))
+        size = self.samples[-1].size if self.samples else _FIRST_SIZE
+        times, dim = len(self.setting.series.times), self.setting.problem.dynamics.dim
+        return Runs(steps, size, np.empty((0, times, 2 + dim)))
 
     def price(self, steps: int) -> float:
         return len(self.setting.series.times) * (steps + _WEIGHING)
@@ -154,6 +150,5 @@ class Filtering(Method[Runs]):
         job = replace(self.job(sample.steps), first_path=self.numbers_for(numbers), all_paths=numbers)
         chunk = sample.size * int(np.clip(_CHUNK // sample.size, 1, replicas // 2))
         task = Filters(job, series, self._observe, sample.size, paths)
-        sample.summaries = np.concatenate(
-            [sample.summaries, *self.results(task, chunk, paths * self.price(sample.steps))]
-        )
+        more = self.results(task, chunk, paths * self.price(sample.steps))
+        sample.summaries = np.concatenate([sample.summaries, *more])

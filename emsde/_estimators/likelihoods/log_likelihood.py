@@ -239,7 +239,9 @@ def _answer(
         cautions=(*cautions, *mishaps(in_a_gap, budget)), bias=bias, converged=converged,
         terms=np.empty(0), filtered=None, filtered_stderr=None, steps=0,
     )  # fmt: skip
-    return sample, result if sample is None else replace(
+    if sample is None:
+        return None, result
+    return sample, replace(
         result, mean=sample.value, stderr=sample.error, paths=sample.paths, terms=sample.terms, steps=sample.steps,
         degrees_of_freedom=sample.replicas - 1,
     )  # fmt: skip

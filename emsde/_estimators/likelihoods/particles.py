@@ -45,18 +45,15 @@ class Filters:
         steps, is_seen = job.steps // max(len(times) - 1, 1), self.series.is_seen
         random, summaries = np.random.default_rng([job.seed, job.first_path]), np.zeros((len(times), replicas, 2 + dim))
         starts = [systematic_sample(np.ones(len(job.x0)), self.size, offset) for offset in random.random(replicas)]
-        rows, inputs = (
-            random.permutation(job.x0)[np.concatenate(starts)],
-            np.empty((self.paths, 1 + dim + data.shape[1])),
-        )
+        rows = random.permutation(job.x0)[np.concatenate(starts)]
+        inputs = np.empty((self.paths, 1 + dim + data.shape[1]))
         for k, offsets in enumerate(random.random((len(times), replicas))):
             on_progress(done := self.paths * k / len(times))
             if k:
                 job, carried = (job, rows) if k > 1 else (replace(job, x0=rows, paths=self.paths), None)
                 first_path = job.first_path + k * self.paths
-                rows = run_leg(
-                    job, (k - 1) * steps, k * steps, carried, first_path, lambda _: on_progress(done)
-                ).carried
+                leg = run_leg(job, (k - 1) * steps, k * steps, carried, first_path, lambda _: on_progress(done))
+                rows = leg.carried
             inputs[:, 0], inputs[:, 1 : 1 + dim], inputs[:, 1 + dim :] = times[k], rows[:, :dim], data[k]
             log_weights = self.observe(inputs) if is_seen[k] else np.zeros(self.paths)
             copies, shape = np.empty_like(rows), (replicas, self.size, -1)
@@ -66,10 +63,8 @@ class Filters:
             if not (is_alive := np.isfinite(summaries[k, :, 0])).all():
                 self._require_a_density(k, inputs)
                 # A replica that has lost all its particles goes on as if this row were missing.
-                summaries[k, ~is_alive], copies.reshape(shape)[~is_alive] = (
-                    [-np.inf, *[0] * (1 + dim)],
-                    rows.reshape(shape)[~is_alive],
-                )
+                summaries[k, ~is_alive] = [-np.inf, *[0] * (1 + dim)]
+                copies.reshape(shape)[~is_alive] = rows.reshape(shape)[~is_alive]
             rows = copies
         return summaries.swapaxes(0, 1)
 

@@ -8,6 +8,7 @@ import numpy as np
 from emsde._messages import brief, show
 from emsde._types import Array, Flags
 
+_DATE_TYPES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 _DATES = (
     "times holds dates or durations, as in row 0, which is {}; turn them into numbers in the model's unit of time, "
     'as in (dates - dates[0]) / np.timedelta64(1, "D") for days'
@@ -67,9 +68,7 @@ def _as_numbers(name: str, value: object) -> Array:
     # NumPy turns every entry into text if one is text.
     given, numbers = np.asarray(value, object) if given.dtype.kind in "US" else given, np.empty(given.shape)
     for place, entry in np.ndenumerate(given):
-        if isinstance(entry, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64) or hasattr(
-            entry, "to_timestamp"
-        ):
+        if isinstance(entry, _DATE_TYPES) or hasattr(entry, "to_timestamp"):
             raise TypeError(_DATES.format(entry) if name == "times" else "data holds dates; leave that column out")
         try:
             if isinstance(entry, str | bytes | complex):

@@ -1,7 +1,5 @@
 # Weighs the particles of a filter and resamples them, without the GIL.
 
-from libc.math cimport exp, log
-
 
 cdef void resample_one(
     double *weights, const double *rows, double *copies, int64_t count, int64_t width, double offset,
