@@ -6,7 +6,7 @@ from cpython.exc cimport PyErr_CheckSignals, PyErr_Occurred
 from cpython.pycapsule cimport PyCapsule_New
 from cpython.ref cimport Py_DECREF, Py_INCREF, PyObject
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, exp, fabs, fmin, hypot, isfinite, ldexp, log, rint, sqrt
+from libc.math cimport INFINITY, NAN, fabs, fmin, hypot, isfinite, ldexp, log, rint, sqrt
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memset

@@ -68,18 +68,30 @@ def test_the_error_is_the_spread_over_seeds():
     assert abs(errors.mean()) < 0.12 and 0.75 < errors.std() / np.mean([one.stderr for one in runs]) < 1.3
 
 
-def test_events_and_a_black_box_against_a_markov_chain():
-    chances, terms, means = np.array([1.0, 0]), [], []
+def markov_chain():
+    """The terms and the filtered means, for a state that flips between 0.7 and -0.7."""
+    chances, rates, terms, means = np.array([1.0, 0]), np.array([[-0.4, 0.4], [0.4, -0.4]]), [], []
     for gap, y in zip(np.diff(TIMES, prepend=TIMES[0]), DATA, strict=True):
-        chances = (
-            chances @ linalg.expm(gap * np.array([[-0.4, 0.4], [0.4, -0.4]])) * stats.norm.pdf(y, [0.7, -0.7], 0.5)
-        )
+        chances = chances @ linalg.expm(gap * rates) * stats.norm.pdf(y, [0.7, -0.7], 0.5)
         terms.append(np.log(chances.sum()))
         chances /= chances.sum()
         means.append([chances @ [0.7, -0.7]])
-    given = {"x0": 0.7, "events": {"flip": Event(lambda t, x: -x, rate=0.4)}, "seed": 3}
-    found = log_likelihood(Model(0, 0), TIMES, DATA, 0.1, observe=blurred, **given)
-    assert_exact(found, np.array(terms), means, 0.1)
+    return np.array(terms), np.array(means)
+
+
+FLIPS = {"x0": 0.7, "events": {"flip": Event(lambda t, x: -x, rate=0.4)}}
+
+
+def test_many_small_replicas_leave_no_bias_in_the_filtered_mean():
+    runs = [log_likelihood(Model(0, 0), TIMES, DATA, 0.1, observe=blurred, seed=seed, **FLIPS) for seed in range(12)]
+    errors = np.array([one.filtered - markov_chain()[1] for one in runs])[:, 1:]
+    assert np.abs(errors.mean(axis=0)).max() < 0.015
+    assert 0.8 < np.std(errors / [one.filtered_stderr[1:] for one in runs]) < 1.3
+
+
+def test_events_and_a_black_box_against_a_markov_chain():
+    given = {**FLIPS, "seed": 3}
+    assert_exact(log_likelihood(Model(0, 0), TIMES, DATA, 0.1, observe=blurred, **given), *markov_chain(), 0.1)
     box = emsde.BlackBox(lambda t, x, row: -2 * (row[0] - x[0]) ** 2 - math.log(0.5 * math.sqrt(2 * math.pi)))
     traced, called = (
         log_likelihood(Model(0, 0), TIMES, DATA, observe=f, steps=1, paths=800, **given) for f in (blurred, box)

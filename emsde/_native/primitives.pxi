@@ -5,7 +5,7 @@ cdef extern from "primitives.h" nogil:
         VECTOR_LANES, BLOCK_LANES, RANK_SHIFT, PLACE_SHIFT, PREPARED_WORDS, ARS_MOST_ROUNDS, ARS_VERSIONS, OPCODE_COUNT
         LARGEST_GROUP
         OP_load, OP_load_scalar, OP_store, OP_add_product, OP_add_product_scalar
-        OP_search, OP_take, OP_end, OP_on_rows, OP_on_scalars
+        OP_exp, OP_search, OP_take, OP_end, OP_on_rows, OP_on_scalars
         OP_skip_if_none, OP_skip_if_zero, OP_repeat, OP_pack, OP_swap_in, OP_swap_back, OP_unpack
         OP_call, OP_exponential, OP_normal, OP_bridge
         OP_midpoint, OP_first_half_exponential, OP_second_half_exponential

@@ -15,8 +15,9 @@ from emsde._types import Array
 
 # Given paths are shared among the first number of replicas. A call with a tolerance starts with the second.
 _FEWEST_REPLICAS, _REPLICAS, _FIRST_SIZE = 8, 16, 256
-# Replicas run side by side up to this many particles, which still fit the cache.
-_CHUNK = 2**14
+# Replicas run side by side up to this many particles, which still fit the cache. With fewer than the second number,
+# most of the time goes to Python, which threads cannot share.
+_CHUNK, _SMALLEST_CHUNK = 2**14, 2**12
 # A replica's logarithm is about normal up to this variance. With given paths, the call warns from the second one on.
 _MOST_VARIANCE, _VARIANCE_TO_WARN = 1.5, 16
 # The particles have collapsed if fewer than this many carry an observation's weight, in all replicas together. Under a
@@ -24,6 +25,8 @@ _MOST_VARIANCE, _VARIANCE_TO_WARN = 1.5, 16
 _FEWEST_CARRIERS, _SIZE_WITHOUT_HOPE = 8, 2**16
 # Weighing and copying a particle takes about as long as this many steps.
 _WEIGHING = 8
+# A weight this far below the largest hardly counts, yet is not lost in their sum.
+_LOG_OF_NOTHING = -20.0
 
 
 @dataclass
@@ -78,11 +81,21 @@ class Runs:
             return np.nan_to_num(means.sum(axis=0) ** 2 / np.nansum(means**2 / counts, axis=0))
 
     def filtered(self) -> tuple[Array, Array]:
-        """The mean state at each time, and its standard error. A replica that has died out does not count there."""
-        is_dead = np.isinf(self.summaries[:, :, :1])
-        states = np.ma.masked_invalid(np.where(is_dead, np.nan, self.summaries[:, :, 2:]))
-        errors = states.std(axis=0, ddof=1) / np.sqrt(states.count(axis=0))
-        return states.mean(axis=0).filled(np.nan), errors.filled(np.inf)
+        """The mean state at each time, and its standard error by the jackknife.
+
+        A small replica's mean has a bias, which weighing it by its likelihood takes away. Old terms would only add
+        noise, so a weight holds the latest ones, as far back as their variances add up to 1.
+        """
+        logs, states = self.summaries[:, :, 0], self.summaries[:, :, 2:]
+        with np.errstate(invalid="ignore"):
+            logs = np.fmax(logs - logs.max(axis=0), _LOG_OF_NOTHING)
+        variances = logs.var(axis=0).cumsum()
+        recent = logs.cumsum(axis=1) - (logs.cumsum(axis=1) - logs)[:, np.searchsorted(variances, variances - 1)]
+        weights = np.exp(np.maximum(recent - recent.max(axis=0), _LOG_OF_NOTHING))[:, :, None]
+        total, moment = weights.sum(axis=0), (weights * states).sum(axis=0)
+        errors = ((moment - weights * states) / (total - weights)).std(axis=0) * math.sqrt(self.replicas - 1)
+        is_alive = np.isfinite(self.summaries[:, :, :1]).any(axis=0)
+        return np.where(is_alive, moment / total, np.nan), np.where(is_alive, errors, np.inf)
 
 
 class Filtering(Method[Runs]):
@@ -92,10 +105,13 @@ class Filtering(Method[Runs]):
 
     def job(self, steps: int) -> Job:
         problem, times = self.setting.problem, self.setting.series.times
-        stages, gaps = path_stages(problem), np.diff(times)
-        if len(gaps) and np.ptp(gaps) > 1e-9 * gaps.max():
-            stages += (Knots(problem.end - problem.start, tuple(((times - times[0]) / np.ptp(times)).tolist())),)
-        return path_job(problem, steps * max(len(gaps), 1), stages)
+        stages = path_stages(problem)
+        # With an odd number of gaps, each is a top interval of the Brownian tree, which a leg enters at no cost.
+        if len(times) % 2:
+            times = np.append(times, times[-1] + (problem.end - problem.start) / max(len(times) - 1, 1))
+        if np.ptp(gaps := np.diff(times)) > 1e-9 * gaps.max():
+            stages += (Knots(np.ptp(times), tuple(((times - times[0]) / np.ptp(times)).tolist())),)
+        return path_job(replace(problem, end=float(times[-1])), steps * len(gaps), stages)
 
     def new_sample(self, steps: int) -> Runs:
         size = self.samples[-1].size if self.samples else _FIRST_SIZE
@@ -148,7 +164,7 @@ class Filtering(Method[Runs]):
         series, paths = self.setting.series, replicas * sample.size
         numbers = paths * len(series.times)
         job = replace(self.job(sample.steps), first_path=self.numbers_for(numbers), all_paths=numbers)
-        chunk = sample.size * int(np.clip(_CHUNK // sample.size, 1, replicas // 2))
-        task = Filters(job, series, self._observe, sample.size, paths)
-        more = self.results(task, chunk, paths * self.price(sample.steps))
+        together = np.clip(_CHUNK // sample.size, 1, replicas // 2) if paths > _SMALLEST_CHUNK else replicas
+        task = Filters(job, sample.steps, series, self._observe, sample.size, paths)
+        more = self.results(task, sample.size * int(together), paths * self.price(sample.steps))
         sample.summaries = np.concatenate([sample.summaries, *more])

@@ -17,12 +17,14 @@ from emsde._types import Array
 
 @dataclass(frozen=True)
 class Filters:
-    """A task whose replicas have `size` particles each. `observe` takes the time, the state and a row of data.
+    """A task whose replicas have `size` particles each, and take `steps` in each gap.
 
-    It gives (replicas, times, 2 + dim): each observation's log density, its effective particles, and the mean state.
+    `observe` takes the time, the state and a row of data. The task gives (replicas, times, 2 + dim): each observation's
+    log density, its effective particles, and the mean state.
     """
 
     job: Job
+    steps: int
     series: Series
     observe: Function
     size: int
@@ -42,7 +44,7 @@ class Filters:
 
     def run(self, on_progress: OnProgress) -> Array:
         job, (times, data), replicas, dim = self.job, self.series, self.paths // self.size, self.job.dim
-        steps, is_seen = job.steps // max(len(times) - 1, 1), self.series.is_seen
+        steps, is_seen = self.steps, self.series.is_seen
         random, summaries = np.random.default_rng([job.seed, job.first_path]), np.zeros((len(times), replicas, 2 + dim))
         starts = [systematic_sample(np.ones(len(job.x0)), self.size, offset) for offset in random.random(replicas)]
         rows = random.permutation(job.x0)[np.concatenate(starts)]
@@ -64,7 +66,6 @@ class Filters:
                 self._require_a_density(k, inputs)
                 # A replica that has lost all its particles goes on as if this row were missing.
                 summaries[k, ~is_alive] = [-np.inf, *[0] * (1 + dim)]
-                copies.reshape(shape)[~is_alive] = rows.reshape(shape)[~is_alive]
             rows = copies
         return summaries.swapaxes(0, 1)
 

@@ -150,10 +150,22 @@ cdef inline void load_path(Run *run, int64_t lane, int64_t path) noexcept nogil:
 
 
 cdef void load_paths(Run *run, const int64_t *paths, int64_t count) noexcept nogil:
-    cdef int64_t lane
-    run.machine.lanes = count
+    """Does what `load_path` does, but row by row, which counts where a job has few steps."""
+    cdef const Job *job = run.job
+    cdef Machine *machine = &run.machine
+    cdef int64_t lane, k, carried = job.layout.carried, varying = job.layout.varying
+    cdef uint64_t first_path = job.first_path
+    machine.lanes = count
     for lane in range(count):
-        load_path(run, lane, paths[lane])
+        machine.paths[lane] = first_path + paths[lane]
+    for lane in range(count):
+        row(machine, ALIVE)[lane], row(machine, HALT)[lane] = 1, 0
+    for k in range(carried):
+        for lane in range(count):
+            row(machine, CARRIED + k)[lane] = job.state[paths[lane] * carried + k]
+    for k in range(varying):
+        for lane in range(count):
+            row(machine, CARRIED + carried + k)[lane] = job.varying[paths[lane] * varying + k]
     if run.job.layout.varying:
         run_section(&run.machine, LOAD)
 

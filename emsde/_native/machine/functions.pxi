@@ -1,7 +1,7 @@
 # A tape as a plain function of points. Its rows are ALIVE, the inputs, then the outputs.
 #
 # From machine/tape: Code, LOAD, SETUP, STEP, Tape
-# From machine/machine: ALIVE, Machine, collect, row, scatter, start_machine
+# From machine/machine: ALIVE, Machine, row, scatter, start_machine
 # From machine/interpreter: run_section
 
 ctypedef struct Mapping:
@@ -25,15 +25,17 @@ cdef Status start_mapping(Machine *machine, const Mapping *mapping, int64_t coun
 cdef Status map_points(const Mapping *mapping, int64_t count, const double *points, double *results) noexcept nogil:
     cdef Arena arena = Arena(NULL, False)
     cdef Machine machine
-    cdef int64_t lane, first = 0
+    cdef int64_t lane, k, first = 0
     machine.status = start_mapping(&machine, mapping, count, &arena) if count > 0 else OK
     while first < count and machine.status == OK:
         machine.lanes = min(machine.lanes, count - first)
-        for lane in range(machine.lanes):
-            scatter(&machine, 1, lane, points + (first + lane) * mapping.inputs, mapping.inputs)
+        for k in range(mapping.inputs):
+            for lane in range(machine.lanes):
+                row(&machine, 1 + k)[lane] = points[(first + lane) * mapping.inputs + k]
         run_section(&machine, STEP)
-        for lane in range(machine.lanes):
-            collect(&machine, 1 + mapping.inputs, lane, results + (first + lane) * mapping.outputs, mapping.outputs)
+        for k in range(mapping.outputs):
+            for lane in range(machine.lanes):
+                results[(first + lane) * mapping.outputs + k] = canonical(row(&machine, 1 + mapping.inputs + k)[lane])
         first += machine.lanes
     release(&arena)
     return machine.status
