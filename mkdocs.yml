@@ -55,6 +55,7 @@ nav:
   - Recipes:
       - recipes/insurance.md
       - dividends.md
+      - recipes/fitting.md
       - recipes/finance.md
       - recipes/control.md
       - recipes/neuroscience.md
@@ -66,6 +67,7 @@ nav:
       - gradients.md
       - distributions.md
       - rare-events.md
+      - likelihoods.md
       - estimators.md
       - events.md
       - rough-noise.md
