@@ -81,6 +81,7 @@ nav:
       - embedding.md
       - limits.md
       - benchmarks.md
+      - changelog.md
   - Development:
       - contributing.md
       - architecture.md

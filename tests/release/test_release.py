@@ -66,7 +66,7 @@ def test_a_call_with_a_tolerance_keeps_its_tolerance_and_not_its_digits():
     assert numbers["mean"] == pytest.approx(recorded["mean"], abs=3 * 0.005)
 
 
-# That release pushed along the normal at the step's start. docs/limits.md lists the corrections.
+# That release pushed along the normal at the step's start. CHANGELOG.md lists the corrections.
 CORRECTED = {("0.2.0", "walls", "a disc")}
 
 
