@@ -18,7 +18,7 @@ import emsde
 
 pytestmark = pytest.mark.once
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def run(*arguments, folder):
@@ -41,6 +41,17 @@ def test_a_pages_code_runs(page, tmp_path):
     (tmp_path / "page.py").write_text(code, "utf-8")
     done = run("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "page.py", folder=tmp_path)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    exec(blocks_of(ROOT / "README.md")[0], {})
+    shown = re.search(r"```text\n(.*?)\.\.\.\n```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    assert capsys.readouterr().out.startswith(shown)
+
+
+@each_page_with_code
+def test_code_fits_the_sites_width(page):
+    assert [line for block in blocks_of(page) for line in block.splitlines() if len(line) > 88] == []
 
 
 def unchecked_numbers(block):

@@ -38,7 +38,9 @@ class StrongError(Printable):
         cautions: The warnings that the study gave.
 
     Example:
-        >>> study = emsde.strong_error(emsde.Model(lambda t, x: -x, 1), 1, 1, steps=[16, 32], paths=1000, seed=1)
+        >>> study = emsde.strong_error(
+        ...     emsde.Model(lambda t, x: -x, 1), 1, 1, steps=[16, 32], paths=1000, seed=1
+        ... )
         >>> study.dt
         array([0.0625 , 0.03125])
     """
@@ -102,7 +104,9 @@ class StrongError(Printable):
             ImportError: If Matplotlib is not installed.
 
         Example:
-            >>> study = emsde.strong_error(emsde.Model(lambda t, x: -x, 1), 1, 1, steps=[16, 32], paths=1000, seed=1)
+            >>> study = emsde.strong_error(
+            ...     emsde.Model(lambda t, x: -x, 1), 1, 1, steps=[16, 32], paths=1000, seed=1
+            ... )
             >>> study.plot().get_ylabel()
             'log2 error'
         """

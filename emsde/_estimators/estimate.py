@@ -100,7 +100,9 @@ class Estimate(Printable):
 
         Example:
             >>> growth, times = emsde.Model(lambda t, x: x, 1), np.linspace(0, 1, 21)
-            >>> curve = emsde.expectation(growth, 1, 1, payoff=lambda t, x: x, save_at=times, tol=0.01, seed=1)
+            >>> curve = emsde.expectation(
+            ...     growth, 1, 1, payoff=lambda t, x: x, save_at=times, tol=0.01, seed=1
+            ... )
             >>> curve.plot().get_xlabel()
             't'
         """

@@ -87,14 +87,18 @@ def expectation(
 
     Example:
         >>> square = lambda t, x: x[0] ** 2
-        >>> estimate = emsde.expectation(emsde.Model(0, 1), 0, 2, payoff=square, steps=1, paths=10**5, seed=1)
+        >>> estimate = emsde.expectation(
+        ...     emsde.Model(0, 1), 0, 2, payoff=square, steps=1, paths=10**5, seed=1
+        ... )
         >>> abs(estimate.mean - 2) < 3 * estimate.stderr
         True
         >>> bang_bang = emsde.Model(lambda t, x: -np.sign(x), 1)
         >>> estimate = emsde.expectation(bang_bang, 0, 1, payoff=square, tol=1e-3, seed=1)
         >>> print(estimate.converged, estimate.scheme, round(estimate.mean, 2))
         True Bridged() 0.33
-        >>> estimate = emsde.expectation(bang_bang, 0.3, 1, payoff=lambda t, x: x + x**2, tol=1e-3, wrt=["x0"], seed=1)
+        >>> estimate = emsde.expectation(
+        ...     bang_bang, 0.3, 1, payoff=lambda t, x: x + x**2, tol=1e-3, wrt=["x0"], seed=1
+        ... )
         >>> round(estimate.gradient["x0"], 2)
         0.37
     """

@@ -74,7 +74,9 @@ def multilevel(
 
     Example:
         >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
-        >>> estimate = emsde.multilevel(growth, 1, 1, payoff=lambda t, x: x[0], tol=0.01, seed=1)
+        >>> estimate = emsde.multilevel(
+        ...     growth, 1, 1, payoff=lambda t, x: x[0], tol=0.01, seed=1
+        ... )
         >>> print(estimate.converged, abs(estimate.mean - np.e) < 0.03)
         True True
     """

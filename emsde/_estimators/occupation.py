@@ -57,7 +57,9 @@ class OccupationTime(Printable):
 
     Example:
         >>> circle = emsde.examples.unit_circle()
-        >>> time = emsde.occupation_time(circle.model, circle.x0, 1, eps=[0.1, 0.2], steps=64, paths=100, seed=1)
+        >>> time = emsde.occupation_time(
+        ...     circle.model, circle.x0, 1, eps=[0.1, 0.2], steps=64, paths=100, seed=1
+        ... )
         >>> time.mean.shape
         (2,)
     """
@@ -86,7 +88,9 @@ class OccupationTime(Printable):
 
         Example:
             >>> circle = emsde.examples.unit_circle()
-            >>> time = emsde.occupation_time(circle.model, circle.x0, 1, eps=[0.1, 0.2], steps=64, paths=100)
+            >>> time = emsde.occupation_time(
+            ...     circle.model, circle.x0, 1, eps=[0.1, 0.2], steps=64, paths=100
+            ... )
             >>> time.plot().get_xlabel()
             'eps'
         """

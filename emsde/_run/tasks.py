@@ -19,7 +19,9 @@ class PathError(RuntimeError, FloatingPointError):
 
     Example:
         >>> model = emsde.Model(lambda t, x: np.log(x), 0)
-        >>> emsde.expectation(model, -1, 1, payoff=lambda t, x: x, steps=4, paths=2)  # doctest: +ELLIPSIS
+        >>> emsde.expectation(
+        ...     model, -1, 1, payoff=lambda t, x: x, steps=4, paths=2
+        ... )  # doctest: +ELLIPSIS
         Traceback (most recent call last):
         emsde...PathError: a path turned NaN or infinite with 4 steps, ...
     """

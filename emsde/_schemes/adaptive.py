@@ -45,7 +45,9 @@ class Adaptive(Wrapper):
 
     Example:
         >>> model = emsde.Model(lambda t, x: np.sign(x), 1)
-        >>> run = emsde.simulate(model, [0, 50], 1, steps=8, paths=2, seed=1, scheme=emsde.Adaptive())
+        >>> run = emsde.simulate(
+        ...     model, [0, 50], 1, steps=8, paths=2, seed=1, scheme=emsde.Adaptive()
+        ... )
         >>> print(run.steps_taken[0] > 8, run.steps_taken[1])
         True 8
     """

@@ -27,7 +27,9 @@ class Milstein(TaylorScheme):
 
     Example:
         >>> growth = emsde.Model(0, lambda t, x: x)
-        >>> emsde.simulate(growth, 1, 1, steps=1, increments=[[[2]]], scheme=emsde.Milstein()).final
+        >>> emsde.simulate(
+        ...     growth, 1, 1, steps=1, increments=[[[2]]], scheme=emsde.Milstein()
+        ... ).final
         array([[4.5]])
     """
 

@@ -29,7 +29,9 @@ class Transformed(Wrapper):
     Example:
         >>> example = emsde.examples.exact_transform()
         >>> options = {"seed": 1, "scheme": emsde.Transformed(c=0.1)}
-        >>> coarse, fine = (emsde.simulate(example.model, 0, 1, steps=n, **options).final for n in (2, 64))
+        >>> coarse, fine = (
+        ...     emsde.simulate(example.model, 0, 1, steps=n, **options).final for n in (2, 64)
+        ... )
         >>> np.allclose(coarse, fine)
         True
     """

@@ -39,7 +39,9 @@ class Result:
         pushed: `(paths, walls)`, the multiple of each wall's direction that was applied in all.
 
     Example:
-        >>> run = emsde.simulate(emsde.Model(1, 0), 0, 1, steps=4, paths=2, seed=1, stop=lambda t, x: x >= 0.6)
+        >>> run = emsde.simulate(
+        ...     emsde.Model(1, 0), 0, 1, steps=4, paths=2, seed=1, stop=lambda t, x: x >= 0.6
+        ... )
         >>> run
         Result(paths=2, dim=1, saves=1, seed=1, stopped=2)
         >>> run.stop_time

@@ -102,7 +102,9 @@ def simulate(
 
     Example:
         >>> model = emsde.Model(lambda t, x: -np.sign(x), 1.0)
-        >>> run = emsde.simulate(model, 0.0, 1.0, steps=64, paths=1000, seed=1, save_at=[0.5, 1.0])
+        >>> run = emsde.simulate(
+        ...     model, 0.0, 1.0, steps=64, paths=1000, seed=1, save_at=[0.5, 1.0]
+        ... )
         >>> run.x.shape
         (1000, 2, 1)
     """

@@ -102,7 +102,9 @@ def distribution(
 
     Example:
         >>> exits, upper = lambda t, x: abs(x[0]) >= 1, lambda t, x: x[0] >= 1
-        >>> law = emsde.distribution(emsde.Model(1, 1), 0, 5, lambda t, x: t, upper, [0.3, 1], stop=exits, seed=1)
+        >>> law = emsde.distribution(
+        ...     emsde.Model(1, 1), 0, 5, lambda t, x: t, upper, [0.3, 1], stop=exits, seed=1
+        ... )
         >>> law.pdf.mean.round(1)
         array([1.1, 0.4])
     """

@@ -39,7 +39,8 @@ class Distribution(Printable):
 
     Example:
         >>> law = emsde.distribution(emsde.Model(0, 1), 0, 1, at=[0, 1], seed=1)
-        >>> print(law.cdf.mean.round(2), law.pdf.mean.round(2), round(law.quantile(0.975).mean, 1))
+        >>> upper = law.quantile(0.975)
+        >>> print(law.cdf.mean.round(2), law.pdf.mean.round(2), round(upper.mean, 1))
         [0.5  0.84] [0.4  0.24] 2.0
     """
 

@@ -104,7 +104,8 @@ def log_likelihood(
 
     Example:
         >>> reverting = emsde.Model(lambda t, x: -x, 1)
-        >>> round(emsde.log_likelihood(reverting, [0, 1, 3], [0.5, 0.1, -0.4], tol=0.01, seed=1).mean, 1)
+        >>> times, data = [0, 1, 3], [0.5, 0.1, -0.4]
+        >>> round(emsde.log_likelihood(reverting, times, data, tol=0.01, seed=1).mean, 1)
         -1.2
     """
     series, is_filtered, dim = read_series(times, data), observe is not None, variants_of(model).default.dim

@@ -83,7 +83,9 @@ def hitting_probability(
         TypeError, ValueError: If an argument is wrong. The message names it.
 
     Example:
-        >>> ruin = emsde.hitting_probability(emsde.Model(1, 1), 7, 20, lambda t, x: x[0] <= 0, rtol=0.1, seed=1)
+        >>> ruin = emsde.hitting_probability(
+        ...     emsde.Model(1, 1), 7, 20, lambda t, x: x[0] <= 0, rtol=0.1, seed=1
+        ... )
         >>> print(ruin.converged, 6e-7 < ruin.mean < 11e-7)
         True True
     """

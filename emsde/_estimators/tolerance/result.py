@@ -61,7 +61,9 @@ class MultilevelEstimate(Estimate, _LeadingFields):
 
     Example:
         >>> growth = emsde.Model(lambda t, x: x, lambda t, x: x / 2)
-        >>> estimate = emsde.multilevel(growth, 1, 1, payoff=lambda t, x: x[0], tol=0.02, seed=1)
+        >>> estimate = emsde.multilevel(
+        ...     growth, 1, 1, payoff=lambda t, x: x[0], tol=0.02, seed=1
+        ... )
         >>> np.allclose(estimate.mean, sum(level.mean for level in estimate.levels))
         True
     """
