@@ -45,7 +45,9 @@ docs: .venv-docs/installed
 serve-docs: .venv-docs/installed
 	.venv-docs/bin/mkdocs serve
 
+# The particles package asks for an older NumPy than it needs, which would slow the other peers.
 bench: .venv-bench/installed
+	.venv-bench/bin/pip install -q --no-deps particles==0.4
 	.venv-bench/bin/pytest bench
 
 figures: .venv-plot/installed

@@ -1,10 +1,6 @@
 """How soon `expectation(tol=)` answers. Each of our times is that of a whole call in a new process, on one core."""
 
-import os
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numba_peers
 import numpy as np
@@ -14,7 +10,6 @@ from known_answers import PROBLEMS
 
 import emsde
 
-RELEASE = "af8767d"
 SETUP = """
 import time, warnings, numpy as np, emsde
 circle, firm = emsde.examples.unit_circle(), emsde.examples.dividends()
@@ -46,16 +41,8 @@ def case(name):
     return namespace["CASES"][name]
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """A folder that holds the first release, built from the repository's history."""
-    folder, source = tmp_path_factory.mktemp("release"), f"git+file://{Path(__file__).parents[1]}@{RELEASE}"
-    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder, source], check=True)
-    return folder
-
-
 @pytest.mark.parametrize("name", RACES)
-def bench_against_plain_monte_carlo(name, release, fresh_python, race, report, monkeypatch):
+def bench_against_plain_monte_carlo(name, fresh_python, race, report):
     """Plain Monte Carlo is cheapest with a squared bias of a third of tol^2. Its time is scaled up from 1,024 paths."""
     tol, answer, loop, coarse, target = RACES[name]
     start, options = case(name)
@@ -72,13 +59,12 @@ def bench_against_plain_monte_carlo(name, release, fresh_python, race, report, m
         ours.append(fresh_python(SETUP + CALL.format(name=name, estimator="expectation", tol=tol, seed=len(ours))))
 
     race(rounds=6, both=in_turn)
-    monkeypatch.setenv("PYTHONPATH", os.fspath(release))
-    released = 16 * fresh_python(SETUP + CALL.format(name=name, estimator="multilevel", tol=4 * tol, seed=1))
+    multilevel = 16 * fresh_python(SETUP + CALL.format(name=name, estimator="multilevel", tol=4 * tol, seed=1))
     seconds = np.median(ours)
     report(f"{name} to {tol:g}: the whole call", f"{seconds:.1f} s ({min(ours):.1f} to {max(ours):.1f})")
     figure = f"{np.median(peer) / seconds:,.0f} ({steps:,} steps, {paths:.1e} paths)"
     report("    speed over Numba Euler, extrapolated", figure, target)
-    report("    speed over the released multilevel, extrapolated from 4 tol", f"{released / seconds:.0f}")
+    report("    speed over multilevel with Euler, extrapolated from 4 tol", f"{multilevel / seconds:.0f}")
 
 
 @pytest.mark.parametrize(
