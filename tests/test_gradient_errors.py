@@ -11,6 +11,8 @@ from emsde import Euler, Event, Model, expectation
 pytestmark = pytest.mark.once
 BROWNIAN = Model(0, 1)
 ASSET = Model(lambda t, x: 0.05 * x, lambda t, x: 0.3 * x)
+# An event forces differences.
+NUDGE, NOTHING = ({"nudge": Event(lambda t, x, size=size: x + size, at=[0.5])} for size in (0.01, 1e-20))
 
 
 def first(t, x):
@@ -33,6 +35,18 @@ def stationary_slope():
 
 # Each has a start, its options, the true slope, and the largest error that is of use.
 TRAPS = {
+    "a start so far from 0 that a first shift leaves the band on both sides": (
+        (Model(0, 0.1), 300, 1),
+        {"payoff": lambda t, x: abs(x[0] - 300.2) < 0.1, "wrt": "x0", "steps": 2, "paths": 10**5, "events": NUDGE},
+        10 * (stats.norm.pdf(0.9) - stats.norm.pdf(2.9)),
+        0.2,
+    ),
+    "a start of 0 in tiny units": (
+        (Model(0, 1e-9), 0, 1),
+        {"payoff": lambda t, x: np.exp(-((1e9 * x[0] - 1) ** 2) / 2), "wrt": "x0", "tol": 0.003, "events": NOTHING},
+        1e9 * np.exp(-1 / 4) / 8**0.5,
+        2e7,
+    ),
     "a staircase whose edges are far closer than a step's noise": (
         (Model(0, 10), 100.3, 1),
         {"payoff": lambda t, x: np.floor(x[0]), "wrt": "x0", "steps": 16, "paths": 10_000},

@@ -28,7 +28,7 @@ from emsde._run.tasks import PathError
 Shifted = Callable[[Direction, float], Sum]
 
 _FIRST_SHIFT = 0.01
-_PILOT_PATHS, _TRIES = 512, 16
+_PILOT_PATHS, _TRIES = 512, 32
 # A shift should change a path's value by a share of the values' spread that lies between these.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-4, 0.25
 # The two ends of a difference, in units of its shift. A central one is preferred.
@@ -63,7 +63,7 @@ class _Differences:
                 shift, stencils = shift / 4, list(_STENCILS)
                 continue
             pair = self._pair(stencil, shift)
-            mixture = Mixture(self._value, *pair)
+            mixture = Mixture(self._value, *pair, self._bend(stencil, shift))
             most_cost = _PILOT_PATHS * mixture.most_cost(steps)
             if most_cost > budget.left:
                 return pair
@@ -73,10 +73,12 @@ class _Differences:
                 # The number may be at the edge of its domain, as a rate of 0 is.
                 stencils.remove(stencil)
                 continue
-            units = self._value[0].units
-            spread = ((np.sqrt(moments.variance) * (moments.spread > 0)).reshape(3, -1)[0] / units).max()
-            change = 2 * shift * (np.sqrt(moments.variance + moments.mean**2).reshape(3, -1)[1] / units).max()
-            if change > _MOST_CHANGE * spread > 0:
+            units, sizes = self._value[0].units, np.sqrt(moments.variance + moments.mean**2)
+            spread = ((np.sqrt(moments.variance) * (moments.spread > 0)).reshape(4, -1)[0] / units).max()
+            size, slope, _, bend = (sizes.reshape(4, -1) / units).max(axis=1)
+            change = 2 * shift * slope
+            # A shift that is far too large may lead to the same value on both sides, which only the bend shows.
+            if change > _MOST_CHANGE * spread > 0 or bend > 2 * _MOST_CHANGE * (spread or size) > 0:
                 shift /= 4
             elif change < _LEAST_CHANGE * spread and 10 * shift <= _FIRST_SHIFT:
                 shift *= 10
@@ -94,6 +96,12 @@ class _Differences:
             ]
 
         return difference(shift, 1), difference(2 * shift, 1) + difference(shift, -1)
+
+    def _bend(self, stencil: tuple[int, int], shift: float) -> Sum:
+        """The second difference, over the middle and the ends of the wider stencil."""
+        high, low = (2 * end * shift for end in stencil)
+        terms = (high, 1), ((high + low) / 2, -2), (low, 1)
+        return [replace(one, factor=one.factor * factor) for move, factor in terms for one in self._moved(move)]
 
     def _stays_on_one_side(self, stencil: tuple[int, int], shift: float) -> bool:
         """Whether no shift takes the start across a barrier, where the value has a kink, or makes the model invalid."""
