@@ -120,7 +120,23 @@ def test_other_calls_refuse_a_span_with_no_end():
         lambda: expectation(BROWNIAN, 0, (0, np.inf), payoff=is_ruined, steps=4, paths=4),
         lambda: multilevel(BROWNIAN, 0, np.inf, payoff=is_ruined, tol=0.1),
     ):
-        with pytest.raises(ValueError, match="only expectation with tol"):
+        with pytest.raises(ValueError, match="only a call with a tolerance"):
             call()
     with pytest.raises(ValueError, match="cannot take Adaptive"):
         expectation(BROWNIAN, 0, np.inf, payoff=is_ruined, tol=0.1, scheme=Adaptive())
+
+
+def test_paths_that_stop_early_are_not_priced_as_if_they_went_on():
+    """The mean time to 0 from 1, for a path that is reset at the rate 2."""
+    search = {"stop": lambda t, x: x[0] <= 0, "events": {"reset": Event(lambda t, x: 1, rate=2)}}
+    found = expectation(Model(0, 1), 1, np.inf, payoff=lambda t, x: t, rtol=0.01, max_cost=4e7, seed=1, **search)
+    assert found.converged and found.mean == pytest.approx(np.expm1(2) / 2, rel=0.03)
+
+
+def test_a_rate_that_overflows_far_out_is_quiet():
+    life = {
+        "stop": lambda t, x: x[0] > 0.5,
+        "events": {"death": Event(lambda t, x: 1, rate=lambda t, x: np.exp(t))},
+    }
+    found = expectation(Model(0, 0), 0, np.inf, running=lambda t, x: 1, tol=0.01, seed=1, **life)
+    assert found.mean == pytest.approx(0.596347, abs=0.03)

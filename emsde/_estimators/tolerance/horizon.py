@@ -41,6 +41,8 @@ _COST_WITHOUT_SIGN = 2**25
 # Octaves that fall by less than the first factor bound nothing. None is trusted to fall by more than the second.
 _SLOWEST_FALL, _FASTEST_FALL = 0.85, 0.5
 _ROUNDING = 1e-12
+# A path that never stops takes twice the steps of the grid, since each cut is half as long as the next.
+_MOST_PRICE = 2.0
 
 
 class Horizon(NamedTuple):
@@ -74,6 +76,8 @@ class _Octaves(NamedTuple):
     has_begun: Flags
     # Whether the last octave hardly falls from the one before, however small both are.
     still_rises: Flags
+    # The steps that a path took on all the cuts, over those of the grid.
+    price: float
 
 
 class HorizonSearch:
@@ -119,8 +123,15 @@ class HorizonSearch:
     def _confirmed(self, length: float, limit: float) -> Horizon:
         """More paths, or a longer span, until the tail is known to be small enough."""
         paths, found = 4 * _FEW_PATHS, Horizon(length, np.array([np.inf]))
-        budget = self._budget.part(self._budget.left / 2)
-        while length < limit and (near := self._measure(length, _AHEAD, paths, budget)):
+        budget, affordable, price = self._budget.part(self._budget.left / 2), paths, _MOST_PRICE
+        while length < limit:
+            near = self._measure(length, _AHEAD, paths, budget, price)
+            if near is None and paths == affordable:
+                break
+            if near is None:
+                paths, length = affordable, 2 * length
+                continue
+            affordable, price = paths, near.price
             with np.errstate(all="ignore"):
                 fall = np.nan_to_num(near.mean[-1] / near.mean[-2], posinf=1)
             rest = 1 / (1 - np.clip(fall, _FASTEST_FALL, _SLOWEST_FALL))
@@ -143,20 +154,23 @@ class HorizonSearch:
         steps = stable and max(stable, scales_of(value[0], budget, stable).steps)
         return 2 ** math.ceil(math.log2(steps)) if steps and steps <= most else None
 
-    def _measure(self, length: float, ahead: int, paths: int, budget: Budget) -> _Octaves | None:
+    def _measure(
+        self, length: float, ahead: int, paths: int, budget: Budget, price: float = _MOST_PRICE
+    ) -> _Octaves | None:
         value, octaves = self._over(length * 2**ahead), _BEFORE + ahead
-        steps = self._steps(value, 2**octaves, min(budget.left / (2 * paths * len(value)), _core.MAX_STEPS))
+        steps = self._steps(value, 2**octaves, min(budget.left / (price * paths * len(value)), _core.MAX_STEPS))
         if steps is None:
             return None
         cuts = [[replace(one, last_step=steps >> k) for one in value] for k in range(octaves, -1, -1)]
         mixture = Mixture(*cuts)
         jobs = tuple(replace(job, paths=paths, all_paths=paths) for job in mixture.sampling(steps).jobs)
         sampling = Sampling(jobs, _Changes(Combination(mixture.readers, mixture.factors.tolist())))
-        moments = gather_within(budget, sampling, self._scheduler, 2 * paths * steps * len(value))
+        moments = gather_within(budget, sampling, self._scheduler, _MOST_PRICE * paths * steps * len(value))
         have_all_stopped = moments.steps_taken[-1] == moments.steps_taken[-1 - len(value)]
-        return self._read(moments, octaves, have_all_stopped)
+        price = max(moments.steps_taken.sum() / paths, 1) / (steps * len(value))
+        return self._read(moments, octaves, have_all_stopped, price)
 
-    def _read(self, moments: Moments, octaves: int, have_all_stopped: bool) -> _Octaves:
+    def _read(self, moments: Moments, octaves: int, have_all_stopped: bool, price: float) -> _Octaves:
         parts = moments.mean, np.sqrt(moments.variance / moments.paths), moments.highest, moments.carriers
         mean, stderr, highest, carriers = (part.reshape(octaves + 1, -1) for part in parts)
         # If few paths carry an octave, two more may be as large as the largest in the last octave that many carried.
@@ -169,4 +183,5 @@ class HorizonSearch:
         is_common = (carriers[1:] >= FEWEST_HITS) | ((highest[1:] > 0) & (stderr[1:] <= 1e-9 * mean[1:]))
         has_begun = is_common.any(axis=0) | (mean[1:].sum(axis=0) > allowed) | have_all_stopped
         is_last_real = is_common[-1] & (mean[-1] > _ROUNDING * np.abs(mean).max(axis=0))
-        return _Octaves(mean[1:], at_most, allowed, has_begun, is_last_real & (mean[-1] > _SLOWEST_FALL * mean[-2]))
+        still_rises = is_last_real & (mean[-1] > _SLOWEST_FALL * mean[-2])
+        return _Octaves(mean[1:], at_most, allowed, has_begun, still_rises, price)

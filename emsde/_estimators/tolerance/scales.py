@@ -197,7 +197,8 @@ class _Pilot:
         variance_rate = np.maximum(self._variance_rates, np.median(self._variance_rates, axis=0))
         # Where the noise is too weak to matter, paths slide along a jump. It is then enough that the change moves a
         # path by a small share of the range that paths cover.
-        extent = np.ptp(self.samples[:, 1:][:, self._noisy], axis=0)
+        with np.errstate(over="ignore"):
+            extent = np.ptp(self.samples[:, 1:][:, self._noisy], axis=0)
         with np.errstate(all="ignore"):
             longest = np.fmax(variance_rate / change**2, extent / 256 / change).min(axis=2)
         durations = self._durations.copy()

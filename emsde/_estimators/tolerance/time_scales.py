@@ -54,10 +54,10 @@ def last_change_in_time(valuation: Valuation) -> float:
         return float(last)
     lengths = (problem.end - problem.start) * np.geomspace(1e-14, 1, _TIMES)
     curves = np.abs(Probe(nodes, 0, problem.shared)(problem.start + lengths[:, None]))
-    with np.errstate(invalid="ignore"):
-        changes = np.diff(curves, axis=0)
-        changes = np.where([node.is_boolean for node in nodes], changes != 0, changes > 1e-6 * curves.max(axis=0))
-    ends = changes[:, np.isfinite(curves).all(axis=0) & ~(np.diff(curves[-_TIMES // 8 :], axis=0) != 0).any(axis=0)]
+    has_settled = np.isfinite(curves).all(axis=0) & (curves[-_TIMES // 8 :] == curves[-1]).all(axis=0)
+    is_flag, curves = np.array([node.is_boolean for node in nodes], bool)[has_settled], curves[:, has_settled]
+    changes = np.diff(curves, axis=0)
+    ends = np.where(is_flag, changes != 0, changes > 1e-6 * curves.max(axis=0))
     return float(max(last, lengths[1:][ends.any(axis=1)].max(initial=0)))
 
 
