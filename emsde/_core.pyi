@@ -126,6 +126,7 @@ class Stepper:
         most_records: int = 0,
         steps_before: int = 0,
         steps_after: int = 0,
+        resumes: bool = False,
         observed_at: _Floats | None = None,
     ) -> bytearray: ...
 

@@ -99,6 +99,13 @@ def test_events_and_a_black_box_against_a_markov_chain():
     assert called.mean == pytest.approx(traced.mean)
 
 
+def test_events_and_walls_act_before_the_row_at_their_time():
+    doses, given = {"dose": Event(lambda t, x: x + 2, at=[0, 2, 3])}, {"observe": blurred, "seed": 1}
+    dosed = log_likelihood(Model(0, 0), range(4), [2, 2, 4, 6], x0=0, events=doses, **given)
+    walled = log_likelihood(Model(0, 0), [0], [0], x0=-1, reflect=lambda t, x: x < 0, **given)
+    np.testing.assert_allclose([*dosed.filtered[:, 0], *walled.filtered[0]], [2, 2, 4, 6, 0], atol=1e-12)
+
+
 def test_a_wall():
     """Reflected at 0, a path is the size of a free one."""
     given = {"x0": 0, "tol": 0.1, "seed": 4}

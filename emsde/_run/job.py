@@ -83,9 +83,10 @@ class Job:
     is_shuffled: bool = False
     # If these times are given, the saves are observations. They hold what the stepper observes in place of the state.
     observed_at: Array | None = None
-    # A leg leaves out these steps of the grid. Unless it is the first, its paths go on from what `run_into` is given.
+    # A leg leaves out these steps of the grid. If it resumes, its paths go on from what `run_into` is given.
     steps_before: int = 0
     steps_after: int = 0
+    resumes: bool = False
 
     @property
     def dim(self) -> int:
@@ -153,6 +154,7 @@ class Job:
                 last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
                 is_shuffled=self.is_shuffled, swaps_halves=self.swaps_halves, most_records=most_records,
                 observed_at=self.observed_at, steps_before=self.steps_before, steps_after=self.steps_after,
+                resumes=self.resumes,
             )  # fmt: skip
         return np.frombuffer(records).reshape(-1, 3)
 

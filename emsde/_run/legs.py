@@ -12,11 +12,13 @@ from emsde._types import Array, Integers
 def run_leg(
     job: Job, first: int, last: int, carried: Array | None, first_path: int, on_progress: OnProgress
 ) -> Outcome:
-    """Takes the steps from `first` to `last`. Unless `first` is 0, each path goes on from a row of `carried`.
+    """Takes the steps from `first` to `last`. Each path goes on from a row of `carried`, if that is given.
 
     The paths are numbered from `first_path`. With numbers that no other leg has, each copy gets noise of its own.
     """
-    leg = replace(job, first_path=first_path, steps_before=first, steps_after=job.steps - last)
+    leg = replace(
+        job, first_path=first_path, steps_before=first, steps_after=job.steps - last, resumes=carried is not None
+    )
     outcome = leg.allocate()
     if carried is not None:
         outcome.carried[:] = carried

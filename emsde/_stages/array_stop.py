@@ -65,6 +65,7 @@ class ArrayStop:
             varying=np.hstack([given, job.varying[first : first + count]]), positions=np.empty(0), state=values,
             saved=np.empty((count, 0, 1)), stop_index=index, stop_time=time, steps_taken=np.empty_like(index),
             noise=job.noise, is_shuffled=job.is_shuffled, steps_before=step, steps_after=job.steps - step - 1,
+            resumes=step > 0,
         )  # fmt: skip
         return Stopped(index[places], time[places], values[places, 0])
 

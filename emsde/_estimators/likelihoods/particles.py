@@ -47,15 +47,14 @@ class Filters:
         steps, is_seen = self.steps, self.series.is_seen
         random, summaries = np.random.default_rng([job.seed, job.first_path]), np.zeros((len(times), replicas, 2 + dim))
         starts = [systematic_sample(np.ones(len(job.x0)), self.size, offset) for offset in random.random(replicas)]
-        rows = random.permutation(job.x0)[np.concatenate(starts)]
+        job = replace(job, x0=random.permutation(job.x0)[np.concatenate(starts)], paths=self.paths)
+        copies = None
         inputs = np.empty((self.paths, 1 + dim + data.shape[1]))
         for k, offsets in enumerate(random.random((len(times), replicas))):
             on_progress(done := self.paths * k / len(times))
-            if k:
-                job, carried = (job, rows) if k > 1 else (replace(job, x0=rows, paths=self.paths), None)
-                first_path = job.first_path + k * self.paths
-                leg = run_leg(job, (k - 1) * steps, k * steps, carried, first_path, lambda _: on_progress(done))
-                rows = leg.carried
+            # The first leg has no step. It applies the events and walls that act at the start.
+            first, first_path = max(k - 1, 0) * steps, job.first_path + k * self.paths
+            rows = run_leg(job, first, k * steps, copies, first_path, lambda _: on_progress(done)).carried
             inputs[:, 0], inputs[:, 1 : 1 + dim], inputs[:, 1 + dim :] = times[k], rows[:, :dim], data[k]
             log_weights = self.observe(inputs) if is_seen[k] else np.zeros(self.paths)
             copies, shape = np.empty_like(rows), (replicas, self.size, -1)
@@ -66,7 +65,6 @@ class Filters:
                 self._require_a_density(k, inputs)
                 # A replica that has lost all its particles goes on as if this row were missing.
                 summaries[k, ~is_alive] = [-np.inf, *[0] * (1 + dim)]
-            rows = copies
         return summaries.swapaxes(0, 1)
 
     def _require_a_density(self, row: int, inputs: Array) -> None:

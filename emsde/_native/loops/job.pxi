@@ -49,9 +49,10 @@ ctypedef struct Job:
     const Compiled *compiled  # This may be NULL.
     Grid grid
     int halvings  # This is 0 on an even grid.
-    # A leg takes only some steps of an even grid. Unless it is the first, its paths go on from what `state` holds.
+    # A leg takes only some steps of an even grid. If it resumes, its paths go on from what `state` holds.
     int64_t steps_before
     int64_t steps_after
+    bint resumes
     NoiseKind noise
     bint is_shuffled
     uint64_t seed

@@ -26,11 +26,11 @@ cdef int64_t begin_paths(Run *run, int64_t first, int64_t count, int64_t *runnin
     cdef int64_t path, lane, k, block = 0
     for path in range(first, first + count):
         running[path - first] = path
-        for k in range(layout.carried if job.steps_before == 0 else 0):
+        for k in range(0 if job.resumes else layout.carried):
             job.state[path * layout.carried + k] = job.x0[path * job.x0_stride + k] if k < layout.dim else 0
         if job.stop_index != NULL:
             job.stop_index[path], job.stop_time[path] = -1, job.grid.end
-    while block < count and job.steps_before == 0 and layout.code.entry[<int>BEGIN] >= 0:
+    while block < count and not job.resumes and layout.code.entry[<int>BEGIN] >= 0:
         load_paths(run, running + block, min(count - block, machine.capacity))
         machine.memory[SCALAR_NOW], machine.memory[SCALAR_UNTIL] = job.grid.start, time_observed(job, 0, 0)
         for lane in range(machine.lanes):
@@ -148,13 +148,13 @@ cdef class Stepper:
         int64_t[::1] stop_index not None, double[::1] stop_time not None, int64_t[::1] steps_taken not None,
         double[::1] last_finite=None, on_progress=None, MachineCode machine_code=None, str noise="philox",
         bint is_shuffled=False, bint swaps_halves=False, int64_t most_records=0, int64_t steps_before=0,
-        int64_t steps_after=0, const double[::1] observed_at=None,
+        int64_t steps_after=0, bint resumes=False, const double[::1] observed_at=None,
     ):
         """Returns the bytes of the events' records."""
         cdef const Layout *layout = &self.layout
         cdef int64_t paths = state.shape[0], saves = positions.shape[0]
         require(grid_fits(start, end, steps, halvings), "an impossible grid")
-        require(steps_before >= 0 and 0 <= steps_after < steps - steps_before, "an empty leg")
+        require(steps_before >= 0 and 0 <= steps_after <= steps - steps_before, "an impossible leg")
         require(steps_before + steps_after == 0 or halvings == saves == 0, "a leg with saves or halved steps")
         require(paths > 0 and state.shape[1] == layout.carried, "a state of the wrong shape")
         require(x0.shape[0] in (1, paths) and x0.shape[1] == layout.dim, "x0 of the wrong shape")
@@ -180,7 +180,7 @@ cdef class Stepper:
             job.grid.scale[job.grid.depth] *= -1
         job.layout, job.halvings, job.seed, job.first_path, job.paths = layout, halvings, seed, first_path, paths
         job.noise, job.is_shuffled = NOISES.index(noise), is_shuffled
-        job.steps_before, job.steps_after = steps_before, steps_after
+        job.steps_before, job.steps_after, job.resumes = steps_before, steps_after, resumes
         job.x0, job.x0_stride = &x0[0, 0], layout.dim if x0.shape[0] > 1 else 0
         job.shared, job.varying = &shared[0], &varying[0, 0]
         job.increments = NULL
