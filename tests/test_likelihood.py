@@ -167,6 +167,55 @@ def test_an_outlier_of_ten_deviations(model, exact):
     assert_exact(log_likelihood(model, TIMES, y, seed=7), exact(y), 0.1)
 
 
+def test_small_biases_of_a_thousand_gaps_do_not_add_up():
+    times, growth = np.arange(1001) / 2, Model(lambda t, x: x / 2, lambda t, x: x)
+    logs = np.r_[0, np.random.default_rng(0).normal(0, 0.5**0.5, 1000).cumsum()]
+    exact = (stats.norm.logpdf(np.diff(logs), 0, 0.5**0.5) - logs[1:]).sum()
+    runs = [log_likelihood(growth, times, np.exp(logs), 0.3, seed=seed) for seed in range(6)]
+    assert all(one.converged for one in runs) and np.sqrt(np.mean([(one.mean - exact) ** 2 for one in runs])) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("noise", "variance"),
+    [(lambda t, x: 1 + 0.8 * np.cos(2 * np.pi * t), 1.32), (lambda t, x: 1 + 2 * (t % 1 > 0.7), 3.4)],
+)
+def test_noise_that_rises_toward_the_end_of_each_gap(noise, variance):
+    moves = np.random.default_rng(0).normal(0, variance**0.5, 14)
+    found = log_likelihood(Model(0, noise), range(15), np.r_[0, moves.cumsum()], seed=1)
+    assert_exact(found, stats.norm.logpdf(moves, 0, variance**0.5), 0.1)
+
+
+def test_a_single_gap_gets_as_few_more_paths_as_it_needs():
+    change, exact = Model(0, lambda t, x: np.where(t > 0.83, 1.5, 1)), stats.norm.logpdf([3], 0, 1.2125**0.5)
+    for seed in range(6):
+        assert_exact(log_likelihood(change, [0, 1], [0, 3], 0.01, seed=seed), exact, 0.01)
+
+
+def test_growth_over_long_gaps():
+    y = np.array([0, 4.85, 259.9])
+    exact = stats.norm.logpdf(y[1:], y[:-1] * np.exp(4), np.sqrt(np.expm1(8) / 2))
+    assert_exact(log_likelihood(Model(lambda t, x: x, 1), [0, 4, 8], y, seed=1), exact, 0.1)
+
+
+def test_differences_in_a_black_box_and_in_a_change_of_the_noise():
+    y, given = series_of(REVERTING, 0), {"steps": 32, "paths": 256, "seed": 1}
+    box = Model(emsde.BlackBox(lambda t, x, k: -k * x, batched=True), 1, params={"k": 1.0})
+    assert_slope(log_likelihood(box, TIMES, y, wrt=["k"], **given), "k", slope(lambda k: reverting(y, k=k), 1), 0.3)
+    change = Model(0, lambda t, x, c: np.where(t > c, 1.5, 1), params={"c": 0.3})
+    exact = slope(lambda c: stats.norm.logpdf([3], 0, np.sqrt(c + 2.25 * (1 - c))), 0.3)
+    assert_slope(log_likelihood(change, [0, 1], [0, 3], wrt=["c"], steps=16, paths=4096, seed=1), "c", exact, 0.2)
+
+
+def test_a_row_of_none_is_missing():
+    found = log_likelihood(Model(0, 1, dim=2), [0, 1, 2], [[0, 0], None, [1, 1]], seed=1)
+    assert found.mean == pytest.approx(2 * stats.norm.logpdf(1, 0, 2**0.5))
+
+
+def test_times_within_rounding_of_each_other_are_named():
+    with pytest.raises(ValueError, match=r"row 1 is within rounding.*subtract"):
+        log_likelihood(REVERTING, 17 * 10**17 + np.arange(3), [0, 1, 0])
+
+
 def test_a_black_box():
     model, y = Model(emsde.BlackBox(lambda t, x: -x), 1), series_of(REVERTING, 0)
     found = log_likelihood(model, TIMES, y, steps=32, paths=256, seed=8)

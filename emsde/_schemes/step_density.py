@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 from emsde._geometry.jump_sizes import finite_or
-from emsde._graph.calculus import gradient, partial_derivatives
-from emsde._graph.elimination import back_substitute, eliminate, sparse_rows
+from emsde._graph.calculus import along, gradient, is_piecewise_constant, partial_derivatives
+from emsde._graph.elimination import Row, back_substitute, eliminate, sparse_rows
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, maximum, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, variables
@@ -21,6 +21,9 @@ from emsde._schemes.bridge_laws import scaled_mills_ratio
 from emsde._schemes.fitted import FittedScheme, Move
 from emsde._schemes.layered import Layered, NearestInterface
 
+# The slopes of a Cholesky factor grow with the fourth power of the dimension.
+_MOST_FOR_THE_MIDDLE = 8
+
 
 class Solved(NamedTuple):
     """The solution u of a u = v for the covariance rate a, and the logarithm of a's determinant."""
@@ -30,15 +33,19 @@ class Solved(NamedTuple):
 
 
 def solve_covariance(equation: Equation, v: Vector) -> Solved:
+    rows = _eliminated_covariance(equation, v)
+    return Solved(back_substitute(rows), total(apply("log", row[i]) for i, row in enumerate(rows)))
+
+
+def _eliminated_covariance(equation: Equation, v: Vector) -> list[Row]:
     """The matrix is positive definite, so it needs no swaps."""
-    dim = len(equation.x)
-    rows = [{dim: entry} for entry in v]
+    rows = [{len(v): entry} for entry in v]
     for column in equation.columns.values():
         for i, a in column.items():
             for k, b in column.items():
                 rows[i][k] = rows[i].get(k, ZERO) + a * b
     eliminate(rows, mend_pivot=lambda pivot, _: pivot)
-    return Solved(back_substitute(rows), total(apply("log", rows[i][i]) for i in range(dim)))
+    return rows
 
 
 def log_density(code: Procedure, equation: Equation, scheme: FittedScheme, move: Move, y: Vector) -> Node:
@@ -51,12 +58,31 @@ def log_density(code: Procedure, equation: Equation, scheme: FittedScheme, move:
     drift, end = scheme.averaged_drift, variables("end of the step", len(x))
     averaging = Averaging(equation, drift, t, x, h)
     shares = averaging.shares(drift.margins, averaging.deviations(drift.margins, x), end)
-    rates = averaging.blend(drift, shares, t + h / 2, [(a + b) / 2 for a, b in zip(x, end, strict=True)])
+    middle = [(a + b) / 2 for a, b in zip(x, end, strict=True)]
+    rates = averaging.blend(drift, shares, t + h / 2, middle)
     noise = [b - a - h * rate for a, b, rate in zip(x, end, rates, strict=True)]
+    if len(x) <= _MOST_FOR_THE_MIDDLE and not is_piecewise_constant(equation.noise_entries, equation.x):
+        noise = _midpoint_increments(equation, t + h / 2, middle, noise, h)
+        log_normal = -(dot(noise, noise) / h + len(x) * apply("log", 2 * math.pi * h)) / 2
+    else:
+        log_normal = _log_normal(here, noise, h)
     slopes = sparse_rows(partial_derivatives(noise, end))
     eliminate(slopes)
     log_slope = total(apply("log", abs(row[i])) for i, row in enumerate(slopes))
-    return substitute([_log_normal(here, noise, h) + log_slope], dict(zip(end, y, strict=True)))[0]
+    return substitute([log_normal + log_slope], dict(zip(end, y, strict=True)))[0]
+
+
+def _midpoint_increments(equation: Equation, t: Node, middle: Vector, noise: Vector, h: Node) -> list[Node]:
+    """The w for which C(middle) w is the noise plus its own mean. C is the covariance's Cholesky factor.
+
+    With the covariance at the step's start, the density has the wrong skew, and the bridges' weights a heavy tail.
+    """
+    dim = len(noise)
+    rows = _eliminated_covariance(equation, [ZERO] * dim)
+    columns = [[row.get(k, ZERO) / sqrt(row[i]) for k in range(dim)] for i, row in enumerate(rows)]
+    turns = [equation.moved(along(column, equation.x, column), t, middle) for column in columns]
+    rest = [entry + h / 2 * total(turn[i] for turn in turns) for i, entry in enumerate(noise)]
+    return [row[dim] / sqrt(row[i]) for i, row in enumerate(_eliminated_covariance(equation.at(t, middle), rest))]
 
 
 def _log_normal(equation: Equation, noise: Vector, h: Node) -> Node:

@@ -15,8 +15,8 @@ from emsde._geometry.jumps import Piecewise, piecewise
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, equal, maximum, minimum, select, sqrt, total
-from emsde._graph.nodes import ZERO, Node, Vector, apply, parameter, variables
-from emsde._graph.traversal import is_opaque, substitute
+from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, parameter, variables
+from emsde._graph.traversal import depends, is_opaque, substitute
 from emsde._schemes.averaging import Averaging, Share
 from emsde._schemes.fitted import Increments, Move
 from emsde._schemes.step_density import log_density, solve_covariance
@@ -29,8 +29,10 @@ from emsde._types import Params
 LOG_WEIGHT = Slot("log weight", 1)
 _STEPS, _GAP_START, _GAP_LENGTH = map(parameter, ("steps in a gap", "start of the gap", "length of the gap"))
 _MIDDLE = _GAP_START + _GAP_LENGTH / 2
-# Growth by more factors of e than this over a gap is unlikely to stay linear.
-_FASTEST_GROWTH = 2
+# A drift that bends is unlikely to grow by more factors of e over a gap than the first number. The second is for one
+# that does not, and only prevents overflow.
+_FASTEST_GROWTH, _FASTEST_LINEAR_GROWTH = 2, 100
+_TIMES_AHEAD = 8
 # Gauss's two points on the way to the end, as shares of it.
 _GAUSS = 0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)
 
@@ -67,16 +69,31 @@ class Guided(Advance):
             density = log_density(code, step.equation, self.scheme, Move(step.t, step.x, step.h, {}), end)
             code.assign([weight], [weight + density])
         with code.when_shared(left > 1):
-            dw = dict(zip(step.dw, code.let(_steered(step, end, left)), strict=True))
+            ahead = code.let(_noise_ahead(step, left))
+            narrowing = 1 / maximum(*ahead)
+            dw = dict(zip(step.dw, code.let(_steered(step, end, left, ahead, narrowing)), strict=True))
             squares = total((step.dw[j] - dw[j]) * (step.dw[j] + dw[j]) for j in dw)
-            code.assign([weight], [weight + (squares / step.h + len(end) * apply("log", 1 - 1 / left)) / 2])
+            code.assign([weight], [weight + (squares / step.h + len(end) * apply("log", 1 - narrowing)) / 2])
             steered = replace(step, dw=dw)
             super().during(steered)
             code.assign(step.end, steered.end)
 
 
-def _steered(step: Step, end: Vector, left: Node) -> list[Node]:
-    """The increments for a step that has `left` steps to go, itself included."""
+def _noise_ahead(step: Step, left: Node) -> list[Node]:
+    """For each coordinate, the variance that the `left` steps add, over that of the first. Only the time can tell."""
+    equation, t, h, ahead = step.equation, step.t, step.h, []
+    times = [t + h + h * (left - 1) * ((k + 0.5) / _TIMES_AHEAD) for k in range(_TIMES_AHEAD)]
+    for rate in map(equation.variance_rate, equation.x):
+        now, *later = (equation.moved([rate], time, step.x)[0] for time in (t, *times))
+        is_steady = later[0] is now or is_opaque([rate])
+        ahead.append(
+            left if is_steady else 1 + (left - 1) * maximum(finite_or(total(later) / (_TIMES_AHEAD * now), 1), 0.25)
+        )
+    return ahead
+
+
+def _steered(step: Step, end: Vector, left: Node, ahead: Vector, narrowing: Node) -> list[Node]:
+    """The increments for a step that has `left` steps to go, itself included. Their variance falls by `narrowing`."""
     equation, t, x, rest = step.equation, step.t, step.x, step.h * left
     drift = piecewise(equation.drift, len(x))
     # On average, a free path spreads about as far as a bridge that is twice as long.
@@ -88,10 +105,11 @@ def _steered(step: Step, end: Vector, left: Node) -> list[Node]:
         # A drift that leads to more noise matters less, as that of a Bessel bridge does near 0.
         spreading = maximum(rate * _slope_of_log_noise(equation, i, end) + minimum(pull, 0), 0)
         miss = (end[i] - x[i]) / rest - rate * share / (1 + spreading * rest)
-        velocity.append(miss * (2 * kept / (share * (1 + kept))))
-    shift, narrowing = _increments_for(step, end, velocity), 1 - sqrt(1 - 1 / left)
+        part = ONE if ahead[i] is left else left / ahead[i]
+        velocity.append(miss * part * (2 * kept / (share * (1 + kept))))
+    shift, shrinking = _increments_for(step, end, velocity), 1 - sqrt(1 - narrowing)
     felt = step.dw if len(step.dw) == len(x) else _least_increments(equation, equation.move_by(step.dw))
-    return [dw + shift[j] * step.h - narrowing * felt[j] for j, dw in step.dw.items()]
+    return [dw + shift[j] * step.h - shrinking * felt[j] for j, dw in step.dw.items()]
 
 
 def _pulls(equation: Equation, drift: Piecewise, end: Vector) -> list[Node]:
@@ -102,7 +120,8 @@ def _pulls(equation: Equation, drift: Piecewise, end: Vector) -> list[Node]:
         places = [[*end[:i], end[i] + side * reach, *end[i + 1 :]] for side in (-1, 1)]
         low, high = (Averaging(equation, drift, t, place, _GAP_LENGTH / 2).rough_drift()[i] for place in places)
         pull = ZERO if is_opaque([low]) else finite_or((low - high) / (2 * reach), 0)
-        pulls.append(maximum(pull, -_FASTEST_GROWTH / _GAP_LENGTH))
+        bends = drift.jumps or is_opaque([low]) or depends(gradient(equation.drift[i], [coordinate]), [coordinate])
+        pulls.append(maximum(pull, -(_FASTEST_GROWTH if bends else _FASTEST_LINEAR_GROWTH) / _GAP_LENGTH))
     return pulls
 
 

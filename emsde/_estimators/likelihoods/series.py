@@ -42,7 +42,13 @@ def read_series(times: object, data: object) -> Series:
     if not np.isfinite(moments).all():
         row = int(np.isfinite(moments).argmin())
         raise ValueError(f"times has {moments[row]} in row {row}; drop that row")
-    if (gaps := np.diff(moments)).min(initial=1) <= 0:
+    gaps, sizes = np.diff(moments), np.abs(moments[1:])
+    if (is_too_close := (gaps >= 0) & (gaps < 16 * np.spacing(sizes)) & ((gaps > 0) | (sizes > 2**53))).any():
+        raise ValueError(
+            f"times in row {is_too_close.argmax() + 1} is within rounding of the one before; "
+            "subtract times[0] from all of them, or keep one row for each time"
+        )
+    if gaps.min(initial=1) <= 0:
         row = int((gaps <= 0).argmax()) + 1
         if gaps[row - 1] == 0:
             raise ValueError(f"times repeats {moments[row]:.9g} in row {row}; keep one row for each time")
@@ -57,6 +63,8 @@ def read_series(times: object, data: object) -> Series:
 
 def _as_numbers(name: str, value: object) -> Array:
     """Masked entries, None and pandas' NA all become NaN."""
+    if isinstance(value, list | tuple) and (rows := [one for one in value if isinstance(one, list | tuple)]):
+        value = [[None] * len(rows[0]) if one is None else one for one in value]
     try:
         given = np.asarray(value)
     except ValueError:

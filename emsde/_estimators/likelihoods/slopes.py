@@ -65,8 +65,10 @@ def _difference(
 
 
 def _sides(method: WholeState, problem: Problem) -> Array:
-    margins = Probe(problem.scheme.interfaces, problem.dynamics.dim, problem.shared)
-    return np.sign(margins(np.column_stack([method.times, method.states])[1:]))
+    points = np.column_stack([method.times, method.states])[1:]
+    if not problem.scheme.interfaces:
+        return points[:, :0]
+    return np.sign(Probe(problem.scheme.interfaces, problem.dynamics.dim, problem.shared)(points))
 
 
 def slopes_of(method: WholeState, sample: Crossings) -> tuple[Array, Array]:

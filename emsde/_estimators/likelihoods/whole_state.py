@@ -24,18 +24,24 @@ from emsde._stages.tangents import Tangents
 from emsde._types import Array, Integers
 
 _BLOCK, _LARGEST_BLOCK, _CHUNK = 128, 1024, 8192
-# With fewer effective bridges than this across a gap, the spread of its replicates cannot be trusted. A call with given
-# paths warns only below the second number, and one with a tolerance gives up on a gap at the third number of paths.
-_FEWEST_CARRIERS, _FEWEST_TO_TELL, _PATHS_WITHOUT_HOPE = 48, 4, 2**19
+# With fewer effective bridges across a gap than the first number, the spread of its replicates cannot be trusted, and a
+# call with a tolerance adds paths until there are the second. After that, or with given paths, the third will do.
+_FEWEST_CARRIERS, _ENOUGH_CARRIERS, _FEWEST_TO_TELL, _PATHS_WITHOUT_HOPE = 48, 96, 4, 2**19
 # Failed paths count as having no density. That is right for a few that step out of the model's domain.
 _MOST_FAILED = 0.02
 
 
 @dataclass
 class Crossings:
-    """The bridges that have been run on one grid."""
+    """The bridges that have been run on one grid. The `pilot` is another sample, which says where paths are needed.
+
+    A gap's own bridges must not decide that. Rare large weights would be diluted by more paths, and their absence
+    would not, so every term would come out low.
+    """
 
     steps: int
+    pilot: Densities | None = None
+    fewest_carriers: int = _FEWEST_TO_TELL
     found: Densities | None = None
 
     @property
@@ -110,7 +116,8 @@ class WholeState(Method[Crossings]):
         if (is_degenerate := np.linalg.det(noise.swapaxes(1, 2) @ noise) < 1e-14).any():
             raise ValueError(
                 f"the noise is degenerate at {self.setting.series.describe(self.rows[is_degenerate.argmax()])}, so a "
-                "step there has no density; give observe and x0, and say in observe how a row is seen through noise"
+                "step there has no density; give observe and x0, and say in observe how a row is seen through noise, "
+                "or make the row NaN if it is the only one"
             )
 
     def job(self, problem: Problem, steps: int, gaps: Integers) -> Job:
@@ -123,7 +130,7 @@ class WholeState(Method[Crossings]):
         return path_job(problem, steps, stages)
 
     def new_sample(self, steps: int) -> Crossings:
-        return Crossings(steps)
+        return Crossings(steps, self.samples[-1].found if self.samples else None, _FEWEST_CARRIERS)
 
     def price(self, steps: int) -> float:
         return int(self._factors.sum()) * steps * (1 + len(self.shifted))
@@ -135,31 +142,34 @@ class WholeState(Method[Crossings]):
         return sample
 
     def add_to(self, sample: Crossings, paths: float) -> bool:
-        """Each gap gets paths in proportion to their deviation, as far as an earlier run shows that."""
-        known, gaps = sample.found or (self.samples[-1].found if self.samples else None), len(self.rows) - 1
-        paths = min(paths, self.setting.budget.left / self.price(sample.steps))
-        if known is None:
-            return self._add(sample, np.ones(gaps, int))
-        deviations = np.sqrt(np.nan_to_num(known.variances[:, 0] * known.sums.paths / self._factors)) + 1e-300
-        # A deviation is only roughly known, so each gap also gets a share of the mean one.
-        shares = (deviations / deviations.mean() + 0.5 / np.sqrt(self._factors)) / 1.5
+        """Each gap gets paths in proportion to their deviation, as far as the pilot shows that."""
+        paths, shares = min(paths, self.setting.budget.left / self.price(sample.steps)), np.ones(len(self._factors))
+        if pilot := sample.pilot:
+            deviations = np.sqrt(np.nan_to_num(pilot.variances[:, 0] * pilot.sums.paths / self._factors)) + 1e-300
+            # A deviation is only roughly known, so each gap also gets a share of the mean one.
+            shares = (deviations / deviations.mean() + 0.5 / np.sqrt(self._factors)) / 1.5
         if sample.found is None:
             return self._add(sample, np.maximum(np.rint(paths * shares / _BLOCK), 1).astype(int))
-        missing = np.maximum((sample.paths + paths) * shares - known.sums.paths, 0)
-        ends = np.rint(np.cumsum(missing) * (paths * gaps / _BLOCK / (missing.sum() or 1)))
+        missing = np.maximum((sample.paths + paths) * shares - sample.found.sums.paths, 0)
+        ends = np.ceil(np.cumsum(missing) * (paths * len(shares) / _BLOCK / (missing.sum() or 1)))
         return paths >= sample.paths / 16 and self._add(sample, np.diff(ends, prepend=0).astype(int))
 
     def make_trusted(self, sample: Crossings) -> bool:
-        """A coarse grid may only seem to need many paths, so it is left as it is."""
-        while len(self.samples) == 3 and (is_sparse := sample.densities.carriers < _FEWEST_CARRIERS).any():
-            paths = sample.densities.sums.paths * is_sparse
-            if paths.max() >= _PATHS_WITHOUT_HOPE or not self._add(sample, (3 * paths // _BLOCK).astype(int)):
+        """A sample that has to grow becomes the pilot of a new one. A coarse grid may only seem to need many paths."""
+        while len(self.samples) == 3 and sample.densities.carriers.min() < sample.fewest_carriers:
+            while (is_sparse := sample.densities.carriers < _ENOUGH_CARRIERS).any():
+                paths = sample.densities.sums.paths * is_sparse
+                if paths.max() >= _PATHS_WITHOUT_HOPE or not self._add(sample, (3 * paths // _BLOCK).astype(int)):
+                    return False
+            fresh = Crossings(sample.steps)
+            if not self._add(fresh, (sample.densities.sums.paths // _BLOCK).astype(int)):
                 return False
+            sample.pilot, sample.found, sample.fewest_carriers = sample.found, fresh.found, fresh.fewest_carriers
         return True
 
     def doubt(self, sample: Crossings) -> str | None:
         sums, carriers, series = sample.densities.sums, sample.densities.carriers, self.setting.series
-        if carriers.min() < (_FEWEST_CARRIERS if self.samples else _FEWEST_TO_TELL):
+        if carriers.min() < sample.fewest_carriers:
             return (
                 f"about {carriers.min():.0f} of the bridges to {series.describe(self.rows[1 + carriers.argmin()])} "
                 "carry all the weight, so its term may be far too low; check that row and the parameters"
