@@ -256,3 +256,9 @@ def test_an_unmet_event_leaves_the_shortfall_unknown(method):
         law = distribution(BROWNIAN, 0, 1, events={"leap": Event(lambda t, x: x + 1e5, rate=1e-7)}, seed=1, **method)
     with pytest.warns(RuntimeWarning, match="may add any amount"):
         assert law.shortfall(0.99).stderr == np.inf
+
+
+def test_a_quantile_of_no_paths_names_the_condition():
+    law = emsde.distribution(emsde.Model(0, 1), 0, 1, where=lambda t, x: t < 0, at=[0], steps=4, paths=1000, seed=1)
+    with pytest.warns(RuntimeWarning, match="where `where` holds"):
+        assert np.isnan(law.quantile(0.5).mean)

@@ -121,8 +121,20 @@ def test_every_estimate_says_how_it_was_made_and_how_many_paths_stopped(options,
 
 
 def test_an_unstable_step_is_among_the_cautions():
-    with pytest.warns(RuntimeWarning, match="beyond Euler's stability") as seen:
+    with pytest.warns(RuntimeWarning, match="beyond the scheme's stability") as seen:
         estimate = emsde.expectation(
             emsde.Model(lambda t, x: -20 * x, 1), 1, 1, payoff=lambda t, x: x, steps=8, paths=100, seed=1
         )
     assert estimate.cautions == (str(seen[0].message),) and estimate.stopped == 0
+
+
+@pytest.mark.parametrize(
+    ("given", "error", "words"),
+    [
+        ({"payoff": lambda t, x: {"end": x[0]}}, TypeError, "expected real numbers"),
+        ({"payoff": lambda t, x: x[0], "relative_to": {"x0": 1}}, ValueError, "relative_to takes only parameters"),
+    ],
+)
+def test_a_newcomers_slips_are_named(given, error, words):
+    with pytest.raises(error, match=words):
+        emsde.expectation(emsde.Model(0, 1), 0, 1, tol=0.1, **given)

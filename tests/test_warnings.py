@@ -32,7 +32,7 @@ def lorenz(t, x):
 )
 def test_a_step_beyond_stability_gets_a_warning_and_the_advised_one_does_not(drift, x0, end, dt):
     model = Model(drift, 0.01, dim=len(x0))
-    with pytest.warns(RuntimeWarning, match="beyond Euler's stability") as warned:
+    with pytest.warns(RuntimeWarning, match="beyond the scheme's stability") as warned:
         simulate(model, x0, end, dt=dt, paths=3, seed=1)
     advised = float(str(warned[0].message).split()[-1])
     simulate(model, x0, end, dt=advised / 4, paths=3, seed=1)

@@ -12,6 +12,7 @@ from emsde._estimators.call import Call, Span
 from emsde._estimators.curve import Curve
 from emsde._estimators.estimand import Estimand
 from emsde._estimators.estimate import Estimate
+from emsde._estimators.gradients.directions import START
 from emsde._estimators.valuation import payoff_functions
 from emsde._messages import warn
 from emsde._model.model import Model
@@ -105,6 +106,10 @@ def expectation(
     call = Call("expectation", dict(locals()))
     outputs, is_plain = payoff_functions(payoff, running), call.estimator.steps is not None and wrt is None
     baseline = None if relative_to is None else by_name(relative_to, "relative_to")
+    if baseline and START in baseline and START not in {*model.params, *by_name(params)}:
+        raise ValueError(
+            'relative_to takes only parameters; for another start, run twice with one seed, or use wrt="x0"'
+        )
 
     def estimand_over(span: Span) -> Estimand:
         return replace(call.estimand(span, outputs, is_plain), relative_to=baseline)

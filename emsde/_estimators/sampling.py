@@ -81,7 +81,8 @@ class Sampling(NamedTuple):
             path = int(np.argmax(np.nan_to_num(np.abs(values), nan=np.inf).max(axis=0)))
             raise PathError(
                 f"the value for path {self.jobs[0].first_path + path} is NaN, infinite or too large to square, at "
-                f"the state {outcomes[0].slot(STATE)[path]}; check the payoff, `of` or exact solution there"
+                f"the state {outcomes[0].slot(STATE)[path]}, in a run to t = {self.jobs[0].end:.6g}; check the payoff, "
+                "`of` or exact solution there, and over a span with no end that the value settles"
             )
         return moments
 

@@ -57,7 +57,7 @@ def _cautions(dynamics: Dynamics, key: object, *, problem: Problem, job: Job) ->
     else:
         longest = longest_stable_step(problem, job, steps)
         caution = (
-            f"the step {h:.3g} is beyond Euler's stability along the paths, so errors grow where they should die "
+            f"the step {h:.3g} is beyond the scheme's stability along the paths, so errors grow where they should die "
             "out; use scheme=SemiImplicit() for a stiff drift or Tamed() for one that grows faster than linearly, or"
         )
     return () if longest is None else (f"{caution} take dt well below {longest:.3g}",)

@@ -76,7 +76,7 @@ def to_floats(value: object) -> Array:
             parts = [part.reshape(()) for part in parts]
         return np.array(parts, float)
     array = np.asarray(value)
-    if value is None or array.dtype.kind not in "biufO":
+    if value is None or isinstance(value, dict | set) or array.dtype.kind not in "biufO":
         raise TypeError(f"expected real numbers, but got {brief(value)}")
     return array.astype(float)
 

@@ -91,7 +91,7 @@ def distribution(
             `paths` and one of `steps` and `dt` are given.
         scheme: None lets the call choose: `Bridged()` if it suits the problem, or else `Euler()`.
 
-    The other arguments are those of `expectation`.
+    The other arguments mean what they do in `expectation`.
 
     Returns:
         A `Distribution`. No path is stored.

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _PRINTED = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _HEAVY_TAIL = "the upper tail is so heavy that its variance may be infinite, so the shortfall has no error bar"
 _UNMET_EVENT = "a rare event that paths have hardly met may add any amount, so the shortfall has no error bar"
+_NO_PATH_COUNTS = "no path has ended where `where` holds, so the level {:g} has no quantile; check that condition"
 _TOO_FAR_OUT = "too few paths lie beyond the quantile {:g} to bound it; lower tol, or use more paths"
 
 
@@ -126,7 +127,9 @@ class Distribution(Printable):
             raise ValueError(f"q must lie between 0 and 1, as in 0.995, but is {brief(q)}")
         with np.errstate(all="ignore"):
             mean, error = np.array([reading(level) for level in levels.flat]).transpose(1, 2, 0)
-        mean, error = np.where(np.isinf(mean), np.nan, mean), np.where(np.isfinite(mean + error), error, np.inf)
+        is_known = np.isfinite(mean) & np.isfinite(error)
+        mean, error = np.where(np.isinf(mean), np.nan, mean), np.where(is_known, error, np.inf)
+        unknown = _TOO_FAR_OUT if self._measurement.mass[0] > 0 else _NO_PATH_COUNTS
         shapes = {name: np.shape(slopes)[1:] for name, slopes in cdf.gradient.items()}
         ends = np.cumsum([1, *map(np.prod, shapes.values())]).astype(int)
 
@@ -137,7 +140,7 @@ class Distribution(Printable):
         return Estimate(
             shaped(mean[0], levels.shape), shaped(error[0], levels.shape), cdf.paths, cdf.seed,
             degrees_of_freedom=cdf.degrees_of_freedom, gradient=by_name(mean), gradient_stderr=by_name(error),
-            cautions=tuple(_TOO_FAR_OUT.format(level) for level in levels.flat[np.isinf(error[0])][:1]),
+            cautions=tuple(unknown.format(level) for level in levels.flat[np.isinf(error[0])][:1]),
             scheme=cdf.scheme, noise=cdf.noise, stopped=cdf.stopped,
         )  # fmt: skip
 
