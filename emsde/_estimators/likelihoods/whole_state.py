@@ -29,6 +29,8 @@ _BLOCK, _LARGEST_BLOCK, _CHUNK = 128, 1024, 8192
 _FEWEST_CARRIERS, _ENOUGH_CARRIERS, _FEWEST_TO_TELL, _PATHS_WITHOUT_HOPE = 48, 96, 4, 2**19
 # Failed paths count as having no density. That is right for a few that step out of the model's domain.
 _MOST_FAILED = 0.02
+# As measured against the exact density of a square-root process, from 4 to 16 steps.
+_ORDER_WITH_ROOTS = 1.5
 
 
 @dataclass
@@ -91,6 +93,7 @@ class WholeState(Method[Crossings]):
         """Short gaps need fewer steps. One that ends where the noise changes fast, as near a root's 0, needs more."""
         super().choose_first_grid()
         problem, equation, lengths = self.setting.problem, self.setting.problem.equation, np.diff(self.times)
+        self.order = min(self.order, _ORDER_WITH_ROOTS) if problem.scheme.roots else self.order
         rates = [] if is_opaque(equation.noise_entries) else list(map(equation.variance_rate, equation.x))
         # In one over this time, a variance rate changes by as much as its own size.
         speed = maximum(0, *[finite_or(equation.variance_rate(rate) / rate**2, 0) for rate in rates])
