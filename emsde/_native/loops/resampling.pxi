@@ -21,7 +21,7 @@ cdef double exponentiate(double *logs, int64_t count) noexcept nogil:
 cdef void choose_parents(
     const double *weights, double total, int64_t count, double offset, int64_t *parents
 ) noexcept nogil:
-    """Each particle marks the place of its first copy, and the marks are then spread. So no branch is left to chance."""
+    """Each particle marks the place of its first copy, and the marks are then spread. That avoids random branches."""
     cdef int64_t i, first = 0, parent = 0
     cdef double reached = 0, scale = count / total
     memset(parents, 0, count * sizeof(int64_t))

@@ -187,7 +187,9 @@ cdef class Stepper:
         if increments is not None:
             job.increments = &increments[0, 0, 0]
         job.positions, job.saves, job.state, job.saved = &positions[0], saves, &state[0, 0], &saved[0, 0, 0]
-        job.observed_at = NULL if observed_at is None else &observed_at[0]
+        job.observed_at = NULL
+        if observed_at is not None:
+            job.observed_at = &observed_at[0]
         job.stop_index, job.stop_time, job.steps_taken = &stop_index[0], &stop_time[0], &steps_taken[0]
         job.last_finite = NULL if last_finite is None else &last_finite[0]
         job.on_progress = NULL if on_progress is None else <void *>on_progress
