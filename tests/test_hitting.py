@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.stats import norm, poisson
+from scipy.stats import gamma, norm, poisson
 
 import emsde
 from emsde import Event, Model, hitting_probability
@@ -156,15 +156,35 @@ def test_a_systematic_sample_keeps_every_mean():
     assert (np.abs(counts - 2 * weights) < 1).all()
 
 
-@pytest.mark.parametrize(
-    "event",
-    [Event(lambda t, x: x + 100, rate=1e-5), Event(lambda t, x, rng: x + 5e-6 * rng.pareto(1), rate=1)],
-    ids=["rare", "heavy-tailed"],
-)
-def test_a_leap_that_no_path_has_met_does_not_converge(event):
-    with pytest.warns(RuntimeWarning, match="a single event takes a path to the target"):
-        chance = hitting_probability(BROWNIAN, 0, 1, above(5), 0.2, events={"leap": event}, seed=1)
+UNMET_LEAPS = {
+    "rare": Event(lambda t, x: x + 100, rate=1e-5),
+    "heavy-tailed": Event(lambda t, x, rng: x + 5e-6 * rng.pareto(1), rate=1),
+    "a part of the way": Event(lambda t, x: x + 3.5, rate=1e-5),
+    "a rare branch": Event(lambda t, x, rng: x + (3.5 if rng.random() < 1e-5 else 0), rate=1),
+    "a rare count": Event(lambda t, x, rng: x + 3.5 * rng.binomial(1, 1e-5), rate=1),
+}
+
+
+@pytest.mark.parametrize("name", UNMET_LEAPS)
+def test_a_leap_that_no_path_has_met_does_not_converge(name):
+    with pytest.warns(RuntimeWarning, match="too few paths have met it"):
+        chance = hitting_probability(BROWNIAN, 0, 1, above(5), 0.2, events={"leap": UNMET_LEAPS[name]}, seed=1)
     assert not chance.converged and chance.bias == np.inf
+
+
+def test_gamma_claims_with_a_cap_that_is_hardly_ever_reached():
+    claims = {"claim": Event(lambda t, x, rng: x + min(rng.gamma(2), 18), rate=2)}
+    chance = hitting_probability(Model(0, 0), 0, 1, above(25), 0.15, events=claims, seed=1)
+    counts = np.arange(1, 60)
+    assert chance.converged and abs(chance.mean / (poisson.pmf(counts, 2) @ gamma.sf(25, 2 * counts)) - 1) < 0.4
+
+
+def test_a_steep_early_climb_is_not_hidden_by_a_gentle_late_one():
+    """The first barrier is met near t = 1/6 or never, and the span has 60 such times."""
+    exits = [lambda t, x: x[0] >= 1 + 6 * t, lambda t, x: x[0] <= -16]
+    with pytest.warns(RuntimeWarning, match="max_cost"):
+        chance = hitting_probability(BROWNIAN, 0, 10, exits, 0.1, seed=1, max_cost=3e8)
+    assert 0.5 < chance.mean / (np.exp(-12) + 2 * norm.sf(16 / 10**0.5)) < 2
 
 
 def test_a_leap_that_paths_can_meet_is_counted():

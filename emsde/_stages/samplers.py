@@ -1,7 +1,7 @@
 """Writes the code that draws an event's marks. `_tracing/laws.py` says what the graphs of a map hold."""
 
-from emsde._graph.functions import floor, maximum, select, sqrt
-from emsde._graph.nodes import Node, Vector, apply
+from emsde._graph.functions import floor, maximum, normal_tail, select, sqrt
+from emsde._graph.nodes import Node, Vector, apply, state
 from emsde._graph.traversal import substitute, walk
 from emsde._program.procedure import Procedure, Stream
 from emsde._tracing.laws import MOST_MARKS
@@ -33,6 +33,32 @@ def with_draws(code: Procedure, nodes: Vector, first_stream: int, firing: Node) 
     return substitute(nodes, draws)
 
 
+def in_normals(nodes: Vector, dim: int) -> tuple[list[Node], int]:
+    """The graphs with each draw as a function of a standard normal, and the number of those. They follow the state.
+
+    Gamma variables and counts get the approximations that their samplers start from.
+    """
+    order = walk(nodes)
+    random = [mark for marks in MARKS.values() for mark in marks if mark in order]
+    random += [node for node in order if node.op == "draw"]
+    draws: dict[Node, Node] = {}
+    for node, normal in zip(random, state(dim + len(random))[dim:], strict=True):
+        if node.op != "draw":
+            draws[node] = normal if node in MARKS[NORMALS] else -apply("log", normal_tail(normal))
+        elif node.value == "gamma":
+            d = substitute(node.args[2:], draws)[0] - 1 / 3
+            draws[node] = d * maximum(_cube(normal, d), 0)
+        else:
+            a, b = substitute(node.args[2:], draws)
+            # A count is positive with a chance below its mean, which the rounded normal forgets if that is small.
+            draws[node] = select(normal_tail(normal) < a / (1 + b), maximum(_rounded_normal(normal, a, b), 0), 0)
+    return substitute(nodes, draws), len(random)
+
+
+def _cube(normal: Node, d: Node) -> Node:
+    return (1 + normal / sqrt(9 * d)) ** 3
+
+
 def _gamma(code: Procedure, stream: int, first_index: Node, shape: Node) -> Node:
     """Marsaglia and Tsang's method of rejection, for a shape of at least 1."""
     d = shape - 1 / 3
@@ -40,7 +66,7 @@ def _gamma(code: Procedure, stream: int, first_index: Node, shape: Node) -> Node
     with code.loop(running, _MOST_TRIES):
         normal = code.draw(Stream("indexed_normal", stream), at=index)
         exponential = code.draw(Stream("indexed_exponential", stream + 1), at=index)
-        cube = (1 + normal / sqrt(9 * d)) ** 3
+        cube = _cube(normal, d)
         is_accepted = -exponential < normal**2 / 2 + d * (1 - cube + apply("log", cube))
         code.assign([value, index, running], [d * cube, index + 1, ~is_accepted])
     return value
@@ -62,5 +88,10 @@ def _count(code: Procedure, exponential: Node, normal: Node, a: Node, b: Node) -
 
     _, whole = sum_up_to(float("inf"))
     exact, _ = sum_up_to(-whole * apply("expm1", -exponential))
+    return select(is_exact, exact, _rounded_normal(normal, a, b))
+
+
+def _rounded_normal(normal: Node, a: Node, b: Node) -> Node:
+    """It has the mean, the variance and the skew of the count."""
     skew = (1 - b) / (1 + b) * (normal**2 - 1) / 6
-    return select(is_exact, exact, floor(mean + sqrt(variance) * normal + skew + 0.5))
+    return floor(a / (1 + b) + sqrt(a / (1 + b) ** 2) * normal + skew + 0.5)

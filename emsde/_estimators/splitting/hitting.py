@@ -161,8 +161,9 @@ def _obstacle(search: Search, rtol: float, tail: float, budget: Budget) -> str |
         return f"later times still add to the chance; give a finite span, or raise {limit}"
     if search.paths_for_leaps(sample) > sample.paths:
         return (
-            f"a single event takes a path to the target with a chance of about {search.leap:.1g}, and too few paths "
-            "have met that. Splitting cannot favour such a leap; use expectation, with the target as stop and payoff"
+            f"an event, or an outcome of its map, has a chance of about {search.rarest_leap(sample):.1g}, and too few "
+            "paths have met it to show what it adds. Splitting cannot favour such a leap; use expectation, with the "
+            "target as stop and payoff"
         )
     if sample.families < FEWEST_FAMILIES:
         return (

@@ -1,6 +1,7 @@
-"""The chance that one event takes a common path straight to the target, as a rare rate or a heavy-tailed mark can.
+"""The leaps that an event can make a common path take, and their chances.
 
-No score sees such a leap coming, so splitting meets it no sooner than plain sampling would.
+A leap is an event's firing, a jump of its map in a draw, or a draw that goes straight to the target. No score sees one
+coming, so splitting meets it no sooner than plain sampling would. Until then, only its own chance bounds what it adds.
 """
 
 import math
@@ -8,47 +9,64 @@ import math
 import numpy as np
 
 from emsde._estimators.valuation import Valuation
+from emsde._geometry.jumps import is_only_a_kink, piecewise, start_as_present
+from emsde._geometry.probing import Probe
 from emsde._graph.functions import any_of
-from emsde._graph.nodes import TIME, Node
+from emsde._graph.nodes import ONE, Node, state
 from emsde._graph.traversal import bind, depends, is_opaque, substitute
 from emsde._problem.pilots import follow
-from emsde._tape.function import Function
-from emsde._tracing.marks import EXPONENTIALS, MARKS, NORMALS
+from emsde._problem.problem import Problem
+from emsde._stages.samplers import in_normals
+from emsde._stages.triggers import Trigger
 from emsde._types import Array
 
 _PATHS, _TIMES = 15, 32
-# The sizes of normal draws, and the tails beyond them.
-_SIZES = np.arange(0, 12, 1 / 8)
-_TAILS = np.array([math.erfc(size / math.sqrt(2)) / 2 for size in _SIZES])
-# For each kind of draw, its median and then the values in its two tails.
-_DRAWS = {NORMALS: np.array([_SIZES, -_SIZES]), EXPONENTIALS: -np.array([np.log(_TAILS), np.log1p(-_TAILS)])}
+# The values that a normal is given, and the tails beyond them.
+_NORMALS = np.arange(-96, 97) / 8
+_TAILS = np.array([math.erfc(abs(z) / math.sqrt(2)) / 2 for z in _NORMALS])
 
 
-def chance_of_a_leap(valuation: Valuation, targets: int, steps: int) -> float:
-    """For the median pilot path. Each draw of a map goes into its tails in turn, with the others at their medians."""
-    problem, x = valuation.problem, valuation.problem.equation.x
-    triggers = [
-        (one, one.rate) for one in problem.triggers if one.rate is not None and not is_opaque([one.rate, *one.values])
-    ]
-    if not triggers or is_opaque(problem.conditions[:targets]):
-        return 0.0
+def chances_of_leaps(valuation: Valuation, targets: int, steps: int) -> list[float]:
+    """The chances are those for the median pilot path, over the whole span."""
+    problem = valuation.problem
+    triggers = [(one, one.rate) for one in problem.triggers if one.rate is not None and not is_opaque([one.rate])]
+    if not triggers:
+        return []
     samples, is_running, _ = follow(valuation.job(steps), _PATHS, steps, np.linspace(0, steps, _TIMES + 1)[:-1].round())
-    points, rates = samples.reshape(-1, samples.shape[2]), np.zeros(is_running.size)
-    for one, rate in triggers:
-        hits = substitute([any_of(problem.conditions[:targets])], one.changed(problem.equation))[0]
-        hits, rate = bind([hits, rate], problem.shared)
-        rates += Function([TIME, *x], [rate])(points)[:, 0] * _chances(hits, [TIME, *x], points)
-    by_path = np.where(is_running, np.nan_to_num(rates).reshape(is_running.shape), 0).mean(axis=1)
-    return float(np.median(by_path)) * (problem.end - problem.start)
+    points, chances = samples.reshape(-1, samples.shape[2]), []
+    for trigger, rate in triggers:
+        rates = Probe([rate], problem.dynamics.dim, problem.shared)(points)[:, 0]
+        leaps, draws = _leaps_of(trigger, problem, targets)
+        for leap in leaps:
+            at_points = np.nan_to_num(rates * _chances(leap, points, draws)).reshape(is_running.shape)
+            chances.append(float(np.median((is_running * at_points).mean(axis=1))) * (problem.end - problem.start))
+    return chances
 
 
-def _chances(hits: Node, inputs: list[Node], points: Array) -> Array:
-    """At each point, the largest tail of one draw in which the condition holds."""
-    draws = {mark: _DRAWS[kind] for kind, marks in MARKS.items() for mark in marks if depends([hits], [mark])}
-    medians = {mark: float(values[0, 0]) for mark, values in draws.items()}
-    chances = Function(inputs, substitute([hits], medians))(points)[:, 0]
-    for mark, values in draws.items():
-        holds = Function([*inputs, mark], substitute([hits], {one: medians[one] for one in draws if one is not mark}))
-        rows = np.column_stack([points.repeat(values.size, axis=0), np.tile(values.ravel(), len(points))])
-        chances = np.maximum(chances, (holds(rows).reshape(len(points), 2, -1) * _TAILS).max(axis=(1, 2)))
+def _leaps_of(trigger: Trigger, problem: Problem, targets: int) -> tuple[list[Node], int]:
+    """The conditions for the leaps, and the number of the map's draws. Each is a normal, in a further coordinate."""
+    if is_opaque(trigger.values):
+        return [ONE], 0
+    hits = substitute([any_of(problem.conditions[:targets])], trigger.changed(problem.equation))[0]
+    dim = problem.dynamics.dim
+    (hits, *values), draws = in_normals(bind([hits, *trigger.values], problem.shared), dim)
+    sides = [
+        substitute([jump.is_above], start_as_present(dim + draws))[0]
+        for jump in piecewise(values, dim + draws).jumps
+        if depends([jump.margin], state(dim + draws)[dim:])
+        and not is_only_a_kink(jump, np.r_[problem.x0[0], np.ones(draws)], {})
+    ]
+    return [leap for leap in (ONE, hits, *sides, *[~side for side in sides]) if not is_opaque([leap])], draws
+
+
+def _chances(condition: Node, points: Array, draws: int) -> Array:
+    """At each point, the largest tail of one draw in which the condition holds, with the other draws at 0."""
+    dim = points.shape[1] - 1
+    holds, medians = Probe([condition], dim + draws, {}), np.pad(points, [(0, 0), (0, draws)])
+    chances = holds(medians)[:, 0]
+    for i, normal in enumerate(state(dim + draws)):
+        if i >= dim and depends([condition], [normal]):
+            rows = medians.repeat(len(_NORMALS), axis=0)
+            rows[:, 1 + i] = np.tile(_NORMALS, len(points))
+            chances = np.maximum(chances, (holds(rows).reshape(len(points), -1) * _TAILS).max(axis=1))
     return chances

@@ -7,7 +7,8 @@ from functools import cached_property
 
 from emsde._estimators.ladder import FINER, Ladder, power_of_two
 from emsde._estimators.rarity import FEWEST_HITS
-from emsde._estimators.splitting.leaps import chance_of_a_leap
+from emsde._estimators.splitting.climbs import legs_for_climbs
+from emsde._estimators.splitting.leaps import chances_of_leaps
 from emsde._estimators.splitting.replicas import Replicas
 from emsde._estimators.splitting.sample import Sample
 from emsde._estimators.tolerance.bias import UNKNOWN_ORDER
@@ -30,7 +31,7 @@ FEWEST_FAMILIES = 48
 _PATHS_WITHOUT_HOPE, _FAMILIES_WITHOUT_HOPE = 2**18, 8
 # Copying a path takes about as long as this many steps.
 _COPYING = 24
-# Leaps that add less than this share of the chance may go unseen.
+# Leaps and climbs that add less than this share of the chance may go unseen.
 _NEGLIGIBLE = 0.01
 # Four times the legs must give this many times the families.
 _TRIES_OF_LEGS, _GAIN = 3, 3
@@ -85,14 +86,17 @@ class Search(Ladder[Sample]):
         return True
 
     def paths_for_leaps(self, sample: Sample) -> float:
-        """The paths that it takes to meet enough leaps, if those matter. Of 1 - log(chance) paths, one is common."""
-        if not sample.mean or self.leap < _NEGLIGIBLE * sample.mean:
-            return 0.0
-        return FEWEST_HITS * (1 - math.log(max(sample.mean, self.leap))) / self.leap
+        """The paths that it takes to meet enough leaps. Of 1 - log(chance) paths, one is common."""
+        leap = self.rarest_leap(sample)
+        return FEWEST_HITS * (1 - math.log(max(sample.mean, leap))) / leap if sample.mean and leap < 1 else 0.0
+
+    def rarest_leap(self, sample: Sample) -> float:
+        """The least chance of a leap that may matter."""
+        return min((leap for leap in self._leaps if leap > _NEGLIGIBLE * sample.mean), default=1.0)
 
     @cached_property
-    def leap(self) -> float:
-        return chance_of_a_leap(self.valuation, self._targets, self.first_steps)
+    def _leaps(self) -> list[float]:
+        return chances_of_leaps(self.valuation, self._targets, self.first_steps)
 
     def glance(self) -> Sample | None:
         """A small sample on the first grid, which is not kept. There is none if the limits allow no run."""
@@ -114,11 +118,11 @@ class Search(Ladder[Sample]):
 
     def _choose_legs(self) -> None:
         """The rarer the target, the faster the paths that reach it climb. Shorter legs are kept if they pay."""
-        best, to_beat = (self.legs, self.first_steps), 0.0
+        best, to_beat, chance = (self.legs, self.first_steps), 0.0, 0.0
         for _ in range(_TRIES_OF_LEGS):
             families = sample.families if (sample := self.glance()) else 0
-            if families > to_beat:
-                best = self.legs, self.first_steps
+            if sample and families > to_beat:
+                best, chance = (self.legs, self.first_steps), sample.mean
             elif to_beat > _GAIN * _FAMILIES_WITHOUT_HOPE:
                 break
             if families >= FEWEST_FAMILIES:
@@ -126,3 +130,6 @@ class Search(Ladder[Sample]):
             to_beat = max(_GAIN * families, to_beat, _FAMILIES_WITHOUT_HOPE / 2)
             self.legs, self.first_steps = FINER * self.legs, max(FINER * self.legs, self.first_steps)
         self.legs, self.first_steps = best
+        if self.first_steps <= self.max_steps:
+            self.legs = legs_for_climbs(self.valuation, self._targets, *best, chance, _NEGLIGIBLE)
+            self.first_steps = max(self.legs, self.first_steps)
