@@ -153,6 +153,31 @@ def test_gradients_by_differences_and_in_groups():
     np.testing.assert_allclose(curve.gradient["mu"], TIMES, atol=1e-9)
 
 
+def test_a_difference_beside_a_kink_has_an_error_that_covers_it():
+    model = emsde.Model(0, lambda t, x, u: 1 + (t > u), params={"u": 0.5})
+    with pytest.warns(RuntimeWarning, match="central differences"):
+        curve = emsde.expectation(
+            model, 0, 1, payoff=lambda t, x: x[0] ** 2, save_at=[0.2, 0.499, 0.501, 1], tol=5e-3, wrt=["u"], seed=1
+        )
+    assert (np.abs(curve.gradient["u"] - [0, 0, -3, -3]) < 3 * curve.gradient_stderr["u"]).all()
+    assert (curve.gradient_stderr["u"] < [0.1, 1.5, 1.5, 0.5]).all()
+
+
+def test_a_time_with_no_derivative_does_not_spoil_the_others():
+    dose = {"dose": emsde.Event(lambda t, x: x + 1, at=lambda t, x, u: u)}
+    given = {"payoff": state, "events": dose, "params": {"u": 0.5}, "wrt": ["u"], "steps": 64, "paths": 1000, "seed": 1}
+    with pytest.warns(RuntimeWarning, match="central differences|makes paths jump"):
+        curve = emsde.expectation(emsde.Model(lambda t, x: -x, 0.2), 0, 1, save_at=[0.5, 1], **given)
+    assert curve.gradient_stderr["u"][0] == np.inf and "makes paths jump" in curve.cautions[-1]
+    assert abs(curve.gradient["u"][1] - np.exp(-0.5)) < 0.01 and curve.gradient_stderr["u"][1] < 0.01
+
+
+def test_an_early_time_is_not_allowed_the_rare_values_of_a_late_one():
+    annuity = {"running": lambda t, x: np.exp(-t / 2), "stop": is_ruined, "rtol": 5e-3, "max_cost": 2e7, "seed": 1}
+    curve = emsde.expectation(emsde.Model(0, 1), 1, 50, save_at=[0.001, 50], **annuity)
+    assert curve.converged and np.allclose(curve.mean, [0.001, 2 - 2 / np.e], rtol=0.015, atol=0)
+
+
 def test_a_gain_over_other_parameters():
     curve = emsde.expectation(DRIFTING, 0, 1, payoff=state, save_at=TIMES, relative_to={"mu": 0.25}, tol=1e-3, seed=1)
     np.testing.assert_allclose(curve.mean, 0.75 * TIMES, atol=1e-12)

@@ -28,9 +28,13 @@ class Curve(Valuation):
     def shape(self) -> tuple[int, ...]:
         return len(self.times), *super().shape
 
+    @property
+    def durations(self) -> Array:
+        return np.array(self.times) - self.problem.start
+
     @cached_property
     def may_vary(self) -> Flags:
-        return np.array(self.times) > self.problem.start
+        return self.durations > 0
 
     @property
     def landmarks(self) -> tuple[float, ...]:

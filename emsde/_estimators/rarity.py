@@ -114,19 +114,19 @@ def _possible(valuation: Valuation) -> Possible:
         bounds, reached = enclose(bind(nodes, problem.shared), box), dependents(nodes, random)
         is_random = np.array([node in reached for node in nodes])
         widths = np.array([bound.high - bound.low for bound in bounds])
-        if name == RUNNING:
-            if TIME in random:
-                # A path may stop at once, and then gains nothing.
-                is_random[:], widths = True, np.array([np.ptp([0, bound.low, bound.high]) for bound in bounds])
-            widths = widths * (problem.end - problem.start)
-        spreads.append(np.where(is_random, np.nan_to_num(widths, nan=np.inf, posinf=np.inf), 0))
+        if name == RUNNING and TIME in random:
+            # A path may stop at once, and then gains nothing.
+            is_random[:], widths = True, np.array([np.ptp([0, bound.low, bound.high]) for bound in bounds])
+        widths = np.where(is_random, np.nan_to_num(widths, nan=np.inf, posinf=np.inf), 0)
+        at_points = valuation.at_each_point(widths).reshape(len(valuation.may_vary), -1)
+        spreads.append(at_points * valuation.durations[:, None] if name == RUNNING else at_points)
     spread, jump = reduce(np.add, spreads), np.zeros(max(len(valuation.payoff), 1))
     for one in piecewise(valuation.payoff, problem.dynamics.dim).jumps:
         for entry, bound in zip(one.sizes, enclose(bind(list(one.sizes.values()), problem.shared), box), strict=True):
             jump[entry] = max(jump[entry], np.nan_to_num(bound.size, nan=0, posinf=0))
     may_lose_all = RUNNING in problem.outputs and bool(problem.conditions) and TIME in random
-    spread, jump = valuation.at_each_point(spread), valuation.at_each_point(np.minimum(jump, spread))
-    return Possible(spread, jump, may_lose_all, _rarest_event(valuation))
+    jump = np.minimum(valuation.at_each_point(jump).reshape(len(spread), -1), spread)
+    return Possible(spread.ravel(), jump.ravel(), may_lose_all, _rarest_event(valuation))
 
 
 def _rarest_event(valuation: Valuation) -> float:

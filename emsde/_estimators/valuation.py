@@ -86,6 +86,11 @@ class Valuation:
         return np.ones(1, bool)
 
     @property
+    def durations(self) -> Array:
+        """For each point, how long the running payoff is paid at most."""
+        return np.full(len(self.may_vary), self.problem.end - self.problem.start)
+
+    @property
     def extra_steps(self) -> int:
         """Valuing a path at one more point takes about as long as a step."""
         return len(self.may_vary) - 1

@@ -66,7 +66,11 @@ class Evidence:
         self.firings = possible.rarest_event * max(one.paths for one in values[self.first_resolved :])
         self.is_rare = (np.minimum(self.hits[:size], self.firings) < FEWEST_HITS) & (possible.spread > 0)
         is_sparse = np.all([rests_on_few_paths(one) for one in values[self.first_resolved :]], axis=0)
-        spread = plausible_spread(_spread_of_values(values, self.first_resolved), is_sparse, valuation)
+        seen = _spread_of_values(values, self.first_resolved)
+        spread = plausible_spread(seen, is_sparse, valuation)
+        # What is possible at a late time may not be so at an early one.
+        spread[:size] = np.minimum(spread[:size], np.where(possible.spread > 0, possible.spread, np.inf))
+        spread = np.maximum(spread, seen)
         # A sample with few exceptions does not show how large they can be, so the graphs' bound stands in.
         bound = np.where(self.is_rare, np.nan_to_num(possible.spread, posinf=0), possible.jump)
         spread[:size] = np.max([spread[:size], bound, possible.may_lose_all * np.abs(values[-1].mean[:size])], axis=0)
