@@ -185,6 +185,29 @@ def test_noise_that_rises_toward_the_end_of_each_gap(noise, variance):
     assert_exact(found, stats.norm.logpdf(moves, 0, variance**0.5), 0.1)
 
 
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_noise_that_jumps_within_the_last_step(correlation):
+    model = Model(0, lambda t, x, c: np.diag([1 + 9 * (t > c), 1]), dim=2, params={"c": 0.98}, correlation=correlation)
+
+    def exact(c):
+        across = correlation * (c + 10 * (1 - c))
+        return stats.multivariate_normal.logpdf([[2.5, 1]], cov=[[c + 100 * (1 - c), across], [across, 1]])
+
+    found = log_likelihood(model, [0, 1], [[0, 0], [2.5, 1]], 0.03, wrt=["c"], seed=1)
+    assert_exact(found, np.array([exact(0.98)]), 0.03)
+    assert_slope(found, "c", slope(exact, 0.98), 2)
+
+
+@pytest.mark.parametrize("place", [1 / 2, 9 / 16, 3 / 4, 7 / 8, 15 / 16])
+def test_the_value_is_continuous_in_the_time_of_a_change(place):
+    model = Model(lambda t, x, c: (t > c) - x**3, lambda t, x, c: 1 + 2 * (t > c), params={"c": 0.5})
+    before, after = (
+        log_likelihood(model, [0, 1], [0, 1], steps=8, paths=256, params={"c": c}, seed=1).mean
+        for c in (place - 1e-12, place + 1e-12)
+    )
+    assert abs(after - before) < 1e-4
+
+
 def test_a_single_gap_gets_as_few_more_paths_as_it_needs():
     change, exact = Model(0, lambda t, x: np.where(t > 0.83, 1.5, 1)), stats.norm.logpdf([3], 0, 1.2125**0.5)
     for seed in range(6):
@@ -284,6 +307,7 @@ def test_data_as_people_hold_it(times, data):
         ({"data": [1, np.inf, 2]}, ValueError, "infinite in row 1.*use NaN"),
         ({"data": [1, 2]}, ValueError, "a row for each of the 3 times"),
         ({"data": [[1, 2, 3]]}, ValueError, "transpose"),
+        ({"data": np.ones((1, 3, 1))}, ValueError, r"one path, as in data\[0\]"),
         ({"data": [[1], [2], [3, 4]]}, ValueError, "ragged from row 2"),
         ({"data": [1, None, "n/a"]}, TypeError, "'n/a' in row 2"),
         ({"data": [1, 2, "n/a"]}, TypeError, "'n/a' in row 2"),

@@ -16,12 +16,12 @@ from itertools import chain
 from typing import NamedTuple
 
 from emsde._geometry.jump_sizes import finite_or
-from emsde._geometry.jumps import START_TIME, Jump, Piecewise, start_state
+from emsde._geometry.jumps import START_TIME, Jump, Piecewise, piecewise, start_state
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import maximum, minimum, select, sqrt, total
 from emsde._graph.nodes import TIME, ZERO, Node, Vector
-from emsde._graph.traversal import depends, substitute
+from emsde._graph.traversal import depends, is_opaque, substitute
 from emsde._schemes.bridge_laws import share_above, share_at_rest, side_covariance
 
 
@@ -132,3 +132,11 @@ class Averaging:
         for (i, _), size in sizes.items():
             squares[i] += size**2
         return squares
+
+
+def mean_in_time(nodes: Vector, equation: Equation, start: Node, length: Node) -> Vector:
+    """The graphs with their jumps in time averaged from `start` on, which makes them continuous in those times."""
+    if is_opaque(nodes) or not (function := piecewise(nodes, len(equation.x), in_time_only=True)).jumps:
+        return nodes
+    averaging, margins = Averaging(equation, Piecewise((), ()), start, equation.x, length), function.margins
+    return averaging.blend(function, averaging.shares(margins, [ZERO] * len(margins), equation.x), TIME, equation.x)

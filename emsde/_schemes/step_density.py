@@ -16,7 +16,7 @@ from emsde._graph.functions import dot, maximum, select, sqrt, total
 from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, variables
 from emsde._graph.traversal import substitute
 from emsde._program.procedure import Procedure
-from emsde._schemes.averaging import Averaging
+from emsde._schemes.averaging import Averaging, mean_in_time
 from emsde._schemes.bridge_laws import scaled_mills_ratio
 from emsde._schemes.fitted import FittedScheme, Move
 from emsde._schemes.layered import Layered, NearestInterface
@@ -33,19 +33,39 @@ class Solved(NamedTuple):
 
 
 def solve_covariance(equation: Equation, v: Vector) -> Solved:
-    rows = _eliminated_covariance(equation, v)
+    rows = _eliminated(_covariance(equation), v)
     return Solved(back_substitute(rows), total(apply("log", row[i]) for i, row in enumerate(rows)))
 
 
-def _eliminated_covariance(equation: Equation, v: Vector) -> list[Row]:
-    """The matrix is positive definite, so it needs no swaps."""
-    rows = [{len(v): entry} for entry in v]
+def with_mean_covariance(equation: Equation, start: Node, h: Node) -> Equation:
+    """Where the noise jumps in time, an equation whose covariance is the mean over the step from `start`."""
+    entries = _covariance(equation)
+    if (means := mean_in_time(given := list(entries.values()), equation, start, h)) is given:
+        return equation
+    rows = _eliminated(dict(zip(entries, means, strict=True)), [ZERO] * len(equation.x))
+    return Equation.from_columns(equation.drift, [dict(enumerate(column)) for column in _cholesky_columns(rows)])
+
+
+def _covariance(equation: Equation) -> dict[tuple[int, int], Node]:
+    entries: dict[tuple[int, int], Node] = {}
     for column in equation.columns.values():
         for i, a in column.items():
             for k, b in column.items():
-                rows[i][k] = rows[i].get(k, ZERO) + a * b
+                entries[i, k] = entries.get((i, k), ZERO) + a * b
+    return entries
+
+
+def _eliminated(covariance: dict[tuple[int, int], Node], v: Vector) -> list[Row]:
+    """The matrix is positive definite, so it needs no swaps."""
+    rows = [{len(v): entry} for entry in v]
+    for (i, k), entry in covariance.items():
+        rows[i][k] = entry
     eliminate(rows, mend_pivot=lambda pivot, _: pivot)
     return rows
+
+
+def _cholesky_columns(rows: list[Row]) -> list[list[Node]]:
+    return [[row.get(k, ZERO) / sqrt(row[i]) for k in range(len(rows))] for i, row in enumerate(rows)]
 
 
 def log_density(code: Procedure, equation: Equation, scheme: FittedScheme, move: Move, y: Vector) -> Node:
@@ -78,11 +98,10 @@ def _midpoint_increments(equation: Equation, t: Node, middle: Vector, noise: Vec
     With the covariance at the step's start, the density has the wrong skew, and the bridges' weights a heavy tail.
     """
     dim = len(noise)
-    rows = _eliminated_covariance(equation, [ZERO] * dim)
-    columns = [[row.get(k, ZERO) / sqrt(row[i]) for k in range(dim)] for i, row in enumerate(rows)]
+    columns = _cholesky_columns(_eliminated(_covariance(equation), [ZERO] * dim))
     turns = [equation.moved(along(column, equation.x, column), t, middle) for column in columns]
     rest = [entry + h / 2 * total(turn[i] for turn in turns) for i, entry in enumerate(noise)]
-    return [row[dim] / sqrt(row[i]) for i, row in enumerate(_eliminated_covariance(equation.at(t, middle), rest))]
+    return [row[dim] / sqrt(row[i]) for i, row in enumerate(_eliminated(_covariance(equation.at(t, middle)), rest))]
 
 
 def _log_normal(equation: Equation, noise: Vector, h: Node) -> Node:

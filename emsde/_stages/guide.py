@@ -15,11 +15,11 @@ from emsde._geometry.jumps import Piecewise, piecewise
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, equal, maximum, minimum, select, sqrt, total
-from emsde._graph.nodes import ONE, ZERO, Node, Vector, apply, parameter, variables
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, parameter, variables
 from emsde._graph.traversal import depends, is_opaque, substitute
-from emsde._schemes.averaging import Averaging, Share
+from emsde._schemes.averaging import Averaging, Share, mean_in_time
 from emsde._schemes.fitted import Increments, Move
-from emsde._schemes.step_density import log_density, solve_covariance
+from emsde._schemes.step_density import log_density, solve_covariance, with_mean_covariance
 from emsde._stages.advance import Advance
 from emsde._stages.control import NUMBER
 from emsde._stages.stage import Slot, Step
@@ -66,12 +66,14 @@ class Guided(Advance):
         code, (weight,), end = step.code, LOG_WEIGHT.variables, gap_parameters(len(step.x))[2:]
         left, step.end = _STEPS - NUMBER + 1, code.declare(step.x)
         with code.when_shared(equal(left, 1)):
-            density = log_density(code, step.equation, self.scheme, Move(step.t, step.x, step.h, {}), end)
+            last = with_mean_covariance(step.equation, _GAP_START + _GAP_LENGTH - step.h, step.h)
+            density = log_density(code, last, self.scheme, Move(step.t, step.x, step.h, {}), end)
             code.assign([weight], [weight + density])
         with code.when_shared(left > 1):
             ahead = code.let(_noise_ahead(step, left))
             narrowing = 1 / maximum(*ahead)
-            dw = dict(zip(step.dw, code.let(_steered(step, end, left, ahead, narrowing)), strict=True))
+            shifted = _steered(replace(step, equation=_over_a_step(step)), end, left, ahead, narrowing)
+            dw = dict(zip(step.dw, code.let(shifted), strict=True))
             squares = total((step.dw[j] - dw[j]) * (step.dw[j] + dw[j]) for j in dw)
             code.assign([weight], [weight + (squares / step.h + len(end) * apply("log", 1 - narrowing)) / 2])
             steered = replace(step, dw=dw)
@@ -79,16 +81,25 @@ class Guided(Advance):
             code.assign(step.end, steered.end)
 
 
+def _over_a_step(step: Step) -> Equation:
+    """The guide sees each jump in time spread over a step, or the bridges would jump as that time moves."""
+    equation = step.equation
+    drift, noise = (mean_in_time(part, equation, TIME, step.h) for part in (equation.drift, equation.noise_entries))
+    return replace(equation.with_noise_entries(noise), drift=drift)
+
+
 def _noise_ahead(step: Step, left: Node) -> list[Node]:
     """For each coordinate, the variance that the `left` steps add, over that of the first. Only the time can tell."""
     equation, t, h, ahead = step.equation, step.t, step.h, []
-    times = [t + h + h * (left - 1) * ((k + 0.5) / _TIMES_AHEAD) for k in range(_TIMES_AHEAD)]
+    part = h * (left - 1) / _TIMES_AHEAD
     for rate in map(equation.variance_rate, equation.x):
-        now, *later = (equation.moved([rate], time, step.x)[0] for time in (t, *times))
-        is_steady = later[0] is now or is_opaque([rate])
-        ahead.append(
-            left if is_steady else 1 + (left - 1) * maximum(finite_or(total(later) / (_TIMES_AHEAD * now), 1), 0.25)
-        )
+        if is_opaque([rate]) or not depends([rate], [TIME]):
+            ahead.append(left)
+            continue
+        (now,) = equation.moved(mean_in_time([rate], equation, TIME, h), t, step.x)
+        over_a_part = mean_in_time([rate], equation, TIME - part / 2, part)
+        later = total(equation.moved(over_a_part, t + h + part * (k + 0.5), step.x)[0] for k in range(_TIMES_AHEAD))
+        ahead.append(1 + (left - 1) * maximum(finite_or(later / (_TIMES_AHEAD * now), 1), 0.25))
     return ahead
 
 

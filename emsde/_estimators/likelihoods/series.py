@@ -37,6 +37,8 @@ def read_series(times: object, data: object) -> Series:
         raise ValueError(f"times has shape {moments.shape}; give a flat list with the time of each row of data")
     if rows.ndim not in (1, 2) or len(rows) != len(moments) or not rows.size:
         fix = "transpose it" if rows.ndim == 2 and rows.shape[1] == len(moments) else "use NaN for a missing one"
+        if rows.ndim == 3:
+            fix = "give one path, as in data[0]"
         raise ValueError(f"data has shape {rows.shape}, but needs a row for each of the {len(moments)} times; {fix}")
     series = Series(moments, rows.reshape(len(rows), -1))
     if not np.isfinite(moments).all():
