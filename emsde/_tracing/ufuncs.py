@@ -5,8 +5,8 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-from emsde._graph.functions import as_condition, equal, floor, maximum, minimum, select, sqrt
-from emsde._graph.nodes import INFINITY, ONE, Node, apply
+from emsde._graph.functions import as_condition, equal, floor, maximum, minimum, select, sqrt, total
+from emsde._graph.nodes import INFINITY, ONE, ZERO, Node, apply
 from emsde._graph.operations import OPERATIONS
 from emsde._tracing.branches import note_sum_of_flags, refuse
 
@@ -64,6 +64,17 @@ def _log_normal_cdf(z: Node) -> Node:
     return select(z < -30, far, select(z < 0, apply("log", tail), apply("log1p", -tail)))
 
 
+def _log_gamma(x: Node) -> Node:
+    """Stirling's series (A & S 6.1.41) eight further on, good to 1e-13. Euler's reflection serves for x < 0."""
+    y = select(x < 0, 1 - x, x)
+    z, series = y + 8, ZERO
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = coefficient + series / (z * z)
+    shift = total(apply("log", (y + k) * (y + k + 1)) for k in range(0, 8, 2))
+    value = (z - 0.5) * apply("log", z) - z + math.log(2 * math.pi) / 2 + series / z - shift
+    return select(x < 0, apply("log", math.pi / apply("sin", math.pi * (x - floor(x)))) - value, value)
+
+
 def _log_add_exp(a: Node, b: Node) -> Node:
     # The clip keeps the gap between two equal infinities from being NaN.
     return maximum(a, b) + apply("log1p", apply("exp", -abs(UFUNCS["clip"](a, -LARGEST, LARGEST) - b)))
@@ -80,6 +91,7 @@ UFUNCS: dict[str, Callable[..., Node]] = {
     "add": _add,
     "ndtri": _normal_quantile,
     "log_ndtr": _log_normal_cdf,
+    "gammaln": _log_gamma,
     "logit": lambda p: apply("log", p / (1 - p)),
     "xlogy": lambda x, y: select(equal(x, 0), 0, x * apply("log", y)),
     "radians": lambda x: x * (math.pi / 180),

@@ -27,6 +27,7 @@ _NUMPY_NAMES = {
     **{name: name for name in dir(math) if name in UFUNCS and name != "remainder"},
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "pow": "power",
+    "lgamma": "gammaln",
 }
 
 
