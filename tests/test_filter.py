@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import emsde
 from emsde import Event, Model, log_likelihood
@@ -134,6 +134,24 @@ def test_a_collapse_names_its_observation(method):
             REVERTING, TIMES, DATA + 12 * (np.arange(40) == 17), observe=blurred, x0=0, seed=6, **method
         )
     assert not found.converged
+
+
+@pytest.mark.parametrize("blur", [0.01, 1e-50])
+def test_a_collapse_errs_on_the_low_side(blur):
+    with pytest.warns(RuntimeWarning, match="collapse"):
+        found = log_likelihood(
+            REVERTING, TIMES, DATA, observe=blurred, x0=DATA[0], params={"blur": blur}, steps=4, paths=200, seed=6
+        )
+    assert found.mean < kalman(DATA, blur=0.01, spread=1)[0].sum() + 10
+
+
+def test_counts_are_traced_and_swapped_names_warn():
+    def counts(t, y, x):
+        return x[0] * np.log(2) - 2 - special.gammaln(x[0] + 1)
+
+    with pytest.warns(UserWarning, match="gets the state as y and the row of data as x"):
+        found = log_likelihood(REVERTING, [0, 1, 2], [0, 1, 7], observe=counts, x0=0, steps=1, paths=800, seed=1)
+    np.testing.assert_allclose(found.terms, stats.poisson.logpmf([0, 1, 7], 2))
 
 
 def test_an_impossible_row_gives_minus_infinity():

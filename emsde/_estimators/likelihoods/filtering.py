@@ -51,8 +51,9 @@ class Runs:
     @property
     def terms(self) -> Array:
         logs = self.summaries[:, :, 0]
-        if not np.isfinite(logs).all():
-            # Some replica has died out, and the mean of the likelihoods is all that can be had.
+        if self.variance > _VARIANCE_TO_WARN:
+            # The logarithms are far from normal, and half their variance could be any amount too much. The mean of the
+            # likelihoods errs on the low side, which does not lure an optimiser.
             with np.errstate(invalid="ignore"):
                 so_far = np.logaddexp.reduce(logs.cumsum(axis=1), axis=0) - math.log(self.replicas)
                 return np.nan_to_num(np.diff(so_far, prepend=0), nan=0, neginf=-np.inf)
@@ -65,12 +66,12 @@ class Runs:
 
     @property
     def variance(self) -> float:
-        totals = self.summaries[:, :, 0].sum(axis=1)
-        return float(totals.var(ddof=1)) if np.isfinite(totals).all() else math.inf
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(self.summaries[:, :, 0].sum(axis=1).var(ddof=1), nan=np.inf, posinf=np.inf))
 
     @property
     def error(self) -> float:
-        return math.sqrt(self.variance / self.replicas + self.variance**2 / (2 * self.replicas - 2))
+        return math.hypot(math.sqrt(self.variance / self.replicas), self.variance / math.sqrt(2 * self.replicas - 2))
 
     @property
     def carriers(self) -> Array:
@@ -150,10 +151,10 @@ class Filtering(Method[Runs]):
             return (
                 f"the particles collapse at {self.setting.series.describe(row)}: about {carriers[row]:.0f} of "
                 f"{sample.paths:,} carry its weight, so the likelihood may be far too low; check that row and the "
-                "parameters, give observe heavier tails"
+                "parameters"
             )
         if sample.variance > (2 * _MOST_VARIANCE if self.samples else _VARIANCE_TO_WARN):
-            row = int(sample.summaries[:, :, 0].var(axis=0).argmax())
+            row = int(np.ptp(sample.summaries[:, :, 0], axis=0).argmax())
             return (
                 f"the replicas of the filter disagree by {sample.variance**0.5:.1f}, most of all at "
                 f"{self.setting.series.describe(row)}, so the error may be larger than it looks; check the parameters"

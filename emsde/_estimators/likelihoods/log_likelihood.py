@@ -203,6 +203,8 @@ def _name_of_the_row(observe: StateFunction, params: Mapping[str, object]) -> st
             f"observe must take the time, the state and a row of data before any parameter, as in "
             f"`lambda t, x, y: -(y[0] - x[0]) ** 2 / 2`, but is {brief(observe)}"
         )
+    if names[2] == "x":
+        warn(f"observe gets the state as {names[1]} and the row of data as x; write (t, x, y)", category=UserWarning)
     return names[2]
 
 
