@@ -199,7 +199,8 @@ def test_the_same_on_any_threads_and_on_an_executor(options, capsys, ax):
         first, *others = run(threads=1, progress=True), run(threads=3), run(executor=pool)
     for other in others:
         assert np.array_equal(other.pdf.interval(), first.pdf.interval()) and str(other) == str(first)
-    assert "100%" in capsys.readouterr().err and str(first).startswith("5% quantile: ")
+    bars = capsys.readouterr().err
+    assert "100%" in bars and "\n" not in bars and str(first).startswith("5% quantile: ")
     assert np.array_equal(first.plot(ax).lines[0].get_xydata().T, [first.at, first.pdf.mean]) and ax.collections
 
 

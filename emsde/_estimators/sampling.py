@@ -108,10 +108,10 @@ def _report_share(on_progress: OnProgress, done: float, share: float, paths: flo
     on_progress(done + share * paths)
 
 
-def gather(sampling: Sampling, scheduler: Scheduler, chunk: int | None = None) -> Moments:
+def gather(sampling: Sampling, scheduler: Scheduler, chunk: int | None = None, is_one_of_many: bool = False) -> Moments:
     """The moments over all paths. Chunks are merged in order, so the bits do not depend on who ran them."""
     most = max(2 ** (_MOST_NUMBERS // sampling.width).bit_length() // 2, _FEWEST_PATHS)
-    with scheduler.results(sampling, min(chunk or chunk_size(sampling), most)) as chunks:
+    with scheduler.results(sampling, min(chunk or chunk_size(sampling), most), is_one_of_many) as chunks:
         return reduce(operator.add, chunks)
 
 
@@ -119,7 +119,7 @@ def gather_within(budget: Budget, sampling: Sampling, scheduler: Scheduler, most
     """Gathers, and pays for the steps taken. If a path fails those are not known, so `most_cost` is paid."""
     started = time.monotonic()
     try:
-        moments = gather(sampling, scheduler, chunk_size(sampling, _WORTH_REDUCING))
+        moments = gather(sampling, scheduler, chunk_size(sampling, _WORTH_REDUCING), is_one_of_many=True)
     except PathError:
         budget.spend(most_cost)
         raise

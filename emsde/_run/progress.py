@@ -34,10 +34,14 @@ def _bar_class() -> type[tqdm[NoReturn]]:
 
 
 class Progress:
-    """`wanted` is True to show a bar at once, False for no bar, and None for one on a long run that someone watches."""
+    """`wanted` is True to show a bar at once, False for no bar, and None for one on a long run that someone watches.
 
-    def __init__(self, wanted: bool | None, paths: int, started: float) -> None:
+    A call that makes many runs would fill the screen with their bars, so each of those gives way to the next.
+    """
+
+    def __init__(self, wanted: bool | None, paths: int, started: float, is_one_of_many: bool) -> None:
         self._wanted, self._paths, self._started = wanted, paths, started
+        self._stays = bool(wanted) and not is_one_of_many
         self._bar: tqdm[NoReturn] | None = None
 
     def show(self, paths_done: float) -> None:
@@ -56,6 +60,7 @@ class Progress:
         bar, self._bar = self._bar, None
         if bar is not None:
             with suppress(*_STREAM_ERRORS):
+                bar.refresh()
                 bar.close()
 
     def _is_due(self) -> bool:
@@ -68,5 +73,5 @@ class Progress:
         sys.stderr.write("")
         layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} paths [{elapsed}<{remaining}]"
         return _bar_class()(
-            total=self._paths, initial=paths_done, unit_scale=True, bar_format=layout, leave=bool(self._wanted)
+            total=self._paths, initial=paths_done, unit_scale=True, bar_format=layout, leave=self._stays
         )

@@ -31,9 +31,11 @@ class Scheduler:
         self.executor, self.started = executor, time.monotonic()
 
     @contextmanager
-    def results(self, task: Task[Product], chunk: int | None = None) -> Iterator[Iterator[Product]]:
+    def results(
+        self, task: Task[Product], chunk: int | None = None, is_one_of_many: bool = False
+    ) -> Iterator[Iterator[Product]]:
         """The results of the task's chunks, in order. Leaving the `with` cancels whatever is still running."""
-        with closing(Progress(self.progress, task.paths, self.started)) as progress:
+        with closing(Progress(self.progress, task.paths, self.started, is_one_of_many)) as progress:
             plan = task, chunk or chunk_size(task), self.threads, progress.show
             results = run_on_threads(*plan) if self.executor is None else run_on_executor(*plan, self.executor)
             with closing(results):

@@ -69,7 +69,7 @@ class Method(Ladder[Sample]):
 
     def results(self, task: Task[Product], chunk: int, cost: float) -> list[Product]:
         started = time.monotonic()
-        with self.setting.scheduler.results(task, chunk) as results, np.errstate(all="ignore"):
+        with self.setting.scheduler.results(task, chunk, is_one_of_many=True) as results, np.errstate(all="ignore"):
             products = list(results)
         self.setting.budget.spend(cost, time.monotonic() - started)
         return products

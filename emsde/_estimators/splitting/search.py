@@ -72,7 +72,7 @@ class Search(Ladder[Sample]):
         floor = max(self.samples[-1].mean / 4 if self.samples else 0, 1e-290)
         function = end_function(problem, scores or self._scores, problem.equation.x)
         task, started = Replicas(job, self._targets, function, self.legs, floor, replicas * size), time.monotonic()
-        with self._scheduler.results(task, chunk=size) as results:
+        with self._scheduler.results(task, size, is_one_of_many=True) as results:
             tallies = list(results)
         sample.tallies += tallies
         self._budget.spend(sum(one.steps_taken for one in tallies) + _COPYING * numbers, time.monotonic() - started)
