@@ -176,6 +176,7 @@ def test_the_other_commands(tmp_path):
         f"emsde {emsde.__version__}, instruction set {emsde.info()['simd']}, threads"
         in run("-m", "emsde", "info", folder=tmp_path).stdout
     )
+    assert run("-m", "emsde", "--version", folder=tmp_path).stdout.strip() == f"emsde {emsde.__version__}"
     (tmp_path / "taken").touch()
     done = run("-m", "emsde", "paper", "--out", "taken", folder=tmp_path)
     assert done.returncode == 1 and "cannot write to taken" in done.stderr and "Traceback" not in done.stderr

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from emsde._cli.paper import reproduce
 from emsde._info import info
+from emsde._version import __version__
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="emsde", description="Simulation of SDEs with discontinuous drift.")
+    parser.add_argument("--version", action="version", version=f"emsde {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("info", help="print the version, instruction set and threads")
     paper = commands.add_parser("paper", help="run the experiments of Leobacher and Szoelgyenyi (2018)")
