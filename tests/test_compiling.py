@@ -1,5 +1,6 @@
 """When a run is compiled, and that compiling is safe. Each test needs a process that has not met LLVM."""
 
+import os
 import sys
 import textwrap
 
@@ -101,6 +102,7 @@ def test_the_back_end_can_be_chosen(script):
 
 
 @on_linux
+@pytest.mark.skipif("asan" in os.environ.get("LD_PRELOAD", ""), reason="a fork can inherit a lock of its allocator")
 def test_threads_forks_and_workers_beside_numba(script):
     code = """
         import multiprocessing, threading
