@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from emsde._geometry.jump_sizes import finite_or
-from emsde._geometry.jumps import Piecewise, piecewise
+from emsde._geometry.jumps import piecewise
 from emsde._graph.calculus import gradient
 from emsde._graph.equation import Equation
 from emsde._graph.functions import dot, equal, maximum, minimum, select, sqrt, total
-from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, parameter, variables
+from emsde._graph.nodes import ONE, TIME, ZERO, Node, Vector, apply, parameter, variable, variables
 from emsde._graph.traversal import depends, is_opaque, substitute
 from emsde._schemes.averaging import Averaging, Share, mean_in_time
 from emsde._schemes.fitted import Increments, Move
@@ -29,6 +29,8 @@ from emsde._types import Params
 LOG_WEIGHT = Slot("log weight", 1)
 _STEPS, _GAP_START, _GAP_LENGTH = map(parameter, ("steps in a gap", "start of the gap", "length of the gap"))
 _MIDDLE = _GAP_START + _GAP_LENGTH / 2
+# It stands for the time, so that the jumps which have been averaged are not taken for jumps again.
+_NOW = variable("time of the guide")
 # A drift that bends is unlikely to grow by more factors of e over a gap than the first number. The second is for one
 # that does not, and only prevents overflow.
 _FASTEST_GROWTH, _FASTEST_LINEAR_GROWTH = 2, 100
@@ -72,8 +74,7 @@ class Guided(Advance):
         with code.when_shared(left > 1):
             ahead = code.let(_noise_ahead(step, left))
             narrowing = 1 / maximum(*ahead)
-            shifted = _steered(replace(step, equation=_over_a_step(step)), end, left, ahead, narrowing)
-            dw = dict(zip(step.dw, code.let(shifted), strict=True))
+            dw = dict(zip(step.dw, code.let(_steered(step, end, left, ahead, narrowing)), strict=True))
             squares = total((step.dw[j] - dw[j]) * (step.dw[j] + dw[j]) for j in dw)
             code.assign([weight], [weight + (squares / step.h + len(end) * apply("log", 1 - narrowing)) / 2])
             steered = replace(step, dw=dw)
@@ -81,10 +82,13 @@ class Guided(Advance):
             code.assign(step.end, steered.end)
 
 
-def _over_a_step(step: Step) -> Equation:
-    """The guide sees each jump in time spread over a step, or the bridges would jump as that time moves."""
+def _held_at(step: Step, t: Node) -> Equation:
+    """The coefficients at a time, with each jump in time spread over a step. Else bridges would jump as that moves."""
     equation = step.equation
-    drift, noise = (mean_in_time(part, equation, TIME, step.h) for part in (equation.drift, equation.noise_entries))
+    drift, noise = (
+        substitute(mean_in_time(part, equation, TIME, step.h), {TIME: t})
+        for part in (equation.drift, equation.noise_entries)
+    )
     return replace(equation.with_noise_entries(noise), drift=drift)
 
 
@@ -105,27 +109,27 @@ def _noise_ahead(step: Step, left: Node) -> list[Node]:
 
 def _steered(step: Step, end: Vector, left: Node, ahead: Vector, narrowing: Node) -> list[Node]:
     """The increments for a step that has `left` steps to go, itself included. Their variance falls by `narrowing`."""
-    equation, t, x, rest = step.equation, step.t, step.x, step.h * left
-    drift = piecewise(equation.drift, len(x))
+    x, rest = step.x, step.h * left
+    equation, later, middle = (_held_at(step, t) for t in (_NOW, _NOW + rest / 2, _MIDDLE))
     # On average, a free path spreads about as far as a bridge that is twice as long.
-    rates, velocity = Averaging(equation, drift, t + rest / 2, x, 2 * rest).rough_drift(), []
-    for i, (rate, pull) in enumerate(zip(rates, _pulls(equation, drift, end), strict=True)):
+    rates, velocity = Averaging(later, piecewise(later.drift, len(x)), step.t, x, 2 * rest).rough_drift(), []
+    for i, (rate, pull) in enumerate(zip(rates, _pulls(middle, end), strict=True)):
         # With dX = -k X dt + dW, a push shrinks to e = exp(-k t), and the drift moves a path by rate t (1 - e) / (k t).
         decay = pull * rest
         share, kept = select(abs(decay) < 1e-6, 1 - decay / 2, -apply("expm1", -decay) / decay), apply("exp", -decay)
         # A drift that leads to more noise matters less, as that of a Bessel bridge does near 0.
-        spreading = maximum(rate * _slope_of_log_noise(equation, i, end) + minimum(pull, 0), 0)
+        spreading = maximum(rate * _slope_of_log_noise(middle, i, end) + minimum(pull, 0), 0)
         miss = (end[i] - x[i]) / rest - rate * share / (1 + spreading * rest)
         part = ONE if ahead[i] is left else left / ahead[i]
         velocity.append(miss * part * (2 * kept / (share * (1 + kept))))
-    shift, shrinking = _increments_for(step, end, velocity), 1 - sqrt(1 - narrowing)
+    shift, shrinking = _increments_for(replace(step, equation=equation), end, velocity), 1 - sqrt(1 - narrowing)
     felt = step.dw if len(step.dw) == len(x) else _least_increments(equation, equation.move_by(step.dw))
-    return [dw + shift[j] * step.h - shrinking * felt[j] for j, dw in step.dw.items()]
+    return substitute([dw + shift[j] * step.h - shrinking * felt[j] for j, dw in step.dw.items()], {_NOW: step.t})
 
 
-def _pulls(equation: Equation, drift: Piecewise, end: Vector) -> list[Node]:
+def _pulls(equation: Equation, end: Vector) -> list[Node]:
     """How fast each coordinate's own drift pulls it back, by a chord through the end. Jumps are smoothed for that."""
-    t, pulls = _MIDDLE, []
+    t, drift, pulls = _MIDDLE, piecewise(equation.drift, len(end)), []
     for i, coordinate in enumerate(equation.x):
         (reach,) = equation.moved([sqrt(equation.variance_rate(coordinate) * _GAP_LENGTH / 2)], t, end)
         places = [[*end[:i], end[i] + side * reach, *end[i + 1 :]] for side in (-1, 1)]
