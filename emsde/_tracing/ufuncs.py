@@ -72,7 +72,8 @@ def _log_gamma(x: Node) -> Node:
         series = coefficient + series / (z * z)
     shift = total(apply("log", (y + k) * (y + k + 1)) for k in range(0, 8, 2))
     value = (z - 0.5) * apply("log", z) - z + math.log(2 * math.pi) / 2 + series / z - shift
-    return select(x < 0, apply("log", math.pi / apply("sin", math.pi * (x - floor(x)))) - value, value)
+    reflected = apply("log", math.pi / apply("sin", math.pi * (x - floor(x)))) - value
+    return select(abs(x) < INFINITY, select(x < 0, reflected, value), x)
 
 
 def _log_add_exp(a: Node, b: Node) -> Node:
