@@ -130,6 +130,15 @@ def test_a_slope_through_a_wall():
     assert abs(answer.gradient["x0"] - (2 * stats.norm.cdf(0.5) - 1)) < 4 * answer.gradient_stderr["x0"] < 0.02
 
 
+def test_a_slope_through_a_sphere_follows_the_paths():
+    """In the long run the square of the distance from the centre is uniform, so its mean is r^2 / 2."""
+    plane, disc = Model(0, 1, dim=2, params={"r": 1.0}), lambda t, x, r: x @ x >= r * r
+    answer = emsde.expectation(
+        plane, 0, 2, payoff=lambda t, x: x @ x, reflect=disc, steps=256, paths=2**13, seed=1, wrt=["r"]
+    )
+    assert not answer.cautions and abs(answer.gradient["r"] - 1) < 4 * answer.gradient_stderr["r"] < 0.15
+
+
 def test_multilevel_takes_walls():
     answer = emsde.multilevel(
         Model(lambda t, x: -2 * x, 1), 0, 1, payoff=lambda t, x: x[0], reflect=floor, tol=0.002, seed=1

@@ -47,11 +47,13 @@ class Reflect(Stage):
     def traits(self, equation: Equation) -> Traits:
         graphs = [node for face in self.faces for node in (face.barrier.distance, *face.along)]
         windows = tuple(face.window for face in self.faces if depends([face.window], equation.x))
+        # An equality holds at single points only, such as the centre of a sphere, which has no normal.
+        has_jumps = any(node.op != "equal" for node in steps_in(graphs, equation.x))
         return Traits(
             # Near the edge of a window, it matters where along the wall a path touches.
             order=0.5 if windows else 1.0,
             sampled=windows,
-            discontinuities=("a wall or its push jumps",) if steps_in(graphs, equation.x) else (),
+            discontinuities=("a wall or its push jumps",) if has_jumps else (),
             conditions=tuple(face.barrier.holds for face in self.faces),
             influences=tuple(
                 (x, face.barrier.distance * along)
