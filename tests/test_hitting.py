@@ -110,6 +110,15 @@ def test_a_small_budget_is_named(limit):
     assert not chance.converged and chance.cost <= limit.get("max_cost", np.inf) + 1e5
 
 
+def test_pilots_leave_a_small_budget_enough_for_a_rough_answer():
+    events = {"jump": Event(lambda t, x, rng: x + rng.gamma(2, 0.2), rate=1)}
+    start = Model(lambda t, x: -x, 0.3), 0, 1
+    with pytest.warns(RuntimeWarning, match="max_cost"):
+        chance = hitting_probability(*start, above(1.5), 0.25, events=events, seed=1, max_cost=2e7)
+    run = emsde.simulate(*start, steps=64, paths=10**5, events=events, stop=above(1.5), seed=1)
+    assert abs(chance.mean / run.stopped.mean() - 1) < 0.2
+
+
 def test_the_same_on_any_threads_and_on_an_executor(capsys, ax):
     def run(**how):
         return hitting_probability(DRIFTING, 3, 20, is_ruined, rtol=0.2, seed=6, **how)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _PRINTED = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _HEAVY_TAIL = "the upper tail is so heavy that its variance may be infinite, so the shortfall has no error bar"
-_UNMET_EVENT = "a rare event that paths have hardly met may add any amount, so the shortfall has no error bar"
+_UNMET_EVENT = "a rare event may add any amount, and too few paths ran to meet it, so the shortfall has no error bar"
 _NO_PATH_COUNTS = "no path has ended where `where` holds, so the level {:g} has no quantile; check that condition"
 _TOO_FAR_OUT = "too few paths lie beyond the quantile {:g} to bound it; lower tol, or use more paths"
 

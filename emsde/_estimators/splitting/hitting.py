@@ -162,8 +162,8 @@ def _obstacle(search: Search, rtol: float, tail: float, budget: Budget) -> str |
     if search.paths_for_leaps(sample) > sample.paths:
         return (
             f"an event, or an outcome of its map, has a chance of about {search.rarest_leap(sample):.1g}, and too few "
-            "paths have met it to show what it adds. Splitting cannot favour such a leap; use expectation, with the "
-            "target as stop and payoff"
+            f"paths have met it to show what it adds. Splitting cannot favour such a leap; raise {limit}, or for a "
+            "very rare one use expectation, with the target as stop and payoff"
         )
     if sample.families < FEWEST_FAMILIES:
         return (

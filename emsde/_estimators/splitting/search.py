@@ -20,7 +20,7 @@ from emsde._run.budget import Budget
 from emsde._run.scheduler import Scheduler
 from emsde._run.tasks import PathError
 
-_REPLICAS = 16
+_REPLICAS, _REPLICAS_OF_A_GLANCE = 16, 4
 # A replica has this many paths at first. It may come to hold this many numbers.
 _FIRST_PATHS, _MOST_NUMBERS = 1024, 2**18
 # Each leg can make a path about ten times rarer, so these reach 1e-60. A leg also lasts about one time scale at most.
@@ -31,8 +31,8 @@ FEWEST_FAMILIES = 48
 _PATHS_WITHOUT_HOPE, _FAMILIES_WITHOUT_HOPE = 2**18, 8
 # Copying a path takes about as long as this many steps.
 _COPYING = 24
-# Leaps and climbs that add less than this share of the chance may go unseen.
-_NEGLIGIBLE = 0.01
+# Leaps and climbs that add less than this share of the tolerance may go unseen, but none above the largest share.
+_NEGLIGIBLE, _LARGEST_SHARE = 0.2, 0.1
 # Four times the legs must give this many times the families.
 _TRIES_OF_LEGS, _GAIN = 3, 3
 
@@ -44,7 +44,7 @@ class Search(Ladder[Sample]):
         self, valuation: Valuation, targets: int, scores: Vector, scheduler: Scheduler, budget: Budget, max_steps: int
     ) -> None:
         self.valuation, self._targets, self._scheduler, self._budget = valuation, targets, scheduler, budget
-        self._scores, self._paths_numbered = scores, 0
+        self._scores, self._paths_numbered, self._negligible = scores, 0, _LARGEST_SHARE
         stable = stable_steps(valuation, budget, _FEWEST_LEGS, max_steps)
         scales = scales_of(valuation, budget, stable or _FEWEST_LEGS)
         # A function of the time needs short steps, but not the short legs that the state's own scales do.
@@ -92,7 +92,7 @@ class Search(Ladder[Sample]):
 
     def rarest_leap(self, sample: Sample) -> float:
         """The least chance of a leap that may matter."""
-        return min((leap for leap in self._leaps if leap > _NEGLIGIBLE * sample.mean), default=1.0)
+        return min((leap for leap in self._leaps if leap > self._negligible * sample.mean), default=1.0)
 
     @cached_property
     def _leaps(self) -> list[float]:
@@ -103,7 +103,7 @@ class Search(Ladder[Sample]):
         while self.first_steps <= self.max_steps:
             try:
                 sample = Sample(self.first_steps)
-                return sample if self.add_to(sample, 0, fewest_replicas=_REPLICAS // 4) else None
+                return sample if self.add_to(sample, 0, fewest_replicas=_REPLICAS_OF_A_GLANCE) else None
             except PathError as error:
                 self.start_again(error)
         return None
@@ -113,6 +113,7 @@ class Search(Ladder[Sample]):
         self.legs *= FINER
 
     def refine(self, tol: float) -> None:
+        self._negligible = min(_NEGLIGIBLE * tol, _LARGEST_SHARE)
         self._choose_legs()
         super().refine(tol)
 
@@ -120,6 +121,8 @@ class Search(Ladder[Sample]):
         """The rarer the target, the faster the paths that reach it climb. Shorter legs are kept if they pay."""
         best, to_beat, chance = (self.legs, self.first_steps), 0.0, 0.0
         for _ in range(_TRIES_OF_LEGS):
+            if _REPLICAS_OF_A_GLANCE * _FIRST_PATHS * self.price(self.first_steps) > self._budget.for_pilots().left:
+                break
             families = sample.families if (sample := self.glance()) else 0
             if sample and families > to_beat:
                 best, chance = (self.legs, self.first_steps), sample.mean
@@ -131,5 +134,5 @@ class Search(Ladder[Sample]):
             self.legs, self.first_steps = FINER * self.legs, max(FINER * self.legs, self.first_steps)
         self.legs, self.first_steps = best
         if self.first_steps <= self.max_steps:
-            self.legs = legs_for_climbs(self.valuation, self._targets, *best, chance, _NEGLIGIBLE)
+            self.legs = legs_for_climbs(self.valuation, self._targets, *best, chance, self._negligible)
             self.first_steps = max(self.legs, self.first_steps)
