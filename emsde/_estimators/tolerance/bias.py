@@ -34,9 +34,10 @@ class Prior(NamedTuple):
 
     def margin(self, grid: np.ndarray | int) -> Array:
         """The bias's next term is smaller than its first only by the step over the time scale, and may have the other
-        sign. So near that scale, corrections understate the bias by up to this factor.
+        sign. So near that scale, corrections understate the bias by up to this factor. At an order p below 1, the bias
+        is a series in h^p, and that ratio counts to the power p.
         """
-        return np.asarray(1 + 2 * self.coarseness / 2.0**grid)
+        return np.asarray(1 + 2 * (self.coarseness / 2.0**grid) ** min(self.order or 1, 1))
 
 
 class Windows(NamedTuple):
