@@ -16,6 +16,7 @@ pytestmark = pytest.mark.once
         ("curve", 2),
         ("cdf", 2),
         ("pdf", 3),
+        ("pdf", 60071),
         ("hitting", 1),
     ],
 )

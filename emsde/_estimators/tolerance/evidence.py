@@ -16,7 +16,7 @@ from emsde._estimators.moments import Moments
 from emsde._estimators.rarity import FEWEST_HITS, Possible, plausible_spread, rests_on_few_paths
 from emsde._estimators.tolerance.bias import WINDOW, Prior, fitted_rate, windows_of
 from emsde._estimators.tolerance.levels import Levels
-from emsde._types import Array
+from emsde._types import Array, Flags
 
 _RELATIVE_ROUNDING = 1e-13
 
@@ -65,18 +65,22 @@ class Evidence:
         self.first_resolved = max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0)
         self.firings = possible.rarest_event * max(one.paths for one in values[self.first_resolved :])
         self.is_rare = (np.minimum(self.hits[:size], self.firings) < FEWEST_HITS) & (possible.spread > 0)
-        is_sparse = np.all([rests_on_few_paths(one) for one in values[self.first_resolved :]], axis=0)
-        seen = _spread_of_values(values, self.first_resolved)
-        spread = plausible_spread(seen, is_sparse, valuation)
+        seen, is_sparse = _spread_of_values(values, self.first_resolved), list(map(rests_on_few_paths, values))
         # What is possible at a late time may not be so at an early one.
-        spread[:size] = np.minimum(spread[:size], np.where(possible.spread > 0, possible.spread, np.inf))
-        spread = np.maximum(spread, seen)
+        most = np.r_[np.where(possible.spread > 0, possible.spread, np.inf), np.full(len(seen) - size, np.inf)]
+
+        def plausible(is_sparse: Flags) -> Array:
+            return np.maximum(np.minimum(plausible_spread(seen, is_sparse, valuation), most), seen)
+
+        spread = plausible(np.all(is_sparse[self.first_resolved :], axis=0))
         # A sample with few exceptions does not show how large they can be, so the graphs' bound stands in.
         bound = np.where(self.is_rare, np.nan_to_num(possible.spread, posinf=0), possible.jump)
         spread[:size] = np.max([spread[:size], bound, possible.may_lose_all * np.abs(values[-1].mean[:size])], axis=0)
         # However smooth a difference looks, a path may lie across a jump from its neighbour.
         spread = np.maximum(spread, levels.mixture.spread_of_sums(spread[:size]))
-        self.values = [Summand(one, np.maximum(spread, one.spread)) for one in values]
+        # A density may rest on many paths of a coarse grid, and on few of a fine one.
+        spreads = [np.maximum(spread, plausible(flags)) for flags in is_sparse]
+        self.values = [Summand(one, np.maximum(own, one.spread)) for one, own in zip(values, spreads, strict=True)]
         # The first grid has no corrections, so its values stand in this list, and `corrections[k]` is on grid k.
         self.corrections, inherited = [self.values[0]], spread / math.sqrt(prior.head_start)
         for one in levels.corrections:
