@@ -24,26 +24,28 @@ _RARITY_OF_A_LEG = 6
 
 
 def legs_for_climbs(valuation: Valuation, targets: int, legs: int, steps: int, chance: float, share: float) -> int:
-    """Doubles the legs until they suit each climb that may have that share of the chance. It is 0 if not yet known."""
+    """Doubles the legs until they suit each climb that may have that share of the chance.
+
+    A chance of 0 is not known yet, and that of the likeliest climb stands in for it.
+    """
     span = valuation.problem.end - valuation.problem.start
     d, v, time_left = _places_of_the_median_path(valuation, targets, steps)
 
     def rarity(u: Array) -> Array:
-        return np.array((d + v * u) ** 2 / (2 * u))
+        return np.array(np.maximum(d + v * u, 0) ** 2 / (2 * u))
 
     with np.errstate(all="ignore"):
         likeliest = np.where((v > 0) & (d < v * time_left), d / v, np.inf)
         least = -math.log(chance) if chance else np.min(rarity(np.minimum(likeliest, time_left)), initial=np.inf)
-        while True:
-            leg = span / legs
-            # Frozen coefficients say nothing of a long climb, unless the drift itself limits its time.
-            durations = likeliest, np.minimum(likeliest, leg)
-            if not any(
-                ((rarity(u) < least - math.log(share)) & (rarity(u) * np.minimum(leg / u, 1) > _RARITY_OF_A_LEG)).any()
-                for u in durations
-            ):
-                return legs
+
+        def is_too_steep(u: Array, leg: float) -> bool:
+            may_matter = rarity(u) < least - math.log(share)
+            return bool((may_matter & (rarity(u) * np.minimum(leg / u, 1) > _RARITY_OF_A_LEG)).any())
+
+        # Frozen coefficients say nothing of a climb that is longer than a leg, unless the drift itself limits its time.
+        while is_too_steep(likeliest, span / legs) or is_too_steep(np.minimum(likeliest, span / legs), span / legs):
             legs *= 2
+    return legs
 
 
 def _places_of_the_median_path(valuation: Valuation, targets: int, steps: int) -> Array:
