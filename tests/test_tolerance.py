@@ -243,6 +243,13 @@ def test_the_budget_holds():
     assert abs(estimate.mean - 0.409740) < 0.03
 
 
+@pytest.mark.parametrize(("prize", "tol"), [(1, 1e-200), (1e30, 1e-100)])
+def test_a_tolerance_far_below_what_an_unmet_event_may_add(prize, tol):
+    with pytest.warns(RuntimeWarning, match="expectation cannot reach.*max_cost"):
+        estimate = expectation(BROWNIAN, 0, 1, payoff=lambda t, x: prize * (x > 9), tol=tol, max_cost=1e6, seed=1)
+    assert not estimate.converged and estimate.mean == 0 and 0 < estimate.stderr < 1e-3 * prize
+
+
 def test_multilevel_takes_the_new_scheme_and_noise():
     estimate = emsde.multilevel(BANG_BANG, 0.3, 1, payoff=moments, tol=1e-3, scheme=Bridged(), noise="sobol", seed=1)
     assert_meets(estimate, 0.409740, 1e-3, level=0.999)

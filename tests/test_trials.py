@@ -15,6 +15,7 @@ pytestmark = pytest.mark.once
         ("layers", 8),
         ("curve", 2),
         ("cdf", 2),
+        ("cdf", 80073),
         ("pdf", 3),
         ("pdf", 60071),
         ("hitting", 1),

@@ -14,12 +14,14 @@ import numpy as np
 
 from emsde._estimators.tolerance.bias import WINDOW
 from emsde._estimators.tolerance.evidence import Evidence, Summand
-from emsde._types import Array
+from emsde._types import Array, Floats
 
 # The shares of the tolerance that the bias may take. The best is 1 / sqrt(1 + 2 p) for the order p, or less if the
 # bias is small on the first grid that can be used.
 _BIAS_SHARES = np.array([0.25, 0.5, 0.7])
 _GRIDS_AHEAD = 10
+# No budget brings an error down by this factor, and plans with larger ones would overflow.
+_OUT_OF_REACH = 1e30
 
 
 class Plan(NamedTuple):
@@ -74,7 +76,7 @@ class Planner:
         is_refuted = np.isinf(evidence.windows.size[sampled][:, is_held]).any(axis=1) & (grids < known)
         self._windows = grids[(grids >= self._prior.first_window) & ~is_refuted]
         # A correction that is lost in its noise, or not sampled yet, is hoped to fall a little faster than it must.
-        sizes, stderrs = ((part / tolerances).max(axis=1) for part in (np.abs(evidence.means), evidence.stderrs))
+        sizes, stderrs = (_worst(part, tolerances) for part in (np.abs(evidence.means), evidence.stderrs))
         self._sizes = np.zeros(len(grids))
         for grid in grids[1:]:
             hoped = self._sizes[grid - 1] / 2 ** (self._rates[grid] + 0.5)
@@ -82,7 +84,7 @@ class Planner:
         # The bounds that the sampled windows give now, and the least that more paths could bring them to.
         size, _, noise = (part[self._windows % known][:, is_held] for part in evidence.windows)
         self._bounds, self._least = (
-            np.where(self._windows < known, (bound / tolerances[is_held]).max(axis=1), 0)[:, None]
+            np.where(self._windows < known, _worst(bound, tolerances[is_held]), 0)[:, None]
             for bound in (size, size - 2 * noise)
         )
 
@@ -150,17 +152,24 @@ class Planner:
         return np.take_along_axis(paths, cheapest[:, :, None, None], axis=2)
 
 
+def _worst(errors: Array, tolerances: Array) -> Array:
+    """The largest of the entries' errors, in units of their tolerances."""
+    with np.errstate(over="ignore"):
+        return np.clip((errors / tolerances).max(axis=-1), -_OUT_OF_REACH, _OUT_OF_REACH)
+
+
 def _forecast(terms: list[Summand], tolerances: Array, grids: int, overhead: float, variance_rate: float) -> _Forecast:
     terms = terms[:grids]
     doublings = 2.0 ** np.arange(1, grids - len(terms) + 1)
 
-    def continued(known: list[float], factors: np.ndarray) -> Array:
+    def continued(known: list[Floats], factors: np.ndarray) -> Array:
         return np.concatenate([known, known[-1] * factors])
 
     cost = continued([max(term.cost_per_path, 0.01) for term in terms], doublings)
+    variances = [_worst(np.sqrt(term.variance), tolerances) ** 2 for term in terms]
     return _Forecast(
-        variance=continued([(term.variance / tolerances**2).max() for term in terms], doublings**-variance_rate),
-        spread=continued([(term.spread / tolerances).max() for term in terms], doublings ** -min(variance_rate, 0.5)),
+        variance=continued(variances, doublings**-variance_rate),
+        spread=continued([_worst(term.spread, tolerances) for term in terms], doublings ** -min(variance_rate, 0.5)),
         paths=continued([term.moments.paths for term in terms], 0 * doublings),
         cost=cost,
         price=cost + overhead,
