@@ -8,7 +8,7 @@ from itertools import repeat
 import pytest
 from trials.running import attempt
 
-FIRST_SEED = 80_000
+FIRST_SEED = 90_000
 
 
 @pytest.mark.usefixtures("all_cores")

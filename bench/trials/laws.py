@@ -111,8 +111,8 @@ def density_of_a_stop(draws):
 
 
 def _hitting(*start, payoff, stop, tol, wrt, max_cost, rtol, **options):
-    """Splitting needs more path-steps than a mean does."""
-    return emsde.hitting_probability(*start, stop[-1], rtol, stop=stop[:-1], max_cost=10 * max_cost, **options)
+    """Splitting needs far more path-steps than a mean does, so it keeps its default budget."""
+    return emsde.hitting_probability(*start, stop[-1], rtol, stop=stop[:-1], **options)
 
 
 def hitting(draws):
