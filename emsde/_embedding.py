@@ -61,7 +61,7 @@ def _unpack_model(
         # The host may run the model at any later time.
         CALLBACK_ERRORS.listen()
     # How much the host will run is not known, and its runs cannot call Python, so the model is compiled now.
-    code = replace(job, all_paths=MAX_PATHS).machine_code()
+    code = replace(job, all_paths=MAX_PATHS).machine_code(job.steps)
     return cast(_core.Stepper, job.stepper.compiled), code, job.shared, job.halvings
 
 

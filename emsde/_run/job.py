@@ -55,6 +55,16 @@ class Outcome(NamedTuple):
         return Outcome._make([self.slots, *[array[first:last] for array in self.arrays]])
 
 
+class Leg(NamedTuple):
+    """The steps from `first` to `last` of a job's grid, with its paths numbered from `first_path`."""
+
+    first: int
+    last: int
+    first_path: int
+    # Whether the paths go on from what their outcome carries, and not from the job's start.
+    resumes: bool = False
+
+
 @dataclass(frozen=True)
 class Job:
     stepper: Stepper
@@ -83,10 +93,6 @@ class Job:
     is_shuffled: bool = False
     # If these times are given, the saves are observations. They hold what the stepper observes in place of the state.
     observed_at: Array | None = None
-    # A leg leaves out these steps of the grid. If it resumes, its paths go on from what `run_into` is given.
-    steps_before: int = 0
-    steps_after: int = 0
-    resumes: bool = False
 
     @property
     def dim(self) -> int:
@@ -96,17 +102,15 @@ class Job:
     def cost(self) -> int:
         """The cost of one path, very roughly in instructions."""
         steps_for_a_save = 16 if self.observed_at is None else 1
-        return (self._likely_steps + steps_for_a_save * len(self.positions) + 4) * (
-            len(self.stepper.compiled.tape) + 20
-        )
+        steps = self._likely_steps(self.steps) + steps_for_a_save * len(self.positions) + 4
+        return steps * (len(self.stepper.compiled.tape) + 20)
 
-    @property
-    def _likely_steps(self) -> int:
-        return 8 * self.steps if self.halvings else self.steps - self.steps_before - self.steps_after
+    def _likely_steps(self, grid_steps: int) -> int:
+        return 8 * grid_steps if self.halvings else grid_steps
 
-    def machine_code(self) -> _core.MachineCode | None:
+    def machine_code(self, steps: int) -> _core.MachineCode | None:
         compilable = self.stepper.compilable
-        return compilable.machine_code(self.paths, self._likely_steps, self.all_paths) if compilable else None
+        return compilable.machine_code(self.paths, self._likely_steps(steps), self.all_paths) if compilable else None
 
     @property
     def calls_python(self) -> bool:
@@ -141,20 +145,26 @@ class Job:
         return out
 
     def run_into(
-        self, out: Outcome, on_progress: OnProgress, last_finite: Array | None = None, most_records: int = 0
+        self,
+        out: Outcome,
+        on_progress: OnProgress,
+        last_finite: Array | None = None,
+        most_records: int = 0,
+        leg: Leg | None = None,
     ) -> Array:
         """Returns a row for each firing of an event, if there is room for any: the path, the event and the time."""
+        first, last, first_path, resumes = leg or Leg(0, self.steps, self.first_path)
+        code = self.machine_code(last - first)
         with callback_errors_raised(self.stepper.compiled.tape.calls_compiled):
             records = self.stepper.compiled.run(
                 start=self.start, end=self.end, steps=self.steps, halvings=self.halvings, seed=self.seed,
-                first_path=self.first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,
+                first_path=first_path % 2**64, mirrored=self.mirrored, x0=self.x0, shared=self.shared,
                 varying=np.empty((self.paths, 0)) if self.varying is None else self.varying,
                 increments=self.increments, positions=self.positions, state=out.carried, saved=out.saved,
                 stop_index=out.stop_index, stop_time=out.stop_time, steps_taken=out.steps_taken,
-                last_finite=last_finite, on_progress=on_progress, machine_code=self.machine_code(), noise=self.noise,
+                last_finite=last_finite, on_progress=on_progress, machine_code=code, noise=self.noise,
                 is_shuffled=self.is_shuffled, swaps_halves=self.swaps_halves, most_records=most_records,
-                observed_at=self.observed_at, steps_before=self.steps_before, steps_after=self.steps_after,
-                resumes=self.resumes,
+                observed_at=self.observed_at, steps_before=first, steps_after=self.steps - last, resumes=resumes,
             )  # fmt: skip
         return np.frombuffer(records).reshape(-1, 3)
 

@@ -1,32 +1,18 @@
 """Runs a job in legs. Between two legs the caller may drop paths and copy others."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from emsde._run.job import Job, OnProgress, Outcome
+from emsde._run.job import Job, Leg, OnProgress, Outcome
 from emsde._run.tasks import PathError
 from emsde._types import Array, Integers
 
 
-def run_leg(
-    job: Job, first: int, last: int, carried: Array | None, first_path: int, on_progress: OnProgress
-) -> Outcome:
-    """Takes the steps from `first` to `last`. Each path goes on from a row of `carried`, if that is given.
-
-    The paths are numbered from `first_path`. With numbers that no other leg has, each copy gets noise of its own.
-    """
-    leg = replace(
-        job, first_path=first_path, steps_before=first, steps_after=job.steps - last, resumes=carried is not None
-    )
-    outcome = leg.allocate()
-    if carried is not None:
-        outcome.carried[:] = carried
-    leg.run_into(outcome, on_progress)
-    if (failed := outcome.failed).any():
-        time, cause = time_at(job, last), job.cause_of_failure(outcome, int(failed.argmax()))
+def run_leg(job: Job, leg: Leg, outcome: Outcome, on_progress: OnProgress) -> None:
+    """Overwrites the outcome. If the leg has path numbers that no other has, each copy gets noise of its own."""
+    job.run_into(outcome, on_progress, leg=leg)
+    if not np.isfinite(outcome.carried).all():
+        time, cause = time_at(job, leg.last), job.cause_of_failure(outcome, int(outcome.failed.argmax()))
         raise PathError(f"a path turned NaN or infinite by t = {time:.6g}, with {job.steps} steps: {cause}")
-    return outcome
 
 
 def time_at(job: Job, step: int) -> float:

@@ -42,8 +42,8 @@ class Setting(NamedTuple):
 class Method(Ladder[Sample]):
     def __init__(self, setting: Setting, max_steps: int) -> None:
         super().__init__(UNKNOWN_ORDER[0], 1, max_steps)
-        self.setting, self.flaws = setting, Valuation(setting.problem).traits.flaws
-        self._paths_numbered = setting.problem.first_path
+        self.setting, self._paths_numbered = setting, setting.problem.first_path
+        self.flaws: tuple[str, ...] = ()
 
     @abstractmethod
     def run_once(self, steps: int, paths: int) -> Sample: ...
@@ -61,6 +61,7 @@ class Method(Ladder[Sample]):
         for_time = scale_in_time(whole).steps * (in_a_gap.end - in_a_gap.start) / (problem.end - problem.start)
         self.first_steps = power_of_two(max(stable, scales.in_space / FINER, for_time / FINER**2))
         self.order = min(whole.traits.order, scales.order) or UNKNOWN_ORDER[0]
+        self.flaws = whole.traits.flaws
 
     def numbers_for(self, paths: int) -> int:
         """The first of that many path numbers that no other run of this call has."""

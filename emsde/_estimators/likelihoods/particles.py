@@ -9,7 +9,7 @@ import numpy as np
 from emsde import _core
 from emsde._estimators.likelihoods.series import Series
 from emsde._messages import show
-from emsde._run.job import Job, OnProgress
+from emsde._run.job import Job, Leg, OnProgress
 from emsde._run.legs import run_leg, systematic_sample
 from emsde._tape.function import Function
 from emsde._types import Array
@@ -48,19 +48,18 @@ class Filters:
         random, summaries = np.random.default_rng([job.seed, job.first_path]), np.zeros((len(times), replicas, 2 + dim))
         starts = [systematic_sample(np.ones(len(job.x0)), self.size, offset) for offset in random.random(replicas)]
         job = replace(job, x0=random.permutation(job.x0)[np.concatenate(starts)], paths=self.paths)
-        copies = None
-        inputs = np.empty((self.paths, 1 + dim + data.shape[1]))
+        outcome, inputs = job.allocate(), np.empty((self.paths, 1 + dim + data.shape[1]))
+        states, rows = outcome.carried[:, :dim], outcome.carried.reshape(replicas, self.size, -1)
+        copies = np.empty_like(rows)
         for k, offsets in enumerate(random.random((len(times), replicas))):
             on_progress(done := self.paths * k / len(times))
             # The first leg has no step. It applies the events and walls that act at the start.
-            first, first_path = max(k - 1, 0) * steps, job.first_path + k * self.paths
-            rows = run_leg(job, first, k * steps, copies, first_path, lambda _: on_progress(done)).carried
-            inputs[:, 0], inputs[:, 1 : 1 + dim], inputs[:, 1 + dim :] = times[k], rows[:, :dim], data[k]
+            leg = Leg(max(k - 1, 0) * steps, k * steps, job.first_path + k * self.paths, resumes=k > 0)
+            run_leg(job, leg, outcome, lambda _: on_progress(done))
+            inputs[:, 0], inputs[:, 1 : 1 + dim], inputs[:, 1 + dim :] = times[k], states, data[k]
             log_weights = self.observe(inputs) if is_seen[k] else np.zeros(self.paths)
-            copies, shape = np.empty_like(rows), (replicas, self.size, -1)
-            _core.resample(
-                log_weights.reshape(replicas, -1), rows.reshape(shape), offsets, copies.reshape(shape), summaries[k]
-            )
+            _core.resample(log_weights.reshape(replicas, -1), rows, offsets, copies, summaries[k])
+            rows[:] = copies
             if not (is_alive := np.isfinite(summaries[k, :, 0])).all():
                 self._require_a_density(k, inputs)
                 # A replica that has lost all its particles goes on as if this row were missing.

@@ -16,7 +16,7 @@ import numpy as np
 
 from emsde._estimators.values import apply_at
 from emsde._messages import show
-from emsde._run.job import Job, OnProgress
+from emsde._run.job import Job, Leg, OnProgress
 from emsde._run.legs import run_leg, systematic_sample, time_at
 from emsde._run.tasks import PathError
 from emsde._stages.stage import STATE
@@ -65,12 +65,12 @@ class Replicas:
     def run(self, on_progress: OnProgress) -> Tally:
         job, size = self.job, self.job.paths
         random, steps = np.random.default_rng([job.seed, job.first_path]), job.steps // self.legs
-        carried, weights, families = None, np.full(size, 1 / size), np.arange(size)
+        outcome, weights, families = job.allocate(), np.full(size, 1 / size), np.arange(size)
         by_leg, hits, stopped, steps_taken = np.zeros(self.legs), [], 0.0, 0.0
         for leg in range(self.legs):
             on_progress(done := size * leg / self.legs)
             first, last = leg * steps, (leg + 1) * steps
-            outcome = run_leg(job, first, last, carried, job.first_path + leg * size, lambda _: on_progress(done))
+            run_leg(job, Leg(first, last, job.first_path + leg * size, leg > 0), outcome, lambda _: on_progress(done))
             steps_taken += float(outcome.steps_taken.sum() - size * first)
             has_stopped = outcome.stop_index >= 0
             has_hit, running = has_stopped & (outcome.stop_index < self.targets), np.flatnonzero(~has_stopped)
@@ -84,7 +84,7 @@ class Replicas:
             families = np.where(is_common, (leg + 1) * size + running, families[running])
             parents = order[systematic_sample((weights * rarity)[order], size, random.random())]
             weights = (weights * rarity).sum() / size / rarity[parents]
-            carried, families = outcome.carried[running[parents]], families[parents]
+            outcome.carried[:], families = outcome.carried[running[parents]], families[parents]
         families, weights = map(np.concatenate, zip(*hits, strict=True))
         shares = np.bincount(np.unique(families, return_inverse=True)[1], weights / by_leg.sum())
         return Tally(size, by_leg, float(stopped), float(np.square(shares).sum()), steps_taken)
