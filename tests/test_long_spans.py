@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from emsde import Adaptive, Bridged, Event, Model, expectation, multilevel, simulate
+from emsde import Adaptive, Bridged, Event, Model, distribution, expectation, hitting_probability, multilevel, simulate
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.sampling import gather
 from emsde._estimators.tolerance.pacing import pace_of
@@ -140,3 +140,49 @@ def test_a_rate_that_overflows_far_out_is_quiet():
     }
     found = expectation(Model(0, 0), 0, np.inf, running=lambda t, x: 1, tol=0.01, seed=1, **life)
     assert found.mean == pytest.approx(0.596347, abs=0.03)
+
+
+def in_the_ball(t, x):
+    return x @ x <= 1
+
+
+def is_past_the_line(t, x):
+    return x[0] >= 1
+
+
+SPACE, PLANE, UNITS = Model(0, 1, dim=3), Model(0, 1, dim=2), np.array([1e6, 1, 1e-4])
+TO_THE_BALL = 2 * norm.sf(4 / 1000**0.5) / 5
+# Each has the model, the start, the span, the stop, the payoff if that is not the stop, and the answer.
+SMALL_FEATURES = {
+    "a ball": (SPACE, [5, 0, 0], 1000, in_the_ball, None, TO_THE_BALL),
+    "a ball in mixed units": (
+        Model(0, np.diag(UNITS), dim=3), [5e6, 0, 0], 1000, lambda t, x: in_the_ball(t, x / UNITS), None, TO_THE_BALL
+    ),
+    "a ball as a level of a bump": (SPACE, [5, 0, 0], 1000, lambda t, x: 1 / (1 + x @ x) >= 0.5, None, TO_THE_BALL),
+    "a flight through a disc": (Model([1, 0], 0, dim=2), [-13.7, 0], 3000, in_the_ball, None, 1),
+    "a wave along a line": (PLANE, 0, 1e4, is_past_the_line, lambda t, x: np.cos(x[1]), np.exp(-1)),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", SMALL_FEATURES)
+def test_a_barrier_whose_features_are_small_beside_the_span(name):
+    *start, stop, payoff, answer = SMALL_FEATURES[name]
+    estimate = expectation(*start, stop=stop, payoff=payoff or stop, tol=0.01, seed=1)
+    assert estimate.converged and abs(estimate.mean - answer) < 0.025
+
+
+def test_a_start_beside_a_curved_barrier_needs_no_tiny_steps():
+    options = {"stop": lambda t, x: x @ x >= 1, "payoff": lambda t, x: np.exp(x[0]) * np.cos(x[1]), "seed": 1}
+    estimate = expectation(PLANE, [0.9999, 0], np.inf, tol=3e-3, max_steps=4096, **options)
+    assert estimate.converged and abs(estimate.mean - np.exp(0.9999)) < 3e-3
+
+
+def test_the_place_of_an_exit_has_cauchys_law():
+    at = np.array([-2, 0.5, 3])
+    law = distribution(PLANE, 0, 1e4, lambda t, x: x[1], at=at, stop=is_past_the_line, tol=0.01, seed=1)
+    assert law.converged and np.abs(law.cdf.mean - 0.5 - np.arctan(at) / np.pi).max() < 0.02
+
+
+def test_splitting_does_not_converge_on_steps_that_are_longer_than_its_target():
+    with pytest.warns(RuntimeWarning, match="raise max_steps"):
+        assert not hitting_probability(SPACE, [5, 0, 0], 1e8, in_the_ball, max_cost=1e8, seed=1).converged

@@ -66,6 +66,11 @@ class Valuation:
         return tuple(np.ravel(self.problem.outputs.get(PAYOFF, [])))
 
     @property
+    def typical_payoffs(self) -> tuple[Node, ...]:
+        """Enough of what a path is paid at its end to show the finest detail that matters."""
+        return self.payoff
+
+    @property
     def running(self) -> tuple[Node, ...]:
         return tuple(np.ravel(self.problem.outputs.get(RUNNING, [])))
 

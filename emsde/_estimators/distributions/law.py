@@ -73,6 +73,11 @@ class Law(Valuation):
         return (self.where & (self.of <= float(np.median(self.points.at))),)
 
     @property
+    def typical_payoffs(self) -> tuple[Node, ...]:
+        quartiles = np.quantile(self.points.survey.values, [0.25, 0.5, 0.75]).tolist()
+        return tuple(self.where & (self.of <= point) for point in quartiles)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return len(self.points.at), len(Kind)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emsde._estimators.regularity import harmless_roots, is_polynomial, steps_for_stairs
+from emsde._estimators.tolerance.barrier_scales import time_to_feel_the_place, times_to_turn
 from emsde._estimators.tolerance.pacing import Pace
 from emsde._estimators.tolerance.ramps import time_for_ramps
 from emsde._estimators.tolerance.time_scales import steps_for_time
@@ -82,19 +83,24 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
     while _PATHS * steps <= budget.for_pilots().left:
         budget.spend(_PATHS * steps)
         pilot = _Pilot(valuation, steps)
+        places = pilot.times_to_tell_places(valuation.typical_payoffs)
         in_space = max(
             Scales(span / pilot.time_to_feel_the_drift(), "the drift's change within a step"),
             Scales(span / pilot.time_to_cross(sampled), "a narrow strip"),
             Scales(span / pilot.time_to_cross_a_ramp(), "a thin ramp in the diffusion"),
             Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
             Scales(span / pilot.time_to_a_corner(), "the start's nearness to a corner of the stop"),
+            Scales(span / pilot.time_to_round_a_bend(traits.conditions), "the curvature of a barrier"),
+            Scales(span / min(map(max, places), default=math.inf), "the payoff's change along a barrier"),
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
             Scales(span * pilot.rate(traits.openings), "a narrow opening or layer"),
             Scales(steps_for_stairs(staircases, problem, pilot.samples), "a staircase in the noise or in a slope"),
         )
+        # A step that is longer than the way to a barrier misses the spread along it, which is of order 1/2.
+        misses_spread = any(span / max(in_space.steps, 1) > 2 * to_reach for _, to_reach in places)
         if pilot.meets_vanishing_noise(harmless_roots(problem, valuation.payoff, traits.sampled)):
             in_space = in_space._replace(order=0.0)
-        elif pilot.may_pay_by_the_side_of_a_wide_corner(valuation.payoff):
+        elif misses_spread or pilot.may_pay_by_the_side_of_a_wide_corner(valuation.payoff):
             in_space = in_space._replace(order=0.5)
         may_overshoot = pilot.ends_at_once and has_slope(problem.dynamics) and steps < _MOST_STEPS_TO_SEE_A_PATH
         if in_space.steps <= 16 * steps and not may_overshoot:
@@ -233,20 +239,45 @@ class _Pilot:
 
         Between two barriers that is (gap / sigma)^2. It also bounds how long paths last, and the time between resets.
         """
-        times = self._times_to_barriers(conditions, self.samples)
+        times = self._times_to(self._barriers(conditions), self.samples)
         return float(times.min(axis=0, initial=math.inf).max(initial=0)) / 2 or math.inf
 
     def time_to_a_corner(self) -> float:
         """The time from the start to its second nearest barrier. A step takes each barrier as if it were alone."""
-        times = np.sort(self._times_to_barriers(self._problem.conditions, self.samples[:1]), axis=None)
+        times = np.sort(self._times_to(self._barriers(self._problem.conditions), self.samples[:1]), axis=None)
         return float(times[1]) if len(times) > 1 and times[1] > 0 else math.inf
 
-    def _times_to_barriers(self, conditions: Vector, samples: Array) -> Array:
+    def time_to_round_a_bend(self, conditions: Vector) -> float:
+        """The time to turn at a typical foot, or at the start's. Paths miss a single bend that is small and far."""
+        samples, times = self.samples[:: 1 + len(self.samples) * self._problem.dynamics.dim // 64], [math.inf]
+        for barrier, to_reach in self._barriers_from_the_start(conditions):
+            turns = times_to_turn(barrier, self._problem, samples)
+            times += [float(np.median(turns)), max(float(turns[0]), to_reach)]
+        return min(times)
+
+    def times_to_tell_places(self, payoff: Vector) -> list[tuple[float, float]]:
+        """For each barrier along which the payoff changes, the time for that, and half that from the start to it.
+
+        Paths spread along a barrier while they come to it, which evens out any finer detail of the payoff.
+        """
+        times = [
+            (time_to_feel_the_place(barrier, self._problem, payoff, self.samples[0]), to_reach / 2)
+            for barrier, to_reach in self._barriers_from_the_start(self._problem.conditions)
+        ]
+        return [pair for pair in times if math.isfinite(pair[0])]
+
+    def _barriers_from_the_start(self, conditions: Vector) -> list[tuple[Barrier, float]]:
+        """The barriers in the state, each with the time from the start to it."""
+        barriers = self._barriers(conditions)
+        pairs = zip(barriers, self._times_to(barriers, self.samples[:1]).ravel().tolist(), strict=False)
+        return [(one, time) for one, time in pairs if depends([one.distance], self._problem.equation.x)]
+
+    def _barriers(self, conditions: Vector) -> list[Barrier]:
+        return [Barrier.of(self._problem.equation, atom) for atom in atoms(simplified(conditions))]
+
+    def _times_to(self, barriers: list[Barrier], samples: Array) -> Array:
         """A row for each barrier, and a column for each sample."""
-        equation, nodes = self._problem.equation, []
-        for atom in atoms(simplified(conditions)):
-            barrier = Barrier.of(equation, atom)
-            nodes += [barrier.distance, barrier.variance_rate, barrier.speed]
+        nodes = [node for one in barriers for node in (one.distance, one.variance_rate, one.speed)]
         if not nodes or is_opaque(nodes) or not len(samples):
             return np.empty((0, 0))
         distance, variance_rate, speed = self._at(nodes, samples).reshape(len(samples), -1, 3).T
