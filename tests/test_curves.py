@@ -235,3 +235,12 @@ def test_knots_hold_the_times_and_no_step_is_long(shares):
     assert steps.bit_count() == 1 and (knots[0], knots[-1]) == (0, 1)
     assert np.abs(knots[:, None] - shares).min(axis=0).max() < 1e-14
     assert 1e-9 < np.diff(knots).min() <= np.diff(knots).max() <= 2 / steps
+
+
+@pytest.mark.parametrize("method", [{"rtol": 0.02}, {"steps": 4, "paths": 1000}])
+def test_an_event_is_rare_before_an_early_time(method):
+    leaps = {"leap": emsde.Event(lambda t, x: x + 1000, rate=1)}
+    options = {"payoff": lambda t, x: x[0], "events": leaps, "save_at": [1e-4, 1], "seed": 1}
+    curve = emsde.expectation(emsde.Model(0, 1e-3), 1, 1, **options, **method)
+    low, high = curve.interval(0.999)
+    assert low[0] < 1.1 < high[0] and curve.stderr[0] < (0.022 if "rtol" in method else 10)

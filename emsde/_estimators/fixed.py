@@ -8,7 +8,7 @@ from emsde._estimators.estimate import Estimate, shaped
 from emsde._estimators.measured import RARE_VALUE, Measured
 from emsde._estimators.mixture import Mixture
 from emsde._estimators.moments import Moments
-from emsde._estimators.rarity import plausible_spread, possible_values, rests_on_few_paths, unseen_in
+from emsde._estimators.rarity import plausible_spread, possible_values, rarest_event_of, rests_on_few_paths, unseen_in
 from emsde._estimators.sampling import gather
 from emsde._problem.mishaps import mishaps
 from emsde._problem.options import Options
@@ -42,7 +42,7 @@ class OnFixedGrid:
         problem = mixture.value[0].problem
         if problem.scheme.averaged_drift:
             cautions += [flaw for flaw in mixture.value[0].traits.flaws if flaw not in cautions]
-        unmet = plausible_spread(moments.spread, rests_on_few_paths(moments), mixture.value[0]) - moments.spread
+        unmet = plausible_spread(moments.spread, _is_sparse(mixture, moments), mixture.value[0]) - moments.spread
         errors = np.hypot(moments.stderr, 2**0.5 * unmet / moments.paths)
         mean, stderr = (shaped(values[: mixture.size], mixture.shape) for values in (moments.mean, errors))
         estimate = Estimate(
@@ -57,13 +57,17 @@ class OnFixedGrid:
         return _measured(mixture, moments, unseen_in(moments, mixture.value, self.scheduler))
 
 
+def _is_sparse(mixture: Mixture, moments: Moments) -> Flags:
+    return rests_on_few_paths(moments, mixture.value[0], rarest_event_of(mixture.value[0]))
+
+
 def _measured(mixture: Mixture, moments: Moments, is_unseen: Flags) -> Measured:
     """A derivative that rests on few paths gets the allowance for two more, as under a tolerance."""
-    is_sparse = rests_on_few_paths(moments)
+    is_sparse = _is_sparse(mixture, moments)
+    spread = plausible_spread(moments.spread, is_sparse, mixture.value[0])
     if len(mixture.factors) > 1:
         # The smooth part of a difference may hide that no pair of paths has straddled a jump of the payoff.
         is_sparse |= moments.spread < mixture.spread_of_sums(possible_values(mixture.value).jump) / 2
-    spread = plausible_spread(moments.spread, rests_on_few_paths(moments), mixture.value[0])
     spread = np.maximum(spread, mixture.spread_of_sums(spread[: mixture.size]))
     stderr = np.hypot(moments.stderr, is_sparse * 2**0.5 * spread / moments.paths).reshape(-1, mixture.size)
     doubt = RARE_VALUE if is_unseen.any() else None

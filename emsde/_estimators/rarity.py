@@ -64,7 +64,7 @@ def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     if moments.paths < _FEWEST_PATHS:
         return np.zeros(size, bool)
     hits, spread = (value[0].pooled(values[:size]) for values in (moments.hits, moments.spread))
-    is_rare = np.minimum(hits, moments.paths * _rarest_event(value[0])) < _FEWEST_HITS_TO_TELL
+    is_rare = np.minimum(hits, moments.paths * rarest_event_of(value[0])) < _FEWEST_HITS_TO_TELL
     has_jump = any(steps_in(one.payoff, [TIME, *state(one.problem.dynamics.dim)]) for one in value if one.payoff)
     if not (is_rare.any() or has_jump):
         return np.zeros(size, bool)
@@ -75,8 +75,11 @@ def unseen_in(moments: Moments, value: Sum, scheduler: Scheduler) -> Flags:
     return (is_rare & (possible.spread > 0)) | (is_far & (not value[0].is_smoothed))
 
 
-def rests_on_few_paths(moments: Moments) -> Flags:
-    return (moments.hits < FEWEST_HITS) | (moments.carriers < FEWEST_CARRIERS)
+def rests_on_few_paths(moments: Moments, valuation: Valuation, rarest_event: float) -> Flags:
+    """An event that is common over the span is still rare before the early times of a curve."""
+    shares = valuation.durations / (valuation.problem.end - valuation.problem.start)
+    is_early = np.repeat(shares < FEWEST_HITS / moments.paths / rarest_event, math.prod(valuation.shape) // len(shares))
+    return (moments.hits < FEWEST_HITS) | (moments.carriers < FEWEST_CARRIERS) | np.resize(is_early, len(moments.hits))
 
 
 def plausible_spread(spread: Array, is_sparse: Flags, valuation: Valuation) -> Array:
@@ -126,10 +129,10 @@ def _possible(valuation: Valuation) -> Possible:
             jump[entry] = max(jump[entry], np.nan_to_num(bound.size, nan=0, posinf=0))
     may_lose_all = RUNNING in problem.outputs and bool(problem.conditions) and TIME in random
     jump = np.minimum(valuation.at_each_point(jump).reshape(len(spread), -1), spread)
-    return Possible(spread.ravel(), jump.ravel(), may_lose_all, _rarest_event(valuation))
+    return Possible(spread.ravel(), jump.ravel(), may_lose_all, rarest_event_of(valuation))
 
 
-def _rarest_event(valuation: Valuation) -> float:
+def rarest_event_of(valuation: Valuation) -> float:
     problem = valuation.problem
     rates = [rate.value for rate in bind(path_traits(problem).rates, problem.shared) if rate.is_constant]
     return float(min(filter(None, rates), default=math.inf)) * (problem.end - problem.start)

@@ -65,7 +65,8 @@ class Evidence:
         self.first_resolved = max(min(prior.first_window, len(values) - 1) - WINDOW + 1, 0)
         self.firings = possible.rarest_event * max(one.paths for one in values[self.first_resolved :])
         self.is_rare = (np.minimum(self.hits[:size], self.firings) < FEWEST_HITS) & (possible.spread > 0)
-        seen, is_sparse = _spread_of_values(values, self.first_resolved), list(map(rests_on_few_paths, values))
+        seen = _spread_of_values(values, self.first_resolved)
+        is_sparse = [rests_on_few_paths(one, valuation, possible.rarest_event) for one in values]
         # What is possible at a late time may not be so at an early one.
         most = np.r_[np.where(possible.spread > 0, possible.spread, np.inf), np.full(len(seen) - size, np.inf)]
 
