@@ -199,7 +199,8 @@ def test_memory_does_not_grow_with_the_paths():
         emsde.expectation(GROWTH, 1, 1, payoff=state, save_at="steps", steps=200, paths=paths, threads=1)
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    peak(100)
+    # The first long run also loads LLVM and compiles.
+    peak(400_000)
     assert peak(400_000)[0] < 1.2 * peak(40_000)[0]
 
 
