@@ -351,6 +351,9 @@ def test_a_row_where_the_noise_nearly_vanishes_does_not_converge():
 
 
 def test_bridges_that_few_paths_carry_name_their_row():
-    whirl = Model(lambda t, x: [-3 * x[1], 3 * x[0]], 0.05, dim=2)
+    whirl = Model(lambda t, x, w: [-w * x[1], w * x[0]], 0.05, dim=2, params={"w": 3.0})
     with pytest.warns(RuntimeWarning, match="bridges to row 2"):
-        log_likelihood(whirl, [0, 1e-3, 2], [[1, 0], [1, 0.003], [1, -0.3]], steps=256, paths=256, seed=1)
+        found = log_likelihood(
+            whirl, [0, 1e-3, 2], [[1, 0], [1, 0.003], [1, -0.3]], wrt="w", steps=256, paths=256, seed=1
+        )
+    assert found.gradient_stderr["w"] == np.inf

@@ -86,4 +86,4 @@ def slopes_of(method: WholeState, sample: Crossings) -> tuple[Array, Array]:
         errors = np.hypot(errors, np.maximum(earlier / FINER**method.order, later) / (ratio - 1))
     elif method.samples:
         errors = errors + np.inf
-    return slopes, np.where(np.isfinite(slopes), errors, np.inf)
+    return slopes, np.where(np.isfinite(slopes) & (method.doubt(sample) is None), errors, np.inf)
