@@ -263,3 +263,31 @@ def test_a_quantile_of_no_paths_names_the_condition():
     law = emsde.distribution(emsde.Model(0, 1), 0, 1, where=lambda t, x: t < 0, at=[0], steps=4, paths=1000, seed=1)
     with pytest.warns(RuntimeWarning, match="where `where` holds"):
         assert np.isnan(law.quantile(0.5).mean)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_shortfall_within_an_atom_moves_with_it(method):
+    stopped = distribution(
+        Model(0, 1, params={"b": 1.0}), 0, 1, stop=lambda t, x, b: x[0] >= b, wrt="b", **method, seed=1
+    )
+    shortfall = stopped.shortfall([0.75, 0.9])
+    np.testing.assert_allclose([shortfall.mean, shortfall.gradient["b"]], 1, atol=0.01)
+    assert shortfall.gradient_stderr["b"].max() < 0.1
+
+
+def test_an_atom_that_moves_leaves_the_differences_elsewhere_sharp():
+    with pytest.warns(RuntimeWarning, match="central differences"):
+        capped = distribution(BROWNIAN, 0, 1, lambda t, x, b: np.minimum(x[0], b), params={"b": 1.0}, wrt="b", seed=1)
+    assert_slope(capped.shortfall(0.5), "b", 2 * ndtr(-1), 0.02)
+
+
+def test_a_delay_moves_the_shortfall_of_a_stops_time():
+    with pytest.warns(RuntimeWarning, match="central differences"):
+        law = distribution(BROWNIAN, 1, 1, lambda t, x, b: t + b, stop=is_ruined, params={"b": 1.0}, wrt="b", seed=1)
+    assert law.shortfall(0.1).gradient["b"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("of", [lambda t, x, c: c * np.exp(x[0]), lambda t, x, c: np.sqrt(x[0] + 20) / c])
+def test_the_top_of_a_falling_numbers_range(of):
+    law = distribution(BROWNIAN, 0, 1, of, at=[0], params={"c": -1.0}, steps=4, paths=1000, seed=1)
+    assert law.cdf.mean == pytest.approx(1) and law.pdf.mean == 0

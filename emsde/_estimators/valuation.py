@@ -110,6 +110,11 @@ class Valuation:
         """For each entry, the size in which it can be compared with the others along its curve."""
         return np.ones(math.prod(self.shape))
 
+    @property
+    def may_jump(self) -> Flags:
+        """The entries that were put where the value jumps if a parameter moves it, however little."""
+        return np.zeros(math.prod(self.shape), bool)
+
     def at_each_point(self, bounds: Array) -> Array:
         """From a bound on how far each entry of the payoff can vary, one for each entry of the value."""
         return np.where(self.may_vary[:, None], bounds, 0).ravel()

@@ -137,14 +137,15 @@ class _LawReader(NamedTuple):
         return values.swapaxes(0, 1).reshape(-1, job.paths)
 
 
-def _solved(equation: Equation, of: Node) -> tuple[Node, Node] | None:
-    """A linear function of the state, and the value that it has where the number is POINT. None if there is none."""
-    left, right = of, POINT
+def _solved(equation: Equation, of: Node) -> tuple[Node, Node, Node] | None:
+    """A linear function of the state, its value where the number is POINT, and the sign of the number's slope in it."""
+    left, right, sign = of, POINT, ONE
     while depends(equation.slopes_of(left).values(), equation.x) or steps_in([left], equation.x):
-        if (peeled := peel(left, right, lambda node: not depends([node], equation.x))) is None:
+        if (peeled := peel(left, POINT, lambda node: not depends([node], equation.x))) is None:
             return None
-        left, right, _ = peeled
-    return left, right
+        left, right = peeled.left, substitute([peeled.right], {POINT: right})[0]
+        sign *= peeled.direction or select(derivative([peeled.right], {POINT: ONE})[0] < 0, -1, 1)
+    return left, right, sign
 
 
 @cached
@@ -181,14 +182,13 @@ def _at_point(step: Step, of: Node, where: Node, stops: Vector) -> list[Node]:
     """The kinds at POINT. `stops` are the weight at the end, and what was paid at the barriers."""
     weight, *paid = stops
     z, moved = _normal_that_leads_to(step, of)
-    (reached, counts_there), (linear, target) = step.at_next([of, where], moved), _solved_at_end(step, of)
+    (reached, counts_there), (linear, target, sign) = step.at_next([of, where], moved), _solved_at_end(step, of)
     # No end gives a point that is out of the number's range, as a negative one is for a root.
     is_in_range = abs(reached - POINT) <= _SLACKS * (LIMIT - POINT)
     at_point = select(counts_there & is_in_range, weight_if_ending_at(step, moved), 0)
     if not depends([z, at_point], step.end):
         # The first half's normal is then independent of both, and may be taken as known.
         z = select(_IS_HALVED, math.sqrt(2) * z - _FIRST_HALF, z)
-    sign = select(derivative([target], {POINT: ONE})[0] < 0, -1, 1)
     # The number itself may be undefined at an end that does not count.
     z, is_before = sign * z, sign * (step.at_next([linear], step.end)[0] - target) <= 0
     (rise,), (value, counts) = derivative([z], {POINT: ONE}), step.at_next([of, where], step.end)
@@ -197,7 +197,7 @@ def _at_point(step: Step, of: Node, where: Node, stops: Vector) -> list[Node]:
     atoms = list(zip(paid[::2], paid[1::2], strict=True))
     below = at_end * is_below + smoothing + total(select(size <= LIMIT * mass, mass, 0) for mass, size in atoms)
     excess = select(at_end > 0, at_end * maximum(value - POINT, 0), 0)
-    excess += total(maximum(size - POINT * mass, 0) for mass, size in atoms)
+    excess += total(select(size <= LIMIT * mass, 0, size - POINT * mass) for mass, size in atoms)
     return [below, at_end + total(paid[::2]) - below, finite_or(at_point * normal_density(z) * rise, 0), excess]
 
 
@@ -208,7 +208,7 @@ def _solved_at_end(step: Step, of: Node) -> list[Node]:
 def _normal_that_leads_to(step: Step, of: Node) -> tuple[Node, Vector]:
     """The step's normal along the number's noise that takes it to POINT, and the end that this leads to."""
     equation, x, h, middle = step.equation, step.x, step.h, step.t + step.h / 2
-    (linear, target), at_middle = _solved_at_end(step, of), equation.at(middle, x)
+    (linear, target, _), at_middle = _solved_at_end(step, of), equation.at(middle, x)
     slopes, rate = equation.slopes_of(linear), at_middle.variance_rate(linear)
     gap = target - substitute([linear], dict(zip(x, step.end, strict=True)))[0]
     moved = [u + gap * (entry / rate) for u, entry in zip(step.end, at_middle.way_of_noise(linear), strict=True)]

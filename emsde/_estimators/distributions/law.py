@@ -85,6 +85,10 @@ class Law(Valuation):
     def may_vary(self) -> Flags:
         return np.ones(len(self.points.at), bool)
 
+    @property
+    def may_jump(self) -> Flags:
+        return np.repeat(self.points.survey.is_beside_an_atom(self.points.at), self.shape[1])
+
     def at_each_point(self, bounds: Array) -> Array:
         """A chance can vary by 1. Nothing bounds the other kinds but what the paths show at other points."""
         return np.tile(

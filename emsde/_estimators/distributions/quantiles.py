@@ -52,6 +52,11 @@ class Measurement(NamedTuple):
         excess, gauge = from_ends[nearer], np.abs(from_ends[0] - from_ends[1])
         mean = excess / tail[0] - np.r_[-value, excess[0] * tail[1:] / tail[0] ** 2]
         of_mass = np.abs(excess[0]) * self.error[-1, Kind.BELOW] / self.mass[0]
+        if value in self.atoms:
+            # The part of the atom that lies above the level moves with the atom.
+            speed, speed_error = self._speed_of_atom(after)
+            part = tail[0] - self.mean[after, Kind.ABOVE, 0]
+            mean[1:], gauge[1:] = mean[1:] + speed * part / tail[0], speed_error * part
         error = np.sqrt(errors[Kind.EXCESS] ** 2 + of_mass**2 + gauge**2) + errors[Kind.ABOVE] * value_error
         return mean, error / tail[0]
 
@@ -59,6 +64,12 @@ class Measurement(NamedTuple):
     def mass(self) -> Array:
         mass: Array = self.mean[-1, Kind.BELOW] + self.mean[-1, Kind.ABOVE]
         return mass
+
+    def _speed_of_atom(self, node: int) -> tuple[Array, Array]:
+        """The derivatives of its place, and their errors. The excess holds the atom just below it, and not at it."""
+        jumps, errors = self.mean[node - 1] - self.mean[node], np.hypot(self.error[node - 1], self.error[node])
+        speed = jumps[Kind.EXCESS, 1:] / jumps[Kind.ABOVE, 0]
+        return speed, np.hypot(errors[Kind.EXCESS, 1:], speed * errors[Kind.ABOVE, 0]) / jumps[Kind.ABOVE, 0]
 
     def _at(self, value: float) -> tuple[Array, Array]:
         """The means between two nodes, and bounds on the errors of interpolating."""

@@ -75,7 +75,7 @@ class StopTimes(Law):
         points, problem = self.points, self.problem
         start, end = problem.start + self._lag, problem.end + self._lag
         has_density = (points.at > start) & (points.at <= end + points.survey.slack(points.at))
-        return _StopReader(points.at, points.limits >= start, points.limits >= end, has_density)
+        return _StopReader(np.minimum(points.at, end), points.limits >= start, points.limits >= end, has_density)
 
 
 class _StopReader(NamedTuple):
@@ -92,11 +92,12 @@ class _StopReader(NamedTuple):
         observed = ObservationReader(2)(job, outcome).reshape(-1, len(self.at) + 1, 2, job.paths)
         values, mass = np.zeros((len(observed), len(self.at), 4, job.paths)), observed[:, -1:, 0]
         below, above, density, excess = np.moveaxis(values, 2, 0)
-        below[:, self.has_begun], below[:, self.has_ended] = observed[:, :-1, 0][:, self.has_begun], mass
+        below[:, self.has_begun] = observed[:, :-1, 0][:, self.has_begun]
         above[:], density[:, self.has_density] = mass - below, observed[:, :-1, 1][:, self.has_density]
-        # The excess is the integral of the chance above, by Hermite's rule.
+        # The excess is the integral of the chance above, by Hermite's rule, up to just before the atom at the end.
         gaps = np.diff(self.at)[:, None]
         is_smooth = (self.has_density[1:] & self.has_density[:-1])[:, None]
         pieces = gaps / 2 * (above[:, :-1] + above[:, 1:]) + is_smooth * gaps**2 / 12 * np.diff(density, axis=1)
         np.cumsum(pieces[:, ::-1], axis=1, out=excess[:, -2::-1])
+        below[:, self.has_ended], above[:, self.has_ended] = mass, 0
         return values.reshape(-1, job.paths)

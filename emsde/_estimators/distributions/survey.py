@@ -13,6 +13,8 @@ _LOG_ODDS = 7.5
 # Beyond them lie this many more on each side, whose gaps grow by this factor.
 _TAIL_POINTS, _TAIL_GROWTH = 14, 1.3
 _MOST_ATOMS = 256
+# Each atom has a node this many slacks below it.
+_SLACKS_BELOW = 4
 _FOR_THE_TAIL = 64
 
 
@@ -57,6 +59,10 @@ class Survey:
         following = np.r_[self.atoms, np.inf][np.searchsorted(self.atoms, values - self.slack(values))]
         return self.repeats(values) | (following <= values + self.slack(values))
 
+    def is_beside_an_atom(self, points: Array) -> Flags:
+        reach = 2 * _SLACKS_BELOW * self.slack(points)
+        return np.searchsorted(self.atoms, points - reach) < np.searchsorted(self.atoms, points + reach)
+
     @cached_property
     def spread_out(self) -> Array:
         """The values that are no atoms."""
@@ -85,7 +91,7 @@ class Survey:
         ):
             gap = max(abs(end - inner), self.scale / 64) / 8
             tails.append(gap * np.cumsum(_TAIL_GROWTH ** np.arange(_TAIL_POINTS)))
-        below_atoms = self.atoms - 4 * self.slack(self.atoms)
+        below_atoms = self.atoms - _SLACKS_BELOW * self.slack(self.atoms)
         return np.unique(np.r_[points[0] - tails[0], points, below_atoms, points[-1] + tails[1]])
 
     @property

@@ -93,7 +93,7 @@ class _Differences:
                 continue
             units, sizes = self._value[0].units, np.sqrt(moments.variance + moments.mean**2)
             spread = ((np.sqrt(moments.variance) * (moments.spread > 0)).reshape(3, -1)[0] / units).max()
-            size, slope, bend = sizes.reshape(3, -1) / units * ~self.jumps
+            size, slope, bend = sizes.reshape(3, -1) / units * ~(self.jumps | self._value[0].may_jump)
             change = 2 * shift * slope
             # A shift that is far too large may lead to the same value on both sides, which only the bend shows.
             is_too_large = change > _MOST_CHANGE * (spread or np.inf)
