@@ -35,7 +35,7 @@ from emsde._types import Array
 _PATHS, _CHORDS = 64, 32
 # Each chord between two states of a pilot path is cut into 2, 4, ... pieces, this many times.
 _HALVINGS = 6
-_MOST_SLOPES = 32
+_MOST_SLOPES, _MOST_BARRIERS = 32, 16
 # An unstable step may throw every pilot path into a stop, and so hide all scales. Finer pilots tell that from a
 # barrier that is just near.
 _MOST_STEPS_TO_SEE_A_PATH = 2**14
@@ -267,10 +267,11 @@ class _Pilot:
         return [pair for pair in times if math.isfinite(pair[0])]
 
     def _barriers_from_the_start(self, conditions: Vector) -> list[tuple[Barrier, float]]:
-        """The barriers in the state, each with the time from the start to it."""
+        """The nearest barriers in the state, each with the time from the start to it."""
         barriers = self._barriers(conditions)
         pairs = zip(barriers, self._times_to(barriers, self.samples[:1]).ravel().tolist(), strict=False)
-        return [(one, time) for one, time in pairs if depends([one.distance], self._problem.equation.x)]
+        in_state = [(one, time) for one, time in pairs if depends([one.distance], self._problem.equation.x)]
+        return sorted(in_state, key=lambda pair: pair[1])[:_MOST_BARRIERS]
 
     def _barriers(self, conditions: Vector) -> list[Barrier]:
         return [Barrier.of(self._problem.equation, atom) for atom in atoms(simplified(conditions))]
