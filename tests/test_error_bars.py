@@ -282,3 +282,11 @@ def test_the_printout_shows_no_nan(max_cost):
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         estimate = answer(BROWNIAN, 0, 1, payoff=lambda t, x: [x[0], 1], wrt="x0", tol=0.01, max_cost=max_cost)
     assert "nan" not in str(estimate) + estimate._repr_html_()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_at_a_stop_does_not_hide_the_rare_paths_that_outlast_it(seed):
+    """The tremor calls for fine grids, whose few first paths all stop."""
+    tremor, options = emsde.Model(lambda t, x: 1e-9 * np.sin(3000 * t), 1), {"stop": lambda t, x: x[0] <= 0}
+    estimate = emsde.expectation(tremor, 1e-4, 1, payoff=lambda t, x: x[0], tol=1e-5, seed=seed, **options)
+    assert estimate.converged and abs(estimate.mean - 1e-4) < 3e-5

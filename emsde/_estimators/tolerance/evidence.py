@@ -136,4 +136,6 @@ def _spread_of_values(values: list[Moments], first_resolved: int) -> Array:
     resolved = values[first_resolved:]
     spread = np.max([one.spread for one in resolved], axis=0)
     is_rare = np.max([one.hits for one in resolved], axis=0) < FEWEST_HITS
+    # Paths that stop may differ only by rounding, which then hides how rare the others are.
+    is_rare |= max(one.paths - one.stopped.min() for one in resolved) < FEWEST_HITS
     return np.max([one.spread * (is_rare | (one.variance <= spread**2)) for one in values], axis=0)
