@@ -186,3 +186,24 @@ def test_the_place_of_an_exit_has_cauchys_law():
 def test_splitting_does_not_converge_on_steps_that_are_longer_than_its_target():
     with pytest.warns(RuntimeWarning, match="raise max_steps"):
         assert not hitting_probability(SPACE, [5, 0, 0], 1e8, in_the_ball, max_cost=1e8, seed=1).converged
+
+
+def test_a_payoff_that_vanishes_on_a_curved_barrier_sets_no_time_scale():
+    def excess(t, x):
+        return 50 * np.exp(x).sum() - 99.9
+
+    logs = Model([-0.02, -0.045], np.diag([0.2, 0.3]), dim=2)
+    estimate = expectation(logs, 0, 1, stop=lambda t, x: excess(t, x) <= 0, payoff=excess, tol=0.01, seed=1)
+    assert estimate.converged and abs(estimate.mean - 0.1) < 0.02 and estimate.cost < 1e6
+
+
+def test_a_small_disc_that_paths_do_not_reach_needs_no_small_steps():
+    estimate = expectation(
+        PLANE, [2e4, 0], 1e6, stop=in_the_ball, payoff=lambda t, x: x[1] ** 2 / 1e6, tol=0.01, seed=1
+    )
+    assert estimate.converged and abs(estimate.mean - 1) < 0.03 and estimate.cost < 1e7
+
+
+def test_splitting_finds_a_small_ball():
+    chance = hitting_probability(SPACE, [20, 0, 0], 400, in_the_ball, rtol=0.15, max_cost=3e8, seed=1)
+    assert chance.converged and chance.mean == pytest.approx(norm.sf(0.95) / 10, rel=0.15)

@@ -48,7 +48,7 @@ class Search(Ladder[Sample]):
         stable = stable_steps(valuation, budget, _FEWEST_LEGS, max_steps)
         scales = scales_of(valuation, budget, stable or _FEWEST_LEGS)
         # A function of the time needs short steps, but not the short legs that the state's own scales do.
-        self.legs = power_of_two(max(stable or max_steps, scales.in_space / 2))
+        self.legs = power_of_two(max(stable or max_steps, scales.in_motion / 2))
         order = min(valuation.traits.order, scales.order) or UNKNOWN_ORDER[0]
         super().__init__(order, max(self.legs, power_of_two(scales.steps / FINER**2)), max_steps)
 

@@ -49,12 +49,17 @@ def time_to_feel_the_place(barrier: Barrier, problem: Problem, payoff: Vector, s
     if dim == 1 or not equation.columns or not depends(payoff, equation.x) or is_opaque(payoff):
         return math.inf
     times, moves = _moves(problem, start[None])
-    feet = _feet(barrier, problem, np.vstack([start, at_time(start[0], start[1:] + moves.reshape(-1, dim))]))
-    has_foot = np.isfinite(feet).all(axis=1, keepdims=True)
-    values = np.where(has_foot, Probe(payoff, dim, problem.shared)(feet), np.nan)
+    places = np.vstack([start, at_time(start[0], start[1:] + moves.reshape(-1, dim))])
+    feet, paid = _feet(barrier, problem, places), Probe(payoff, dim, problem.shared)
+    values = np.where(np.isfinite(feet).all(axis=1, keepdims=True), paid(feet), np.nan)
     with np.errstate(all="ignore"):
-        changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0).reshape(*moves.shape[:2], -1).mean(axis=1)
-        is_felt = changes > np.maximum(changes.max(axis=0) / 2, 1e-9 * np.abs(values[0]))
+        along, across = (
+            np.nan_to_num(np.abs(part), posinf=0)[1:].reshape(*moves.shape[:2], -1).mean(axis=1)
+            for part in (values - values[0], values - paid(places))
+        )
+        # Feet are not quite on the barrier, so a little of the change across it shows along it too.
+        along *= along > np.maximum(100 * _BEYOND * across, 1e-9 * np.abs(values[0]))
+    is_felt = along > along.max(axis=0) / 2
     return float(times[is_felt.any(axis=1)].min(initial=math.inf)) / _SHORTER
 
 

@@ -39,6 +39,8 @@ _MOST_SLOPES, _MOST_BARRIERS = 32, 16
 # An unstable step may throw every pilot path into a stop, and so hide all scales. Finer pilots tell that from a
 # barrier that is just near.
 _MOST_STEPS_TO_SEE_A_PATH = 2**14
+# A bend that takes less than this share of the time to reach it is seldom hit, and only lowers the order.
+_SMALLEST_BEND = 2**-12
 _PERIODIC = ("sin", "cos", "tan", "fmod", "floor")
 
 
@@ -50,6 +52,17 @@ class Scales(NamedTuple):
     order: float = math.inf
     # The steps that the state's own scales need, without those of functions of the time.
     in_space: float = 0.0
+    # The same without the details of barriers, which do not change how paths move.
+    in_motion: float = 0.0
+
+
+class _Detail(NamedTuple):
+    """Something along a barrier that steps must resolve."""
+
+    longest_step: float
+    # The bias of steps that are longer than this is only of order 1/2.
+    rough_from: float
+    cause: str
 
 
 def stable_steps(valuation: Valuation, budget: Budget, steps: int, most: int) -> int | None:
@@ -78,36 +91,36 @@ def scales_of(valuation: Valuation, budget: Budget, stable: int) -> Scales:
     problem, traits, span = valuation.problem, valuation.traits, valuation.problem.end - valuation.problem.start
     sampled = _with_slopes(traits.sampled, valuation)
     staircases = [*traits.sampled, *valuation.payoff] if valuation.directions else problem.equation.noise_entries
-    in_space, steps = Scales(1, ""), max(stable, _CHORDS)
+    in_space, steps, pilot = Scales(1, ""), max(stable, _CHORDS), None
     # A pilot that is far too coarse may go where no path does, so it is run again on the steps that it asks for.
     while _PATHS * steps <= budget.for_pilots().left:
         budget.spend(_PATHS * steps)
         pilot = _Pilot(valuation, steps)
-        places = pilot.times_to_tell_places(valuation.typical_payoffs)
         in_space = max(
             Scales(span / pilot.time_to_feel_the_drift(), "the drift's change within a step"),
             Scales(span / pilot.time_to_cross(sampled), "a narrow strip"),
             Scales(span / pilot.time_to_cross_a_ramp(), "a thin ramp in the diffusion"),
             Scales(span / pilot.time_to_a_barrier(traits.conditions), "the nearness of the barriers"),
             Scales(span / pilot.time_to_a_corner(), "the start's nearness to a corner of the stop"),
-            Scales(span / pilot.time_to_round_a_bend(traits.conditions), "the curvature of a barrier"),
-            Scales(span / min(map(max, places), default=math.inf), "the payoff's change along a barrier"),
             Scales(span * pilot.rate(traits.rates), "the rate of the events"),
             Scales(span * pilot.rate(traits.openings), "a narrow opening or layer"),
             Scales(steps_for_stairs(staircases, problem, pilot.samples), "a staircase in the noise or in a slope"),
         )
-        # A step that is longer than the way to a barrier misses the spread along it, which is of order 1/2.
-        misses_spread = any(span / max(in_space.steps, 1) > 2 * to_reach for _, to_reach in places)
         if pilot.meets_vanishing_noise(harmless_roots(problem, valuation.payoff, traits.sampled)):
             in_space = in_space._replace(order=0.0)
-        elif misses_spread or pilot.may_pay_by_the_side_of_a_wide_corner(valuation.payoff):
+        elif pilot.may_pay_by_the_side_of_a_wide_corner(valuation.payoff):
             in_space = in_space._replace(order=0.5)
         may_overshoot = pilot.ends_at_once and has_slope(problem.dynamics) and steps < _MOST_STEPS_TO_SEE_A_PATH
         if in_space.steps <= 16 * steps and not may_overshoot:
             break
         steps *= 8
-    scales = max(scale_in_time(valuation), in_space)
-    return scales._replace(order=in_space.order, in_space=in_space.steps)
+    details = [*pilot.bends(traits.conditions), *pilot.changes_along(valuation.typical_payoffs)] if pilot else []
+    on_barriers = max((Scales(span / one.longest_step, one.cause) for one in details), default=in_space)
+    finest, order = max(in_space.steps, on_barriers.steps), in_space.order
+    if any(one.rough_from * max(finest, 1) < span / 2 for one in details):
+        order = min(order, 0.5)
+    scales = max(scale_in_time(valuation), in_space, on_barriers)
+    return scales._replace(order=order, in_space=finest, in_motion=in_space.steps)
 
 
 def scales_at(pace: Pace, even: Scales, valuation: Valuation) -> Scales:
@@ -247,24 +260,25 @@ class _Pilot:
         times = np.sort(self._times_to(self._barriers(self._problem.conditions), self.samples[:1]), axis=None)
         return float(times[1]) if len(times) > 1 and times[1] > 0 else math.inf
 
-    def time_to_round_a_bend(self, conditions: Vector) -> float:
-        """The time to turn at a typical foot, or at the start's. Paths miss a single bend that is small and far."""
-        samples, times = self.samples[:: 1 + len(self.samples) * self._problem.dynamics.dim // 64], [math.inf]
+    def bends(self, conditions: Vector) -> list[_Detail]:
+        """The time to turn at a typical foot, and at the start's. Paths miss a single bend that is small and far."""
+        samples, details = self.samples[:: 1 + len(self.samples) * self._problem.dynamics.dim // 64], []
         for barrier, to_reach in self._barriers_from_the_start(conditions):
             turns = times_to_turn(barrier, self._problem, samples)
-            times += [float(np.median(turns)), max(float(turns[0]), to_reach)]
-        return min(times)
+            typical = float(np.median(turns))
+            longest = min(max(typical, to_reach * _SMALLEST_BEND), max(float(turns[0]), to_reach))
+            details.append(_Detail(longest, typical, "the curvature of a barrier"))
+        return details
 
-    def times_to_tell_places(self, payoff: Vector) -> list[tuple[float, float]]:
-        """For each barrier along which the payoff changes, the time for that, and half that from the start to it.
-
-        Paths spread along a barrier while they come to it, which evens out any finer detail of the payoff.
-        """
+    def changes_along(self, payoff: Vector) -> list[_Detail]:
+        """Paths spread along a barrier while they come to it, which evens out any finer detail of the payoff."""
         times = [
-            (time_to_feel_the_place(barrier, self._problem, payoff, self.samples[0]), to_reach / 2)
+            (time_to_feel_the_place(barrier, self._problem, payoff, self.samples[0]), to_reach)
             for barrier, to_reach in self._barriers_from_the_start(self._problem.conditions)
+            if to_reach > 0
         ]
-        return [pair for pair in times if math.isfinite(pair[0])]
+        cause = "the payoff's change along a barrier"
+        return [_Detail(max(time, to_reach / 2), to_reach, cause) for time, to_reach in times if math.isfinite(time)]
 
     def _barriers_from_the_start(self, conditions: Vector) -> list[tuple[Barrier, float]]:
         """The nearest barriers in the state, each with the time from the start to it."""
