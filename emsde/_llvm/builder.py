@@ -64,7 +64,9 @@ class Builder:
         self.jump(latch)
         self.enter(latch)
         self.lines.append(f"{following} = add nuw nsw i64 {counter}, {step}")
-        self.branch(self.value(f"icmp slt i64 {following}, {end}"), body, after)
+        # This hides the count from LLVM, which would work it out from all the earlier loops, and may take many minutes.
+        hidden = self.value(f"freeze i64 {following}")
+        self.branch(self.value(f"icmp slt i64 {hidden}, {end}"), body, after)
         self.enter(after)
 
     def text(self) -> str:
