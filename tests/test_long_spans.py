@@ -207,3 +207,12 @@ def test_a_small_disc_that_paths_do_not_reach_needs_no_small_steps():
 def test_splitting_finds_a_small_ball():
     chance = hitting_probability(SPACE, [20, 0, 0], 400, in_the_ball, rtol=0.15, max_cost=3e8, seed=1)
     assert chance.converged and chance.mean == pytest.approx(norm.sf(0.95) / 10, rel=0.15)
+
+
+def test_a_tiny_ball_is_missed_in_space_but_not_in_the_plane():
+    """Planar paths hit this disc with a chance of 2%, which no grid within the limit can show."""
+    options = {"stop": lambda t, x: x @ x <= 1e-12, "payoff": lambda t, x: t, "tol": 5e-3, "max_cost": 3e7, "seed": 1}
+    in_space = expectation(SPACE, [1, 0, 0], 1, **options)
+    assert in_space.converged and abs(in_space.mean - 1) < 0.01
+    with pytest.warns(RuntimeWarning, match="curvature of a barrier"):
+        assert not expectation(PLANE, [1, 0], 1, **options).converged

@@ -39,8 +39,11 @@ _MOST_SLOPES, _MOST_BARRIERS = 32, 16
 # An unstable step may throw every pilot path into a stop, and so hide all scales. Finer pilots tell that from a
 # barrier that is just near.
 _MOST_STEPS_TO_SEE_A_PATH = 2**14
-# A bend that takes less than this share of the time to reach it is seldom hit, and only lowers the order.
-_SMALLEST_BEND = 2**-12
+# Paths hardly reach a barrier that is this many spans away. Steps that are this many times shorter than the way to
+# it show that.
+_FAR = 64
+# In three dimensions, a ball whose time to turn is this share of the time to reach it gets one path in 100,000.
+_POINT_LIKE = 1e-10
 _PERIODIC = ("sin", "cos", "tan", "fmod", "floor")
 
 
@@ -266,7 +269,10 @@ class _Pilot:
         for barrier, to_reach in self._barriers_from_the_start(conditions):
             turns = times_to_turn(barrier, self._problem, samples)
             typical = float(np.median(turns))
-            longest = min(max(typical, to_reach * _SMALLEST_BEND), max(float(turns[0]), to_reach))
+            nearest = float(self._times_to([barrier], samples).min()) if math.isfinite(typical) else 0.0
+            is_a_point = len(barrier.noise) > 2 and typical < _POINT_LIKE * to_reach
+            is_seldom_hit = is_a_point or nearest > _FAR * self._span
+            longest = min(max(typical, to_reach / _FAR if is_seldom_hit else 0), max(float(turns[0]), to_reach))
             details.append(_Detail(longest, typical, "the curvature of a barrier"))
         return details
 
