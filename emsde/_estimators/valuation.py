@@ -112,7 +112,7 @@ class Valuation:
 
     @property
     def may_jump(self) -> Flags:
-        """The entries that were put where the value jumps if a parameter moves it, however little."""
+        """The entries that may jump under any shift of a parameter, as a chance does at an atom that moves."""
         return np.zeros(math.prod(self.shape), bool)
 
     def at_each_point(self, bounds: Array) -> Array:

@@ -66,7 +66,11 @@ class Measurement(NamedTuple):
         return mass
 
     def _speed_of_atom(self, node: int) -> tuple[Array, Array]:
-        """The derivatives of its place, and their errors. The excess holds the atom just below it, and not at it."""
+        """The derivatives of the atom's place, and their errors.
+
+        The excess over the node just below counts the atom, and that over its own node does not. So their derivatives
+        differ by the atom's mass times its speed.
+        """
         jumps, errors = self.mean[node - 1] - self.mean[node], np.hypot(self.error[node - 1], self.error[node])
         speed = jumps[Kind.EXCESS, 1:] / jumps[Kind.ABOVE, 0]
         return speed, np.hypot(errors[Kind.EXCESS, 1:], speed * errors[Kind.ABOVE, 0]) / jumps[Kind.ABOVE, 0]

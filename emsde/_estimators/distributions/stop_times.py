@@ -79,6 +79,7 @@ class StopTimes(Law):
 
 
 class _StopReader(NamedTuple):
+    # Points beyond the end of the span are moved back to it, since no path lasts longer.
     at: Array
     has_begun: np.ndarray
     has_ended: np.ndarray

@@ -16,7 +16,7 @@ from emsde._stages.barrier import Barrier
 from emsde._types import Array
 
 _DRAWS, _NEWTON_STEPS = 8, 100
-# Moves last for the span, for a quarter of it, and so on. A scale is one time shorter than the last that shows it.
+# Moves last for the span, for a quarter of it, and so on. A scale lies between two such times, and the shorter counts.
 _SHORTER, _TIMES = 4, 24
 # A foot lies beyond the barrier by this share of the start's distance, so that a payoff sees the stop.
 _BEYOND = 1e-6
@@ -78,7 +78,10 @@ def _moves(problem: Problem, samples: Array) -> tuple[Array, Array]:
 
 
 def _feet(barrier: Barrier, problem: Problem, samples: Array) -> Array:
-    """They are NaN where Newton's method fails. The first sample is the start, which may lie on a wall."""
+    """Unlike `Barrier.foot`, this damps its steps, so it serves far samples too. It gives NaN where it fails.
+
+    The first sample is the start, which may lie on a wall.
+    """
     probe = Probe([barrier.distance, *barrier.slopes[1:]], problem.dynamics.dim, problem.shared)
     feet, values, damping = samples, probe(samples), np.ones((len(samples), 1))
     with np.errstate(all="ignore"):

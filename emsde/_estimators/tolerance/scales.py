@@ -39,8 +39,7 @@ _MOST_SLOPES, _MOST_BARRIERS = 32, 16
 # An unstable step may throw every pilot path into a stop, and so hide all scales. Finer pilots tell that from a
 # barrier that is just near.
 _MOST_STEPS_TO_SEE_A_PATH = 2**14
-# Paths hardly reach a barrier that is this many spans away. Steps that are this many times shorter than the way to
-# it show that.
+# A barrier is far if reaching it takes this many times as long as the span, or as a step.
 _FAR = 64
 # In three dimensions, a ball whose time to turn is this share of the time to reach it gets one path in 100,000.
 _POINT_LIKE = 1e-10
@@ -264,7 +263,10 @@ class _Pilot:
         return float(times[1]) if len(times) > 1 and times[1] > 0 else math.inf
 
     def bends(self, conditions: Vector) -> list[_Detail]:
-        """The time to turn at a typical foot, and at the start's. Paths miss a single bend that is small and far."""
+        """Steps must resolve a barrier's typical bend. If paths seldom hit it, it need only be far beside a step.
+
+        The bend nearest to the start counts too, but needs no step shorter than the time to reach it.
+        """
         samples, details = self.samples[:: 1 + len(self.samples) * self._problem.dynamics.dim // 64], []
         for barrier, to_reach in self._barriers_from_the_start(conditions):
             turns = times_to_turn(barrier, self._problem, samples)
